@@ -1,0 +1,163 @@
+//! What clients sign: bundles of operations, and what comes of them.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::codec::{decode, encode};
+use crate::crypto::Purpose;
+use crate::error::at_most;
+use crate::limits::MAX_BUNDLE_BYTES;
+use crate::{Charter, ClusterId, Digest, Invalid, Network, PublicKey, Round, SecretKey, Signature};
+
+/// What an admitted client may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Access {
+    /// Read.
+    ReadOnly,
+    /// Read and write.
+    ReadWrite,
+}
+
+/// An admitted client.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Grant {
+    /// Its key.
+    pub key: PublicKey,
+    /// Its name, for people.
+    pub name: String,
+    /// What it may do.
+    pub access: Access,
+}
+
+/// An ordered operation that only the authority may sign.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Admin {
+    /// Admits a client key, or changes its access.
+    AdmitClient(Grant),
+    /// Withdraws a client key.
+    RevokeClient(PublicKey),
+    /// Adds a cluster, from one window after the round that executes this.
+    AddCluster(Charter),
+    /// Removes a cluster, from one window after the round that executes this.
+    RemoveCluster(ClusterId),
+    /// Starts or resumes loading the backup with this digest into a network that no client has written to.
+    /// Clients are refused until it is finished.
+    BeginRestore(Digest),
+    /// Loads raw entries of the application's state.
+    Restore(Vec<(Bytes, Bytes)>),
+    /// Opens a restored network to clients.
+    FinishRestore,
+}
+
+/// The content of a bundle.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Payload {
+    /// A client's concurrent operations for the application.
+    Operations(Vec<Bytes>),
+    /// An operation of the authority.
+    Admin(Admin),
+    /// What one member has seen on its own clock; see [`Application::tick`](crate::Application::tick).
+    Notice(Bytes),
+}
+
+/// What executing a bundle came to. It is kept until the bundle expires, and given to every retry.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Outcome {
+    /// It took effect: one result for each of the application's operations, none for other payloads.
+    Applied(Vec<Bytes>),
+    /// The signer may not do this. It had no effect and never will.
+    Denied,
+    /// It was refused for the given cause. It had no effect and never will.
+    Rejected(String),
+}
+
+/// Names a bundle, and where its outcome is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct Ticket {
+    /// The last round in which the bundle may execute.
+    pub expiry: Round,
+    /// The digest of what was signed.
+    pub id: Digest,
+}
+
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+struct Signed {
+    signer: PublicKey,
+    nonce: u128,
+    expiry: Round,
+    payload: Bytes,
+    signature: Signature,
+    /// Computed when first needed, so that a duplicate of a batch is dropped without hashing it.
+    #[borsh(skip)]
+    id: OnceLock<Digest>,
+}
+
+/// A payload under one signature. A retry sends the identical bundle, and it takes effect once. Cheap to clone.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct Bundle(Arc<Signed>);
+
+fn identify(signer: PublicKey, nonce: u128, expiry: Round, payload: &[u8]) -> Digest {
+    Digest::of(&(signer, nonce, expiry, Digest::of_bytes(payload)))
+}
+
+impl Bundle {
+    /// Signs `payload`. The `nonce` must differ between bundles of one key that are meant to take effect separately.
+    pub fn sign(network: &Network, key: &SecretKey, nonce: u128, expiry: Round, payload: &Payload) -> Self {
+        let (signer, payload) = (key.public(), Bytes::from(encode(payload)));
+        let id = identify(signer, nonce, expiry, &payload);
+        let signature = network.sign(key, Purpose::Bundle, &id);
+        Self(Arc::new(Signed { signer, nonce, expiry, payload, signature, id: id.into() }))
+    }
+
+    /// The bundle's name.
+    pub fn ticket(&self) -> Ticket {
+        let Signed { signer, nonce, expiry, payload, id, .. } = &*self.0;
+        Ticket { expiry: *expiry, id: *id.get_or_init(|| identify(*signer, *nonce, *expiry, payload)) }
+    }
+
+    /// Who claims to have signed it.
+    pub fn signer(&self) -> PublicKey {
+        self.0.signer
+    }
+
+    /// The length of its encoding.
+    pub fn size(&self) -> usize {
+        const FIXED_FIELDS: usize = 32 + 16 + 8 + 4 + 64;
+        FIXED_FIELDS + self.0.payload.len()
+    }
+
+    /// Decodes the content.
+    pub fn payload(&self) -> Result<Payload, Invalid> {
+        decode(&self.0.payload)
+    }
+
+    /// How many operations it says that it holds, read without decoding them.
+    pub(crate) fn operations(&self) -> usize {
+        match *self.0.payload {
+            [0, a, b, c, d, ..] => u32::from_le_bytes([a, b, c, d]) as usize,
+            _ => 1,
+        }
+    }
+
+    pub(crate) fn verify(&self, network: &Network) -> Result<(), Invalid> {
+        at_most(self.0.payload.len(), MAX_BUNDLE_BYTES, "a bundle's size")?;
+        network.verify(self.0.signer, Purpose::Bundle, &self.ticket().id, &self.0.signature)
+    }
+}
+
+impl PartialEq for Bundle {
+    fn eq(&self, other: &Self) -> bool {
+        self.ticket() == other.ticket()
+    }
+}
+
+impl Eq for Bundle {}
+
+impl fmt::Debug for Bundle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Bundle({:?})", self.ticket().id)
+    }
+}

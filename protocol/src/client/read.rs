@@ -1,0 +1,120 @@
+//! When the result of a read is proven.
+//!
+//! A write is acknowledged only after every cluster has certified its round, so after a quorum of this cluster has
+//! commit-voted in that round. Any quorum of replies therefore includes a correct member whose `high` is at least
+//! that round. A result that a correct member read at or after a quorum's `high` misses no acknowledged write.
+//!
+//! The same argument covers a stale membership. The round that ended the client's epoch is below some correct
+//! member's `high`, a correct member that read at or after it reports the newer epoch, and its reply does not count.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::quorum::kth_highest;
+use crate::wire::{Answered, ReadReply, Refusal};
+use crate::{Digest, Epoch, Membership, PublicKey, Round};
+
+/// How many of one member's answers are kept: the first, and those to later attempts at lining up.
+const ANSWERS_PER_MEMBER: usize = 4;
+
+/// A proven result.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Believed {
+    /// A correct member read it at this round or a later one.
+    pub round: Round,
+    /// The result.
+    pub result: Bytes,
+    /// The median of the members' estimates. For a linearizable read it lies between those of correct members.
+    pub estimate: u64,
+}
+
+/// What the reader does next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ReadStep {
+    /// Return this.
+    Done(Believed),
+    /// So many members refused for this one reason that a correct one did, and the others cannot make the read.
+    Refused(Refusal),
+    /// The answers so far prove nothing. Unless others arrive in a moment, ask every member again with the same
+    /// nonce, [`When::Exactly`](crate::wire::When::Exactly) this round and `full`, and feed the replies to this tally.
+    Align(Round),
+    /// Wait for more replies.
+    Wait,
+}
+
+/// The replies to one read, from the members of one epoch. When the client learns a newer epoch it starts afresh.
+#[derive(Debug)]
+pub struct ReadTally {
+    linearizable: bool,
+    epoch: Epoch,
+    answers: BTreeMap<PublicKey, Vec<Answered>>,
+    refusals: BTreeMap<PublicKey, Refusal>,
+}
+
+impl ReadTally {
+    /// A tally for a read sent to `members`.
+    pub fn new(members: &Membership, linearizable: bool) -> Self {
+        Self { linearizable, epoch: members.epoch, answers: BTreeMap::new(), refusals: BTreeMap::new() }
+    }
+
+    /// Counts a reply whose nonce is this read's.
+    pub fn add(&mut self, members: &Membership, from: PublicKey, reply: ReadReply) -> ReadStep {
+        if members.epoch != self.epoch {
+            return ReadStep::Wait;
+        }
+        if members.contains(from) && reply.epoch == self.epoch {
+            match reply.answer {
+                Ok(answer) => self.keep(from, answer),
+                Err(refusal) => drop(self.refusals.insert(from, refusal)),
+            }
+        }
+        self.step(members)
+    }
+
+    fn keep(&mut self, from: PublicKey, mut answer: Answered) {
+        answer.result.take_if(|result| Digest::of_bytes(result) != answer.digest);
+        let kept = self.answers.entry(from).or_default();
+        if kept.len() == ANSWERS_PER_MEMBER {
+            kept.remove(1);
+        }
+        kept.push(answer);
+    }
+
+    fn step(&self, members: &Membership) -> ReadStep {
+        let witnesses = members.faults() + 1;
+        let refused = |refusal: &&Refusal| self.refusals.values().filter(|other| other == refusal).count() >= witnesses;
+        if let Some(refusal) = self.refusals.values().find(refused) {
+            return ReadStep::Refused(*refusal);
+        }
+        let Some(floor) = self.floor(members) else {
+            return ReadStep::Wait;
+        };
+        for candidate in self.answers.values().flatten() {
+            if let Some(result) = &candidate.result
+                && let Some(round) = self.vouched(witnesses, |answer| answer.digest == candidate.digest)
+                && round >= floor
+            {
+                let estimates = self.answers.values().filter_map(|kept| kept.first()).map(|answer| answer.estimate);
+                let estimate = kth_highest(estimates, self.answers.len().div_ceil(2)).unwrap_or_default();
+                return ReadStep::Done(Believed { round, result: result.clone(), estimate });
+            }
+        }
+        self.vouched(witnesses, |_| true).map_or(ReadStep::Wait, |round| ReadStep::Align(round.max(floor)))
+    }
+
+    /// The lowest round that is at or after the `high` of a whole quorum.
+    fn floor(&self, members: &Membership) -> Option<Round> {
+        if !self.linearizable {
+            return Some(Round(0));
+        }
+        let highs = self.answers.values().filter_map(|kept| kept.iter().map(|answer| answer.high).min());
+        kth_highest(highs.map(std::cmp::Reverse), members.quorum()).map(|lowest| lowest.0)
+    }
+
+    /// The highest round at or after which `witnesses` members gave an answer that `matches`.
+    fn vouched(&self, witnesses: usize, matches: impl Fn(&Answered) -> bool) -> Option<Round> {
+        let latest = |kept: &Vec<Answered>| kept.iter().filter(|answer| matches(answer)).map(|answer| answer.round).max();
+        kth_highest(self.answers.values().filter_map(latest), witnesses)
+    }
+}

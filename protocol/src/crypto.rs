@@ -1,0 +1,177 @@
+//! BLAKE3 digests and Ed25519 signatures.
+
+use std::fmt;
+use std::ops::Deref;
+use std::str::FromStr;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+
+use crate::Invalid;
+use crate::codec::encode;
+
+macro_rules! hex_bytes {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+        pub struct $name(pub [u8; 32]);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&hex::encode(self.0))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&hex::encode(&self.0[..4]))
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Invalid;
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                let mut bytes = [0; 32];
+                hex::decode_to_slice(text, &mut bytes)
+                    .map_err(|_| Invalid::Malformed("expected 64 hexadecimal digits".into()))?;
+                Ok(Self(bytes))
+            }
+        }
+    };
+}
+
+hex_bytes! {
+    /// A BLAKE3 hash.
+    Digest
+}
+hex_bytes! {
+    /// An Ed25519 public key: the identity of a replica, a client or the authority.
+    PublicKey
+}
+
+impl Digest {
+    /// The hash of raw bytes.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+
+    /// The hash of a value's encoding.
+    pub fn of<T: BorshSerialize>(value: &T) -> Self {
+        Self::of_bytes(&encode(value))
+    }
+}
+
+/// An Ed25519 signature.
+#[derive(Clone, Copy, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Signature(pub [u8; 64]);
+
+impl fmt::Debug for Signature {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("sig")
+    }
+}
+
+/// An Ed25519 private key.
+#[derive(Clone)]
+pub struct SecretKey(SigningKey);
+
+impl SecretKey {
+    /// The key for 32 random bytes.
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&seed))
+    }
+
+    /// The bytes to keep in a key file.
+    pub fn seed(&self) -> [u8; 32] {
+        self.0.to_bytes()
+    }
+
+    /// The public half.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key().to_bytes())
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SecretKey({:?})", self.public())
+    }
+}
+
+/// What a signature is for. It is part of the signed bytes, so none can stand in for another.
+#[derive(Clone, Copy, BorshSerialize)]
+pub(crate) enum Purpose {
+    Vote,
+    StopData,
+    BrdReport,
+    Bundle,
+    Charter,
+    Admission,
+    Change,
+}
+
+/// The identity of a network. Every signature is made and checked through it, and so is bound to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network {
+    /// The digest of the network's [`Genesis`](crate::Genesis).
+    pub id: Digest,
+    /// The key that admits replicas, clusters and clients.
+    pub authority: PublicKey,
+}
+
+impl Network {
+    fn signed_bytes(&self, purpose: Purpose, statement: &impl BorshSerialize) -> Digest {
+        Digest::of(&(*b"hamava/1", purpose, self.id, statement))
+    }
+
+    pub(crate) fn sign(&self, key: &SecretKey, purpose: Purpose, statement: &impl BorshSerialize) -> Signature {
+        let digest = self.signed_bytes(purpose, statement);
+        #[cfg(feature = "simulation")]
+        if let Some(signature) = crate::simulation::cheap_signature(key.public(), digest) {
+            return signature;
+        }
+        Signature(key.0.sign(&digest.0).to_bytes())
+    }
+
+    /// Always `verify_strict`, never in batches: batch verification can disagree with it on crafted signatures,
+    /// and replicas must never disagree about a certificate.
+    pub(crate) fn verify(
+        &self,
+        signer: PublicKey,
+        purpose: Purpose,
+        statement: &impl BorshSerialize,
+        signature: &Signature,
+    ) -> Result<(), Invalid> {
+        let digest = self.signed_bytes(purpose, statement);
+        #[cfg(feature = "simulation")]
+        if let Some(expected) = crate::simulation::cheap_signature(signer, digest) {
+            return (expected == *signature).then_some(()).ok_or(Invalid::Signature);
+        }
+        VerifyingKey::from_bytes(&signer.0)
+            .and_then(|key| key.verify_strict(&digest.0, &ed25519_dalek::Signature::from_bytes(&signature.0)))
+            .map_err(|_| Invalid::Signature)
+    }
+}
+
+/// A value whose signatures have been checked. Only this crate can make one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verified<T>(T);
+
+impl<T> Verified<T> {
+    /// For a value that was just checked, built from checked parts, or read back from our own log.
+    pub(crate) fn trust(value: T) -> Self {
+        Self(value)
+    }
+
+    /// Gives up the proof.
+    pub fn into_inner(self) -> T {
+        self.0
+    }
+}
+
+impl<T> Deref for Verified<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}

@@ -1,0 +1,58 @@
+//! The clusters of the network, as of an executed round.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{ClusterId, Digest, Membership, Round};
+
+/// One cluster's place in the network.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Seat {
+    /// Its members for the next round.
+    pub membership: Membership,
+    /// The first round that needs its batch.
+    pub first: Round,
+    /// The last such round, once its removal is executed. The seat goes one window later, when no cluster can need
+    /// its replicas any more.
+    pub last: Option<Round>,
+}
+
+impl Seat {
+    /// Whether `round` needs this cluster's batch.
+    pub fn takes_part_in(&self, round: Round) -> bool {
+        self.first <= round && self.last.is_none_or(|last| round <= last)
+    }
+}
+
+/// Whether a backup may be loaded, or is being loaded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Service {
+    /// No client has written yet.
+    Pristine,
+    /// The backup with this digest is being loaded.
+    Restoring(Digest),
+    /// The network holds data.
+    Serving,
+}
+
+/// The clusters of the network.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Directory {
+    /// The clusters, in the order in which their batches execute.
+    pub seats: Vec<Seat>,
+    /// Rounds run up to this one even if they are empty, so that a change of members or clusters completes.
+    pub busy_until: Round,
+    /// Whether clients are served.
+    pub service: Service,
+}
+
+impl Directory {
+    /// The seat of `cluster`.
+    pub fn seat(&self, cluster: ClusterId) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.membership.cluster == cluster)
+    }
+
+    /// The seats whose batches make up `round`, in order.
+    pub fn seats_in(&self, round: Round) -> impl Iterator<Item = &Seat> {
+        self.seats.iter().filter(move |seat| seat.takes_part_in(round))
+    }
+}

@@ -1,0 +1,2 @@
+mod directory;
+pub use directory::{Directory, Seat, Service};

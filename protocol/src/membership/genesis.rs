@@ -1,0 +1,77 @@
+//! The statements that found a network and a cluster.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{Membership, check_name};
+use crate::crypto::Purpose;
+use crate::error::{at_most, ensure};
+use crate::limits::{MAX_CLUSTERS, MAX_WINDOW};
+use crate::{Digest, Invalid, Network, PublicKey, SecretKey, Signature};
+
+/// What a network is founded with. Its digest is the network's id, so it never changes.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Genesis {
+    /// The key that admits replicas, clusters and clients.
+    pub authority: PublicKey,
+    /// The network's name, for people.
+    pub name: String,
+    /// `W`: how many rounds a cluster may certify past the last one it executed. 1 is the paper's lock step.
+    pub window: u64,
+    /// How many rounds ahead a bundle's expiry may lie, which bounds the table of results kept for retries.
+    pub bundle_lifetime: u64,
+    /// The founding clusters. Their random ids and fresh keys make the network's id unique.
+    pub clusters: Vec<Membership>,
+}
+
+impl Genesis {
+    /// The window of a network whose founder names none.
+    pub const DEFAULT_WINDOW: u64 = 8;
+    /// Over half a minute at the fastest pace of rounds that a cluster reaches.
+    pub const DEFAULT_BUNDLE_LIFETIME: u64 = 1 << 16;
+
+    /// The network's identity.
+    pub fn network(&self) -> Network {
+        Network { id: Digest::of(self), authority: self.authority }
+    }
+
+    /// Whether a network can run with these settings.
+    pub fn check(&self) -> Result<(), Invalid> {
+        check_name(&self.name)?;
+        ensure((1..=MAX_WINDOW).contains(&self.window), "the window is between 1 and 64 rounds")?;
+        ensure(self.bundle_lifetime >= 4 * self.window, "bundles live for at least four windows")?;
+        ensure(!self.clusters.is_empty(), "a network needs a cluster")?;
+        at_most(self.clusters.len(), MAX_CLUSTERS, "the number of clusters")?;
+        for (index, cluster) in self.clusters.iter().enumerate() {
+            cluster.check_first()?;
+            let twin = self.clusters[..index].iter().any(|other| {
+                other.cluster == cluster.cluster
+                    || other.name == cluster.name
+                    || other.keys().any(|key| cluster.contains(key))
+            });
+            ensure(!twin, "two clusters share a name, an id or a replica")?;
+        }
+        Ok(())
+    }
+}
+
+/// The authority's statement of a cluster's first members.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Charter {
+    /// The cluster in epoch 0.
+    pub membership: Membership,
+    /// The authority's signature.
+    pub signature: Signature,
+}
+
+impl Charter {
+    /// Signs `membership` as the authority.
+    pub fn sign(network: &Network, authority: &SecretKey, membership: Membership) -> Self {
+        Self { signature: network.sign(authority, Purpose::Charter, &membership), membership }
+    }
+
+    /// Checks that the authority signed this, and that such a cluster can run.
+    pub fn verify(&self, network: &Network) -> Result<(), Invalid> {
+        self.membership.check_first()?;
+        network.verify(network.authority, Purpose::Charter, &self.membership, &self.signature)
+    }
+}

@@ -1,0 +1,48 @@
+//! One replica's settings. Replicas of a network may differ in all of them.
+
+use std::time::Duration;
+
+/// Timers and bounds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// How long a leader may take over a round that is due. It grows while leaders keep failing.
+    pub leader_timeout: Duration,
+    /// How long to wait for another cluster's batch before complaining. It should cover a round trip and a leader
+    /// change there.
+    pub remote_timeout: Duration,
+    /// The most operations that this replica puts into a batch when it leads. A bundle is never split.
+    pub batch_operations: usize,
+    /// The most bytes of bundles that wait for one client key.
+    pub queue_bytes_per_client: usize,
+    /// The most bytes of bundles that wait for all clients together.
+    pub queue_bytes: usize,
+    /// How many executed rounds the log keeps for laggards, unless `retained_bytes` is reached first.
+    /// It always keeps four windows.
+    pub retained_rounds: u64,
+    /// How many bytes of executed rounds the log keeps for laggards.
+    pub retained_bytes: u64,
+    /// The size at which a snapshot's chunks are cut. Replicas vouch for the same manifest only if they agree on it.
+    pub chunk_bytes: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            leader_timeout: Duration::from_secs(1),
+            remote_timeout: Duration::from_secs(3),
+            batch_operations: usize::MAX,
+            queue_bytes_per_client: 16 << 20,
+            queue_bytes: 64 << 20,
+            retained_rounds: 8192,
+            retained_bytes: 128 << 20,
+            chunk_bytes: 1 << 20,
+        }
+    }
+}
+
+impl Config {
+    /// How soon something that may have been lost is sent or asked for again.
+    pub(crate) fn retry(&self) -> Duration {
+        self.leader_timeout / 4
+    }
+}

@@ -1,0 +1,63 @@
+//! Switches for the simulator. They exist only under the `simulation` feature, and each acts on one thread.
+
+use std::cell::Cell;
+
+use crate::{Digest, PublicKey, Signature};
+
+/// A fault that can be put into the protocol, to show that the simulator's checks catch it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Quorums are `2f + 1` at every cluster size.
+    SmallQuorum,
+    /// BRD clears `valid` when the leader changes.
+    BrdForgetsLock,
+    /// BRD echoes any attested set, not only the highest of a quorum's reports.
+    BrdEchoesAnySet,
+    /// A remote complaint moves a replica to the next view by itself, and other views are ignored.
+    UnilateralViewChange,
+    /// A remote complaint counts against the current leader whatever round it was about.
+    ComplaintReplay,
+    /// A remote complaint counts only if it is about the round that the accused is executing.
+    SameRoundOnly,
+    /// A replica does not give its peers a remote batch that they lack.
+    NoLocalSupply,
+    /// The view carries over into a new epoch, where joiners start at 0 and nobody re-elects.
+    NoReelection,
+    /// Votes leave before the log is synced.
+    NoSyncBeforeVote,
+    /// HotStuff votes without consulting its lock.
+    HotStuffNoLock,
+    /// BFT-SMaRt does not hold a new leader to the value that the synchronisation phase binds.
+    BftSmartNoLock,
+    /// A certificate may count one signer several times.
+    RepeatedSigners,
+}
+
+thread_local! {
+    static PLANTED: Cell<Option<Fault>> = const { Cell::new(None) };
+    static CHEAP: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Plants `fault` in every replica that this thread runs, or removes the planted one.
+pub fn plant(fault: Option<Fault>) {
+    PLANTED.set(fault);
+}
+
+pub(crate) fn is_planted(fault: Fault) -> bool {
+    PLANTED.get() == Some(fault)
+}
+
+/// Replaces Ed25519 on this thread with the signer's key beside the signed digest. That is trivial to forge, but a
+/// simulated adversary signs only with keys that it holds, and every check still runs.
+pub fn use_cheap_signatures(cheap: bool) {
+    CHEAP.set(cheap);
+}
+
+pub(crate) fn cheap_signature(signer: PublicKey, digest: Digest) -> Option<Signature> {
+    CHEAP.get().then(|| {
+        let mut bytes = [0; 64];
+        bytes[..32].copy_from_slice(&signer.0);
+        bytes[32..].copy_from_slice(&digest.0);
+        Signature(bytes)
+    })
+}

@@ -1,0 +1,106 @@
+//! What the protocol needs from a disk. The replica supplies files, and the simulator memory that can forget.
+//!
+//! After any error the [`Node`](crate::Node) must be dropped: nothing that depends on the failed call has left it.
+
+mod memory;
+mod transaction;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use memory::MemoryStore;
+pub use transaction::Transaction;
+
+/// A disk failed, or holds something that it should not.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StorageError {
+    /// A read, write or sync failed.
+    #[error("the disk failed: {0}")]
+    Io(String),
+    /// Stored bytes are not what was written.
+    #[error("stored data is damaged: {0}")]
+    Damaged(String),
+}
+
+impl From<crate::Invalid> for StorageError {
+    fn from(error: crate::Invalid) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+/// Called with each key and value of a scan. It returns whether to go on.
+pub type Visitor<'a> = dyn FnMut(&[u8], Bytes) -> bool + 'a;
+
+/// An ordered map of bytes, at one moment.
+pub trait State {
+    /// The value of `key`.
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError>;
+
+    /// Visits the keys in `from..to`, ascending. The range is empty unless `from < to`.
+    fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), StorageError>;
+}
+
+/// A state that later writes do not change.
+pub type Frozen = Arc<dyn State + Send + Sync>;
+
+/// Keys to set, or with `None` to delete.
+pub type WriteSet = BTreeMap<Bytes, Option<Bytes>>;
+
+/// The executed state.
+pub trait Store: Send {
+    /// The state as of now. This is called once a round, so it must be cheap.
+    fn freeze(&self) -> Frozen;
+
+    /// Applies `writes` atomically. A crash may lose the calls since the last sync, but only from the end.
+    fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError>;
+
+    /// Makes all that was applied durable.
+    fn sync(&mut self) -> Result<(), StorageError>;
+}
+
+/// Where a record lies in the log. Positions grow by about the records' sizes, and are never reused while the
+/// record lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(pub u64);
+
+/// An append-only sequence of records, each at most [`MAX_FRAME_BYTES`](crate::limits::MAX_FRAME_BYTES).
+pub trait Log: Send {
+    /// Adds a record. A crash may lose the records since the last sync, but only from the end.
+    fn append(&mut self, record: &[u8]) -> Result<Position, StorageError>;
+
+    /// Makes all that was appended durable.
+    fn sync(&mut self) -> Result<(), StorageError>;
+
+    /// The record at a position that `append` or `next` gave, synced or not.
+    fn read(&mut self, position: Position) -> Result<Bytes, StorageError>;
+
+    /// The position of the record that follows `after`, or with `None` of the first that is kept.
+    /// All that a newly opened log yields is durable.
+    fn next(&mut self, after: Option<Position>) -> Result<Option<Position>, StorageError>;
+
+    /// Allows the records before `position` to be dropped, oldest first.
+    fn discard_before(&mut self, position: Position) -> Result<(), StorageError>;
+}
+
+/// The part of a state under one leading byte, with that byte hidden.
+pub(crate) struct Scoped<S> {
+    pub scope: u8,
+    pub inner: S,
+}
+
+pub(crate) fn scoped_key(scope: u8, key: &[u8]) -> Vec<u8> {
+    [&[scope], key].concat()
+}
+
+impl<S: std::ops::Deref<Target: State>> State for Scoped<S> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        self.inner.get(&scoped_key(self.scope, key))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), StorageError> {
+        let (from, to) = (scoped_key(self.scope, from), scoped_key(self.scope, to));
+        self.inner.scan(&from, &to, &mut |key, value| visit(key.get(1..).unwrap_or_default(), value))
+    }
+}

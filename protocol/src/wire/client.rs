@@ -1,0 +1,154 @@
+//! Between a client and a replica.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use super::{Answer, Ask};
+use crate::{Bundle, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round, Ticket};
+
+/// From a client.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Request {
+    /// Order this bundle, and tell me its outcome. A client sends it to the leader first, and to every member when
+    /// the outcome is late; members then hold the leader to it.
+    Submit(Bundle),
+    /// Tell me the outcome of a bundle that I gave to another member.
+    Await(Ticket),
+    /// Read the state.
+    Read(Read),
+    /// Collect this leave (Algorithm 3).
+    Change(ChangeRequest),
+    /// Tell me what you hold.
+    Ask(Ask),
+}
+
+/// What to read.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Query {
+    /// The application's answers to these queries, as a `Vec<Bytes>`.
+    Application(Vec<Bytes>),
+    /// The application's [estimate](crate::Application::estimate). The result is empty.
+    Estimate(Bytes),
+    /// The clusters and their members, as a [`Directory`](crate::Directory).
+    Directory,
+    /// The caller's own permission, as an `Option<Access>`. Open to any key.
+    Access,
+    /// The admitted clients, as a `Vec<Grant>`.
+    Clients,
+}
+
+/// At which round to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum When {
+    /// At the highest round that the replica has commit-voted for or knows to be certified.
+    Linearizable,
+    /// At the last executed round, once that is at least this one. A replica waits for five seconds at most,
+    /// and then answers at the round that it has.
+    AtLeast(Round),
+    /// At this round, to line up with other members. A replica that no longer has it answers at its last.
+    Exactly(Round),
+}
+
+/// A read.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Read {
+    /// Comes back in the reply. It must be new on this link, or an old reply could pass for a fresh one.
+    pub nonce: u64,
+    /// When.
+    pub when: When,
+    /// What.
+    pub query: Query,
+    /// Whether to send the result, or only its digest.
+    pub full: bool,
+}
+
+/// One member's result.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Answered {
+    /// The round that it was read at.
+    pub round: Round,
+    /// The highest round that the member had commit-voted for or knew to be certified when the read arrived.
+    pub high: Round,
+    /// The digest of the result's bytes.
+    pub digest: Digest,
+    /// The result, if it was asked for.
+    pub result: Option<Bytes>,
+    /// The answer to [`Query::Estimate`].
+    pub estimate: u64,
+}
+
+/// The reply to a read.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ReadReply {
+    /// The read's nonce.
+    pub nonce: u64,
+    /// The newest epoch of its cluster that the replica knows. A higher one than the client's is a reason to ask
+    /// for the lineage.
+    pub epoch: Epoch,
+    /// The result.
+    pub answer: Result<Answered, Refusal>,
+}
+
+/// Why one replica does not serve a request. It proves nothing about what other replicas do with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize, thiserror::Error)]
+pub enum Refusal {
+    /// A queue is full; back off and retry.
+    #[error("the replica's queue is full")]
+    Busy,
+    /// The key is not admitted for this.
+    #[error("the client key is not admitted for this")]
+    Denied,
+    /// The bundle's expiry round has passed, and its outcome is forgotten.
+    #[error("the request has expired")]
+    Expired,
+    /// The bundle's expiry is further ahead than the network allows, or this replica is behind.
+    #[error("the request's expiry is too far ahead")]
+    Premature,
+    /// The replica is not a member: it is still learning, or it has left.
+    #[error("the replica is not a member")]
+    NotMember,
+    /// The replica's cluster was removed from the network.
+    #[error("the cluster was removed from the network")]
+    Removed,
+    /// A backup is being loaded.
+    #[error("the network is being restored from a backup")]
+    Restoring,
+}
+
+/// To a client.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Reply {
+    /// A bundle was executed.
+    Executed {
+        /// The bundle.
+        ticket: Ticket,
+        /// The round that executed it.
+        round: Round,
+        /// What came of it.
+        outcome: Outcome,
+        /// A hint: the newest epoch that the replica knows.
+        epoch: Epoch,
+        /// A hint: where to send the next bundle.
+        leader: PublicKey,
+    },
+    /// A bundle was not taken.
+    Refused {
+        /// The bundle.
+        ticket: Ticket,
+        /// Why.
+        refusal: Refusal,
+        /// A hint: the newest epoch that the replica knows.
+        epoch: Epoch,
+    },
+    /// A read was answered.
+    Read(ReadReply),
+    /// A join or leave is on this member's disk.
+    Collected {
+        /// The replica that joins or leaves.
+        subject: PublicKey,
+        /// The epoch in which the request counts.
+        epoch: Epoch,
+    },
+    /// An [`Ask`] was answered.
+    Answer(Answer),
+}

@@ -1,0 +1,14 @@
+//! Everything that crosses a link. Links are authenticated, so no message names its sender.
+
+mod client;
+mod peer;
+mod transfer;
+
+pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
+pub use peer::{
+    Accusation, Brd, BrdReport, BftSmart, Consensus, Credential, HotStuff, Message, Prepared, StopData,
+};
+pub use transfer::{Answer, Ask, Beacon, Chunk, Manifest};
+
+/// The version of these messages. Both ends of a link state it first.
+pub const VERSION: u16 = 1;

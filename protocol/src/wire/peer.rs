@@ -1,0 +1,142 @@
+//! Between replicas.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{Answer, Ask, Beacon};
+use crate::{Admission, Batch, Bundle, Certificate, Certified, ChangeRequest, ChangeSet, Charter, ClusterId};
+use crate::{Epoch, PublicKey, Seal, Signature, Slot, Vote};
+
+/// From one replica to another.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Message {
+    /// A step of local ordering or of BRD, in this slot.
+    Consensus(Slot, Consensus),
+    /// A bundle that waits to be ordered. An overdue one goes to all members, and to the front of the leader's queue.
+    Forward {
+        /// The bundle.
+        bundle: Bundle,
+        /// Whether it has waited too long.
+        overdue: bool,
+    },
+    /// The paper's `Inter`: a certified batch for another cluster, whose receiver passes it on.
+    Inter(Certified),
+    /// The paper's `Local`: a certified batch, passed on.
+    Local(Certified),
+    /// The paper's `LComplaint`: a vote that this cluster's batch is late.
+    LocalComplaint(ClusterId, Vote),
+    /// The paper's `RComplaint`, to the accused cluster, whose receiver passes it on.
+    RemoteComplaint(Accusation),
+    /// The paper's `Complaint`: a remote complaint, passed on.
+    Complaint(Accusation),
+    /// The paper's `RequestJoin` and `RequestLeave`.
+    Change(ChangeRequest),
+    /// The paper's `Ack`: your request is on my disk for this epoch.
+    Collected(Epoch),
+    /// Where I stand. It also carries the sender's vote in leader election.
+    Beacon(Beacon),
+    /// I am a learner, and here is my permission. The answer is a beacon.
+    Follow(Box<Credential>),
+    /// A question.
+    Ask(Ask),
+    /// Its answer.
+    Answer(Answer),
+}
+
+/// A learner's permission to copy the state.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Credential {
+    /// It is to join the cluster.
+    Admission(Admission),
+    /// It belongs to a cluster that is to be added.
+    Charter(Charter),
+}
+
+/// A quorum's complaint that another cluster's batch is late.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Accusation {
+    /// The votes. Their round is the missing one, and their digest names the accused cluster.
+    pub votes: Certificate,
+    /// The accuser's latest epoch changes, which the accused may not have seen.
+    pub changes: Vec<Seal>,
+}
+
+/// The protocols that complete a cluster's round.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Consensus {
+    /// Local ordering by HotStuff.
+    HotStuff(HotStuff),
+    /// Local ordering by BFT-SMaRt.
+    BftSmart(BftSmart),
+    /// Byzantine Reliable Dissemination.
+    Brd(Brd),
+}
+
+/// A batch that a quorum voted for in the first phase, so that it may have been decided.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Prepared {
+    /// The votes.
+    pub certificate: Certificate,
+    /// The batch.
+    pub batch: Batch,
+}
+
+/// Basic HotStuff.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum HotStuff {
+    /// NEW-VIEW, to the leader: the sender's highest prepared batch of this round.
+    NewView(Option<Prepared>),
+    /// PREPARE: the leader's batch, with the certificate that justifies proposing it again.
+    Prepare(Batch, Option<Certificate>),
+    /// A vote in any phase, to the leader.
+    Vote(Vote),
+    /// PRE-COMMIT, COMMIT or DECIDE: the leader's certificate of the phase before.
+    Quorum(Certificate),
+}
+
+/// One member's signed account, on entering a view, of the round that it is in.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct StopData {
+    /// The member.
+    pub signer: PublicKey,
+    /// Its open round, and the new view.
+    pub slot: Slot,
+    /// Its highest WRITE certificate of that round.
+    pub written: Option<Certificate>,
+    /// Its signature over the slot and the certificate's ballot.
+    pub signature: Signature,
+}
+
+/// BFT-SMaRt. Its STOP is the vote of leader election.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum BftSmart {
+    /// PROPOSE. In the first round of a view it carries SYNC: the STOPDATA of a quorum.
+    Propose(Batch, Vec<StopData>),
+    /// WRITE or ACCEPT, to everyone.
+    Vote(Vote),
+    /// STOPDATA, to the new leader, with the batch that its certificate is for.
+    StopData(Box<StopData>, Option<Batch>),
+}
+
+/// One member's signed contribution to BRD in one slot.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct BrdReport {
+    /// The member.
+    pub signer: PublicKey,
+    /// The requests that it has collected.
+    pub requests: Vec<ChangeRequest>,
+    /// The votes that attest its `valid` set: a quorum's Echo, or `f + 1` Ready.
+    pub valid: Option<Certificate>,
+    /// Its signature over the slot, the requests and the votes' ballot.
+    pub signature: Signature,
+}
+
+/// Byzantine Reliable Dissemination.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Brd {
+    /// The paper's `<m, ts>` and `Valid`, to the leader, with the set that the report attests.
+    Report(Box<BrdReport>, Option<ChangeSet>),
+    /// The paper's `Agg`: the leader's set, with the quorum of reports that it follows from.
+    Aggregate(ChangeSet, Vec<BrdReport>),
+    /// Echo or Ready, to everyone.
+    Vote(Vote),
+}

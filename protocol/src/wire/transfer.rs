@@ -1,0 +1,79 @@
+//! Asking a replica for what it holds. Laggards, learners and clients all use these.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::{Certified, ClusterId, Digest, Epoch, Lineage, Round, Seal, View};
+
+/// Where a replica stands. Nothing in it is proven: it says whom to ask, never what to believe.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Beacon {
+    /// Its cluster.
+    pub cluster: ClusterId,
+    /// The newest epoch of that cluster that it knows.
+    pub epoch: Epoch,
+    /// Its view in that epoch.
+    pub view: View,
+    /// The view that it votes to move to, if that is higher.
+    pub wish: View,
+    /// Its last executed round, or `None` while it has no state.
+    pub executed: Option<Round>,
+    /// The state digest at that round.
+    pub digest: Digest,
+    /// Its log holds the rounds after this one.
+    pub floor: Round,
+    /// For each cluster, the last certified round that it holds.
+    pub tips: Vec<(ClusterId, Round)>,
+}
+
+/// The table of contents of a snapshot: all replicated state after one round.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Manifest {
+    /// The round.
+    pub round: Round,
+    /// The digest of each chunk's bytes.
+    pub chunks: Vec<Digest>,
+}
+
+/// What the bytes of a snapshot chunk encode: keys with their values, ascending.
+pub type Chunk = Vec<(Bytes, Bytes)>;
+
+/// A question. The first three are open to any key; the others to replicas, learners and the authority.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Ask {
+    /// Where do you stand?
+    Beacon,
+    /// Which network and cluster are you of?
+    Charter,
+    /// Which seals ended this epoch of your cluster, and the epochs after it?
+    Changes(Epoch),
+    /// Which batches of these clusters follow these rounds?
+    Rounds(Vec<(ClusterId, Round)>),
+    /// What is the snapshot of this round? It must be your last executed one, or have been so a moment ago.
+    Manifest(Round),
+    /// What is this chunk of the snapshot of this round?
+    Chunk(Round, u32),
+}
+
+/// An answer.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Answer {
+    /// Where I stand.
+    Beacon(Beacon),
+    /// My cluster's lineage, without its changes.
+    Charter(Box<Lineage>),
+    /// A page of seals, in order. It is empty when I know no later epoch.
+    Changes(Vec<Seal>),
+    /// A page of batches, round by round.
+    Rounds(Vec<Certified>),
+    /// I am still hashing the snapshot of this round. Ask again.
+    Preparing(Round),
+    /// The snapshot. Believe it when `f + 1` members give the same.
+    Manifest(Manifest),
+    /// The bytes of a [`Chunk`].
+    Chunk(Round, u32, Bytes),
+    /// I have no snapshot of this round, and will make none.
+    NoSnapshot(Round),
+    /// Your key may not ask this.
+    Denied,
+}
