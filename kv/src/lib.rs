@@ -1,1 +1,21 @@
+//! The key-value store that Hamava replicates, with etcd's data model.
+//!
+//! A bundle's operation is a borsh [`Command`], answered by a [`CommandResult`]. A read is a borsh [`Query`],
+//! answered by a [`QueryResult`]. These enums are signed and stored, so they only ever grow at their ends.
 
+pub mod limits;
+
+mod command;
+mod error;
+mod keys;
+mod query;
+
+pub use command::{
+    Applied, Command, CommandResult, Compare, Delete, Deleted, Effect, Lease, Operation, Put, Relation, Response,
+    Target, Txn, TxnResult,
+};
+pub use error::KvError;
+pub use keys::{Entry, KeyRange, LeaseId, Revision};
+pub use query::{
+    Answer, Bounds, Change, ChangePage, Changes, Cursor, Order, Query, QueryResult, Range, RangeResult, SortBy, Usage,
+};

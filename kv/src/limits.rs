@@ -1,0 +1,32 @@
+//! The store's bounds. They decide results, so all replicas must agree on them.
+
+/// The longest key.
+pub const MAX_KEY_BYTES: usize = 4 << 10;
+/// The largest value.
+pub const MAX_VALUE_BYTES: usize = 1 << 20;
+/// The largest encoded command.
+pub const MAX_COMMAND_BYTES: usize = 3 << 19;
+/// The longest list of comparisons or operations in a transaction. A nested one gets what its parents left.
+pub const MAX_TXN_OPERATIONS: usize = 128;
+/// The most comparisons and operations in a transaction and all that it nests.
+pub const MAX_TXN_TOTAL: usize = 1024;
+/// How deep transactions nest. The outermost counts as one.
+pub const MAX_TXN_DEPTH: usize = 16;
+/// The most bytes of keys and values that one command or query returns.
+pub const MAX_ANSWER_BYTES: usize = 4 << 20;
+/// The most work for one command or query. Passing a key costs 1; reading or writing a value costs 2, plus 1 per KiB.
+pub const MAX_WORK: usize = 400_000;
+/// The most leases.
+pub const MAX_LEASES: u64 = 250_000;
+/// The most keys on one lease.
+pub const MAX_LEASE_KEYS: u32 = 50_000;
+/// The shortest life of a lease, in seconds. Shorter requests are rounded up.
+pub const MIN_LEASE_TTL: i64 = 2;
+/// The longest life of a lease, in seconds.
+pub const MAX_LEASE_TTL: i64 = 9_000_000_000;
+/// The most key ranges in one [`Changes`](crate::Changes) query.
+pub const MAX_CHANGE_RANGES: usize = 256;
+/// The quota of a new store.
+pub const DEFAULT_QUOTA_BYTES: u64 = 8 << 30;
+/// How much history a new store keeps.
+pub const DEFAULT_HISTORY_BYTES: u64 = 256 << 20;
