@@ -1,0 +1,179 @@
+//! The JSON of a replica's `GET /v1/status`. It is one replica's own account: nothing in it is proven.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use hamava_protocol::{Digest, PublicKey};
+use serde::{Deserialize, Serialize};
+
+/// A replica's place in its cluster.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// It has a key and waits to be told its network.
+    #[default]
+    Unenrolled,
+    /// It follows without voting.
+    Learner,
+    /// It votes.
+    Member,
+    /// It has left, and still serves what others may need.
+    Leaving,
+    /// It is no longer needed, and has destroyed its key.
+    Left,
+}
+
+impl From<hamava_protocol::Role> for Role {
+    fn from(role: hamava_protocol::Role) -> Self {
+        match role {
+            hamava_protocol::Role::Learner => Self::Learner,
+            hamava_protocol::Role::Member => Self::Member,
+            hamava_protocol::Role::Leaving => Self::Leaving,
+            hamava_protocol::Role::Left => Self::Left,
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Unenrolled => "unenrolled",
+            Self::Learner => "learner",
+            Self::Member => "member",
+            Self::Leaving => "leaving",
+            Self::Left => "left",
+        })
+    }
+}
+
+/// A replica's status. What an unenrolled replica cannot know is `null`, zero or empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ReplicaStatus {
+    /// Its name.
+    pub name: String,
+    /// Its key.
+    #[serde(with = "as_text")]
+    pub key: PublicKey,
+    /// The `host:port` that it advertises to replicas and clients.
+    pub address: String,
+    /// The key that it trusts.
+    #[serde(with = "as_text")]
+    pub authority: PublicKey,
+    /// Its place.
+    pub role: Role,
+    /// Its network's id.
+    #[serde(default, with = "as_optional_text")]
+    pub network: Option<Digest>,
+    /// Its cluster's name.
+    pub cluster: Option<String>,
+    /// Its cluster's id, as `ClusterId` displays it: JSON numbers do not hold 64 bits.
+    pub cluster_id: Option<String>,
+    /// Its cluster's engine: `hotstuff` or `bftsmart`.
+    pub engine: Option<String>,
+    /// The newest epoch of its cluster that it knows.
+    pub epoch: u64,
+    /// The name of its view's leader.
+    pub leader: Option<String>,
+    /// Its view.
+    pub view: u64,
+    /// Its last executed round, once it has a state.
+    pub executed_round: Option<u64>,
+    /// The state digest at that round.
+    #[serde(default, with = "as_optional_text")]
+    pub state_digest: Option<Digest>,
+    /// The names of each cluster's members.
+    pub members: BTreeMap<String, Vec<String>>,
+    /// The clusters whose batch for the next round is due and missing.
+    pub waiting_for: Vec<String>,
+    /// Whether it is within about a window of those that it follows.
+    pub caught_up: bool,
+    /// How many rounds it is behind them.
+    pub lag: u64,
+    /// The other members of its cluster.
+    pub peers: Vec<PeerStatus>,
+    /// Its progress, while it fetches a snapshot.
+    pub transfer: Option<Transfer>,
+}
+
+/// What a replica has heard from another member of its cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PeerStatus {
+    /// The member's name.
+    pub name: String,
+    /// Its key.
+    #[serde(with = "as_text")]
+    pub key: PublicKey,
+    /// The last round that it claims to have executed.
+    pub executed_round: Option<u64>,
+    /// Whether it has been heard from lately.
+    pub alive: bool,
+    /// Whether it claims another state digest for a round that both have executed.
+    pub diverged: bool,
+}
+
+/// How much of a snapshot is installed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    /// The chunks that are installed.
+    pub done: usize,
+    /// All chunks.
+    pub total: usize,
+}
+
+/// For `#[serde(with)]`: a value such as a key or a digest, as the string that it displays and parses.
+pub mod as_text {
+    use std::fmt::Display;
+    use std::str::FromStr;
+
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    /// Writes what `value` displays.
+    pub fn serialize<T: Display, S: Serializer>(value: &T, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(value)
+    }
+
+    /// Parses a string.
+    pub fn deserialize<'de, T: FromStr<Err: Display>, D: Deserializer<'de>>(source: D) -> Result<T, D::Error> {
+        String::deserialize(source)?.parse().map_err(de::Error::custom)
+    }
+}
+
+/// [`as_text`] for an `Option`.
+pub mod as_optional_text {
+    use std::fmt::Display;
+    use std::str::FromStr;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+    /// Writes what `value` displays, or null.
+    pub fn serialize<T: Display, S: Serializer>(value: &Option<T>, serializer: S) -> Result<S::Ok, S::Error> {
+        value.as_ref().map(T::to_string).serialize(serializer)
+    }
+
+    /// Parses a string, or null.
+    pub fn deserialize<'de, T: FromStr<Err: Display>, D: Deserializer<'de>>(source: D) -> Result<Option<T>, D::Error> {
+        Option::<String>::deserialize(source)?.map(|text| text.parse().map_err(de::Error::custom)).transpose()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_status_is_camel_case_json_with_keys_in_hexadecimal() {
+        let status = ReplicaStatus {
+            role: Role::Member,
+            executed_round: Some(812),
+            state_digest: Some(Digest([0x9f; 32])),
+            ..ReplicaStatus::default()
+        };
+        let json = serde_json::to_value(&status).unwrap();
+        assert_eq!(json["role"], "member");
+        assert_eq!(json["executedRound"], 812);
+        assert_eq!(json["stateDigest"], "9f".repeat(32));
+        assert_eq!(serde_json::from_value::<ReplicaStatus>(json).unwrap(), status);
+    }
+}
