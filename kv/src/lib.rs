@@ -5,11 +5,16 @@
 
 pub mod limits;
 
+mod application;
+mod check;
 mod command;
 mod error;
+mod expiry;
 mod keys;
 mod query;
+mod store;
 
+pub use application::{KvApplication, UsageGauge, usage};
 pub use command::{
     Applied, Command, CommandResult, Compare, Delete, Deleted, Effect, Lease, Operation, Put, Relation, Response,
     Target, Txn, TxnResult,

@@ -14,11 +14,12 @@ pub const MAX_TXN_TOTAL: usize = 1024;
 pub const MAX_TXN_DEPTH: usize = 16;
 /// The most bytes of keys and values that one command or query returns.
 pub const MAX_ANSWER_BYTES: usize = 4 << 20;
-/// The most work for one command or query. Passing a key costs 1; reading or writing a value costs 2, plus 1 per KiB.
+/// The most work for one command or query. Passing a key costs 1, reading a value 2 plus 1 per KiB, and changing a
+/// key 2 plus 8 per KiB written.
 pub const MAX_WORK: usize = 400_000;
 /// The most leases.
 pub const MAX_LEASES: u64 = 250_000;
-/// The most keys on one lease.
+/// The most keys on one lease. A key counts once more for each 256 bytes of its length.
 pub const MAX_LEASE_KEYS: u32 = 50_000;
 /// The shortest life of a lease, in seconds. Shorter requests are rounded up.
 pub const MIN_LEASE_TTL: i64 = 2;

@@ -1,0 +1,143 @@
+//! Changing keys.
+
+use bytes::Bytes;
+use hamava_protocol::codec;
+use hamava_protocol::storage::{State, Transaction};
+
+use super::budget::Budget;
+use super::layout::{self, Before, Counters, Record, SKIP, StoredLease, Version};
+use super::{Stop, read};
+use crate::limits::MAX_LEASE_KEYS;
+use crate::{Cursor, Delete, Deleted, Entry, KvError, LeaseId, Put};
+
+/// One command under way. If it is refused, its `state` and `counters` are thrown away.
+pub struct Writer<'a> {
+    pub state: Transaction<'a>,
+    pub counters: Counters,
+    pub budget: &'a mut Budget,
+    /// Where this command's next change goes.
+    next: Cursor,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(base: &'a dyn State, counters: Counters, budget: &'a mut Budget) -> Self {
+        Self { state: Transaction::new(base), counters, budget, next: Cursor::at(counters.usage.revision + 1) }
+    }
+
+    pub fn put(&mut self, put: &Put) -> Result<Option<Entry>, Stop> {
+        let newest: Option<Version> = layout::get(&self.state, &layout::index_key(&put.key))?;
+        let live = newest.filter(Version::is_live);
+        let lease = put.lease.or(live.map(|old| old.lease)).ok_or(KvError::KeyNotFound)?;
+        let old_lease = live.map_or(0, |old| old.lease);
+        if lease != old_lease {
+            self.attach(lease, &put.key)?;
+            self.detach(old_lease, &put.key)?;
+        }
+        let value = match &put.value {
+            Some(value) => value.clone(),
+            None => read::entry(&self.state, self.budget, &live.ok_or(KvError::KeyNotFound)?)?.value,
+        };
+        let previous = live.filter(|_| put.previous).map(|old| read::returned(&self.state, self.budget, &old));
+        let previous = previous.transpose()?;
+        self.budget.write(put.key.len() + value.len())?;
+        self.append(put.key.clone(), Some((value, lease)), newest);
+        let usage = &self.counters.usage;
+        if usage.bytes > usage.quota_bytes {
+            return Err(KvError::NoSpace { quota: usage.quota_bytes }.into());
+        }
+        Ok(previous)
+    }
+
+    pub fn delete(&mut self, delete: &Delete) -> Result<Deleted, Stop> {
+        let mut doomed: Vec<(Bytes, Version)> = Vec::new();
+        read::newest(&self.state, self.budget, &delete.keys, |budget, key, version| {
+            if version.is_live() {
+                budget.write(key.len())?;
+                doomed.push((Bytes::copy_from_slice(key), version));
+            }
+            Ok(true)
+        })?;
+        let mut deleted = Deleted { count: doomed.len() as u64, previous: Vec::new() };
+        for (key, version) in doomed {
+            if delete.previous {
+                deleted.previous.push(read::returned(&self.state, self.budget, &version)?);
+            }
+            self.detach(version.lease, &key)?;
+            self.append(key, None, Some(version));
+        }
+        Ok(deleted)
+    }
+
+    /// Records a put, or with `None` a delete, of a key whose newest version is `old`.
+    pub fn append(&mut self, key: Bytes, put: Option<(Bytes, LeaseId)>, old: Option<Version>) {
+        let at = self.next;
+        self.next.index += 1;
+        let live = old.filter(Version::is_live);
+        let (create_revision, version) = match (&put, live) {
+            (None, _) => (0, 0),
+            (Some(_), None) => (at.revision, 1),
+            (Some(_), Some(old)) => (old.create_revision, old.version + 1),
+        };
+        let (value, lease) = put.unwrap_or_default();
+        let skip = old.and_then(|old| if old.version % SKIP == 0 { Some(old.at) } else { old.skip });
+        let version = Version { at, create_revision, version, lease, size: layout::stored_size(&key, &value), skip };
+        self.count(old, version);
+
+        let before = old.map(|old| Before { at: old.at, live_size: live.map(|old| old.size) });
+        self.state.put(layout::index_key(&key), codec::encode(&version));
+        self.state.put(layout::record_key(at), Record { version, before, key, value }.encode());
+    }
+
+    fn count(&mut self, old: Option<Version>, new: Version) {
+        let Counters { usage, dead_keys, .. } = &mut self.counters;
+        usage.revision = new.at.revision;
+        match old {
+            Some(old) if old.is_live() => {
+                usage.keys = usage.keys.saturating_sub(1);
+                usage.bytes = usage.bytes.saturating_sub(old.size.into());
+                usage.history_bytes += u64::from(old.size);
+            }
+            Some(_) => *dead_keys = dead_keys.saturating_sub(1),
+            None => {}
+        }
+        if new.is_live() {
+            usage.keys += 1;
+            usage.bytes += u64::from(new.size);
+        } else {
+            *dead_keys += 1;
+            usage.history_bytes += u64::from(new.size);
+        }
+    }
+
+    fn attach(&mut self, id: LeaseId, key: &[u8]) -> Result<(), Stop> {
+        if id != 0 {
+            let mut lease = self.lease(id)?;
+            lease.weight = lease.weight.saturating_add(weight(key));
+            if lease.weight > MAX_LEASE_KEYS {
+                return Err(KvError::LeaseFull.into());
+            }
+            self.state.put(layout::lease_key(id), codec::encode(&lease));
+            self.state.put(layout::attached_key(id, key), Bytes::new());
+        }
+        Ok(())
+    }
+
+    fn detach(&mut self, id: LeaseId, key: &[u8]) -> Result<(), Stop> {
+        if id != 0 {
+            let mut lease = self.lease(id)?;
+            lease.weight = lease.weight.saturating_sub(weight(key));
+            self.state.put(layout::lease_key(id), codec::encode(&lease));
+            self.state.delete(layout::attached_key(id, key));
+        }
+        Ok(())
+    }
+
+    pub fn lease(&mut self, id: LeaseId) -> Result<StoredLease, Stop> {
+        self.budget.read(0)?;
+        Ok(layout::get(&self.state, &layout::lease_key(id))?.ok_or(KvError::LeaseNotFound)?)
+    }
+}
+
+fn weight(key: &[u8]) -> u32 {
+    1 + (key.len() / 256) as u32
+}
