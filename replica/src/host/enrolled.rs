@@ -1,0 +1,179 @@
+//! A node with its links: inputs go to the one, and outputs to the other.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use hamava_kv::{KvApplication, UsageGauge};
+use hamava_net::Identity;
+use hamava_protocol::storage::StorageError;
+use hamava_protocol::{Digest, Enrollment, Event, Node, Output, Parts, Peer, PublicKey, Role, SecretKey, Time, codec};
+
+use super::observer::Observer;
+use super::{Context, Detail};
+use crate::inbox::{Ending, Input};
+use crate::links::{Acquaintance, Links, Remotes};
+use crate::log::DiskLog;
+use crate::{DiskStore, Options};
+
+/// How often the links are compared with what the node knows.
+const REVIEW: Duration = Duration::from_millis(500);
+
+impl Acquaintance for Node {
+    fn address_of(&self, key: PublicKey) -> Option<&str> {
+        Node::address_of(self, key)
+    }
+
+    fn knows(&self, key: PublicKey) -> bool {
+        Node::knows(self, key)
+    }
+}
+
+pub(super) struct Enrolled {
+    node: Node,
+    links: Links,
+    observer: Observer,
+    enrollment: Enrollment,
+    network: Digest,
+    usage: UsageGauge,
+    started: Instant,
+    review_at: Time,
+    released: Option<Instant>,
+}
+
+impl Enrolled {
+    pub fn open(
+        context: &Context,
+        key: SecretKey,
+        enrollment: Enrollment,
+        (log, store): (DiskLog, DiskStore),
+    ) -> Result<Self, StorageError> {
+        let application = KvApplication::default();
+        let (usage, identity) = (application.gauge(), Identity::new(&key));
+        let parts = Parts {
+            config: context.options.config.clone(),
+            key,
+            enrollment: enrollment.clone(),
+            log: Box::new(log),
+            store: Box::new(store),
+            application: Box::new(application),
+        };
+        Ok(Self {
+            node: Node::open(parts, Time::default())?,
+            // The clock starts after recovery, so that a long one runs down no timer.
+            started: Instant::now(),
+            links: Links::new(context.runtime.clone(), identity, context.inbox.clone(), context.metrics.clone()),
+            observer: Observer::new(context.metrics.clone()),
+            network: enrollment.lineage.genesis.network().id,
+            enrollment,
+            usage,
+            review_at: Time::default(),
+            released: None,
+        })
+    }
+
+    fn now(&self) -> Time {
+        Time(self.started.elapsed())
+    }
+
+    pub fn enrollment(&self) -> &Enrollment {
+        &self.enrollment
+    }
+
+    /// How long the next flush can wait.
+    pub fn patience(&self) -> Duration {
+        self.node.deadline().since(self.now()).min(REVIEW)
+    }
+
+    /// For how long nobody has needed this replica.
+    pub fn released_for(&self) -> Option<Duration> {
+        self.released.map(|since| since.elapsed())
+    }
+
+    pub fn handle(&mut self, input: Input) -> Result<(), StorageError> {
+        match input {
+            Input::Message(from, message, _permit) if self.links.is_open(from.link) => {
+                self.node.handle_message(self.now(), from.key, message)?;
+                self.links.review_link(from.link, &self.node);
+            }
+            Input::Request(from, request, _permit) if self.links.is_open(from.link) => {
+                self.node.handle_request(self.now(), from, request)?;
+                self.links.review_link(from.link, &self.node);
+            }
+            Input::Opened(connection, _permit) => self.links.adopt(connection, &self.node),
+            Input::Closed(link, _, Ending::Lost(why)) => self.links.remove(link, &why),
+            Input::Closed(link, key, Ending::Rejected(fault)) => {
+                self.observer.rejected(key, &fault);
+                self.links.remove(link, "it broke the protocol");
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self, options: &Options) -> Result<(), StorageError> {
+        let now = self.now();
+        if now >= self.review_at {
+            self.review(now, options);
+        }
+        for link in self.links.take_hangups() {
+            self.node.handle_hangup(link);
+        }
+        let Self { node, links, observer, review_at, released, .. } = self;
+        node.flush(now, &mut |output| match output {
+            Output::Send(keys, message) => {
+                let frame = Bytes::from(codec::encode(&message));
+                for key in keys {
+                    #[cfg(feature = "byzantine")]
+                    if links.is_remote(key) && options.data_dir.join("withhold").exists() {
+                        continue;
+                    }
+                    links.send(key, frame.clone());
+                }
+            }
+            Output::Reply(link, reply) => links.reply(link, codec::encode(&reply).into()),
+            Output::Reject(peer, fault) => {
+                let (Peer::Replica(key) | Peer::Client(hamava_protocol::Caller { key, .. })) = peer;
+                observer.rejected(key, &fault);
+                links.close(peer);
+            }
+            Output::Event(event) => {
+                match event {
+                    Event::Reconfigured { .. } | Event::SnapshotInstalled(_) => *review_at = now,
+                    Event::Released => *released = released.or(Some(Instant::now())),
+                    _ => {}
+                }
+                observer.note(event);
+            }
+        })?;
+        self.links.dial(&self.node);
+        Ok(())
+    }
+
+    fn review(&mut self, now: Time, options: &Options) {
+        self.review_at = now + REVIEW;
+        let status = self.node.status(now);
+        if status.role == Role::Left {
+            self.released.get_or_insert_with(Instant::now);
+        }
+        let sponsor = self.enrollment.sponsor.iter().map(|sponsor| &sponsor.charter.membership);
+        let delay = |cluster| {
+            let name = &status.clusters.iter().chain(sponsor.clone()).find(|known| known.cluster == cluster)?.name;
+            options.delays.iter().find(|(to, _)| to == name).map(|(_, delay)| *delay)
+        };
+        let peers = self.node.peers().into_iter().filter(|(cluster, _)| *cluster != status.membership.cluster);
+        let remotes: Remotes =
+            peers.map(|(cluster, member)| (member.key, delay(cluster).unwrap_or_default())).collect();
+        self.links.review(remotes, &self.node);
+        self.observer.review(status);
+    }
+
+    pub fn detail(&self) -> Detail {
+        Detail {
+            status: self.node.status(self.now()),
+            network_name: self.enrollment.lineage.genesis.name.clone(),
+            network: self.network,
+            usage: self.usage.get(),
+            links: self.links.census(),
+        }
+    }
+}

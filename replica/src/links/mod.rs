@@ -1,0 +1,331 @@
+//! The table of links: who is connected, whom to dial, and where each output goes.
+//!
+//! The node's thread owns the table, so sending takes no lock. Each link has one task in the runtime.
+
+mod allowance;
+mod pump;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hamava_net::{Connection, Identity, Kind};
+use hamava_protocol::{Caller, Link, Peer, PublicKey};
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, watch};
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+pub(crate) use self::allowance::Permit;
+use self::allowance::{Allowances, Standing};
+use self::pump::{Outgoing, Pump, Terms};
+use crate::inbox::{Ending, Inbox, Input};
+use crate::listener::{oldest_of_greediest, serve_each};
+use crate::metrics::Metrics;
+
+const HANDSHAKES: usize = 128;
+/// Both ends may dial at once, and a restarted replica leaves its old links behind.
+const LINKS_PER_REPLICA: usize = 4;
+const FIRST_BACKOFF: Duration = Duration::from_millis(20);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+/// A link that lasted this long was a success.
+const SETTLED: Duration = Duration::from_secs(6);
+/// After this many failures in a row a peer is worth a warning.
+const WARN_AFTER: u32 = 12;
+
+/// Link numbers are never reused, so news of an old link cannot be taken for news of a new one.
+static NEXT_LINK: AtomicU64 = AtomicU64::new(0);
+
+/// Completes handshakes and passes the links to the node's thread. A replica that has left has no identity.
+pub(crate) async fn accept(listener: TcpListener, identity: Option<Identity>, inbox: Inbox) {
+    serve_each(listener, HANDSHAKES, |socket| {
+        let (identity, inbox) = (identity.clone(), inbox.clone());
+        async move {
+            let Some(identity) = identity else { return };
+            match hamava_net::accept(&identity, socket).await {
+                Ok(connection) => inbox.open(connection).await,
+                Err(error) => tracing::debug!(%error, "a handshake failed"),
+            }
+        }
+    })
+    .await;
+}
+
+/// What the node knows about keys.
+pub(crate) trait Acquaintance {
+    /// Where the replica with this key can be dialled.
+    fn address_of(&self, key: PublicKey) -> Option<&str>;
+    /// Whether the key has any place in the network.
+    fn knows(&self, key: PublicKey) -> bool;
+}
+
+/// The members of other clusters, each with the delay to imitate.
+pub(crate) type Remotes = HashMap<PublicKey, Duration>;
+
+struct Entry {
+    key: PublicKey,
+    kind: Kind,
+    terms: watch::Sender<Terms>,
+    queue: mpsc::UnboundedSender<Outgoing>,
+    connected: Arc<AtomicBool>,
+    since: Instant,
+    task: AbortHandle,
+}
+
+impl Entry {
+    fn standing(&self) -> Standing {
+        self.terms.borrow().allowance.standing
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Where a new link's connection comes from.
+enum Source {
+    Accepted(Box<Connection>),
+    Dialled(String),
+}
+
+/// All links of one replica. Dropping it closes them.
+pub(crate) struct Links {
+    runtime: Handle,
+    identity: Identity,
+    inbox: Inbox,
+    metrics: Arc<Metrics>,
+    allowances: Allowances,
+    /// Oldest first.
+    entries: BTreeMap<Link, Entry>,
+    /// The replica links of each key, oldest first.
+    routes: HashMap<PublicKey, Vec<Link>>,
+    /// Frames for replicas without a link, until the node can be asked for their addresses.
+    unrouted: Vec<(PublicKey, Bytes)>,
+    /// How many links to each member have failed in a row.
+    failures: HashMap<PublicKey, u32>,
+    remotes: Remotes,
+    /// Client links that ended, until the node is told.
+    hangups: Vec<Link>,
+}
+
+impl Links {
+    pub fn new(runtime: Handle, identity: Identity, inbox: Inbox, metrics: Arc<Metrics>) -> Self {
+        Self {
+            runtime,
+            identity,
+            inbox,
+            metrics,
+            allowances: Allowances::new(),
+            entries: BTreeMap::new(),
+            routes: HashMap::new(),
+            unrouted: Vec::new(),
+            failures: HashMap::new(),
+            remotes: Remotes::new(),
+            hangups: Vec::new(),
+        }
+    }
+
+    /// Takes a link that the other end opened.
+    pub fn adopt(&mut self, connection: Box<Connection>, node: &impl Acquaintance) {
+        self.start(connection.peer, connection.kind, Source::Accepted(connection), node);
+    }
+
+    /// Whether the link is open. What a closed one had delivered is not worth handling.
+    pub fn is_open(&self, link: Link) -> bool {
+        self.entries.contains_key(&link)
+    }
+
+    /// Whether the replica is a member of another cluster.
+    #[cfg(feature = "byzantine")]
+    pub fn is_remote(&self, key: PublicKey) -> bool {
+        self.remotes.contains_key(&key)
+    }
+
+    /// Queues a frame on the replica's newest live link. Without any link it waits for `dial`.
+    pub fn send(&mut self, key: PublicKey, frame: Bytes) {
+        let links = self.routes.get(&key).into_iter().flatten().filter_map(|link| self.entries.get(link));
+        match links.max_by_key(|entry| entry.connected.load(Ordering::Relaxed)) {
+            Some(entry) => self.enqueue(entry, frame),
+            None => self.unrouted.push((key, frame)),
+        }
+    }
+
+    pub fn reply(&self, link: Link, frame: Bytes) {
+        if let Some(entry) = self.entries.get(&link) {
+            self.enqueue(entry, frame);
+        }
+    }
+
+    /// Dials the replicas that frames wait for, and drops the frames of those without an address.
+    pub fn dial(&mut self, node: &impl Acquaintance) {
+        for (key, frame) in std::mem::take(&mut self.unrouted) {
+            if !self.routes.contains_key(&key) {
+                let Some(address) = node.address_of(key) else { continue };
+                self.start(key, Kind::Replica, Source::Dialled(address.into()), node);
+            }
+            self.send(key, frame);
+        }
+    }
+
+    /// Closes a client's link, or all links of a replica.
+    pub fn close(&mut self, peer: Peer) {
+        let links = match peer {
+            Peer::Replica(key) => self.routes.get(&key).cloned().unwrap_or_default(),
+            Peer::Client(caller) => vec![caller.link],
+        };
+        links.into_iter().for_each(|link| self.remove(link, "it broke the protocol"));
+    }
+
+    /// Forgets a link, and closes it if it is still open.
+    pub fn remove(&mut self, link: Link, why: &str) {
+        let Some(entry) = self.entries.remove(&link) else { return };
+        tracing::debug!(key = ?entry.key, why, "a link ended");
+        if entry.kind == Kind::Client {
+            return self.hangups.push(link);
+        }
+        let others = self.routes.entry(entry.key).or_default();
+        others.retain(|other| *other != link);
+        if others.is_empty() {
+            self.routes.remove(&entry.key);
+        }
+        if entry.standing() == Standing::Member {
+            let settled = entry.connected.load(Ordering::Relaxed) && entry.since.elapsed() >= SETTLED;
+            let failures = self.failures.entry(entry.key).or_default();
+            *failures = if settled { 0 } else { failures.saturating_add(1) };
+            if *failures == WARN_AFTER {
+                tracing::warn!(key = ?entry.key, why, "cannot reach a replica, and will keep trying");
+            }
+        }
+    }
+
+    pub fn take_hangups(&mut self) -> Vec<Link> {
+        std::mem::take(&mut self.hangups)
+    }
+
+    /// Brings all links up to date with what the node knows.
+    pub fn review(&mut self, remotes: Remotes, node: &impl Acquaintance) {
+        self.remotes = remotes;
+        self.failures.retain(|key, _| node.address_of(*key).is_some());
+        for entry in self.entries.values() {
+            let (current, standing) = (entry.terms.borrow().clone(), standing(entry.key, entry.kind, node));
+            let traffic = self.metrics.traffic(entry.kind, self.remotes.contains_key(&entry.key));
+            if standing != current.allowance.standing || !Arc::ptr_eq(traffic, &current.traffic) {
+                entry.terms.send_replace(self.terms(entry.key, entry.kind, standing));
+            }
+        }
+        self.make_room();
+    }
+
+    /// Lifts a stranger's limits if its last frame made it known.
+    pub fn review_link(&self, link: Link, node: &impl Acquaintance) {
+        let strange = |entry: &&Entry| entry.standing() == Standing::Stranger;
+        if let Some(entry) = self.entries.get(&link).filter(strange).filter(|entry| node.knows(entry.key)) {
+            entry.terms.send_replace(self.terms(entry.key, entry.kind, standing(entry.key, entry.kind, node)));
+        }
+    }
+
+    /// How many links are connected: of members, of other admitted keys, and of strangers.
+    pub fn census(&self) -> [usize; 3] {
+        let connected = || self.entries.values().filter(|entry| entry.connected.load(Ordering::Relaxed));
+        [Standing::Member, Standing::Admitted, Standing::Stranger]
+            .map(|standing| connected().filter(|entry| entry.standing() == standing).count())
+    }
+
+    fn enqueue(&self, entry: &Entry, frame: Bytes) {
+        let terms = entry.terms.borrow();
+        let Some(permit) = terms.allowance.outgoing.try_take(frame.len()) else {
+            return terms.traffic.dropped();
+        };
+        let delay = self.remotes.get(&entry.key).filter(|delay| entry.kind == Kind::Replica && !delay.is_zero());
+        let due = delay.and_then(|delay| Instant::now().checked_add(*delay));
+        // If the link has just ended, the frame is lost like any other on it.
+        let _ = entry.queue.send(Outgoing { frame, due, _permit: permit });
+    }
+
+    fn terms(&self, key: PublicKey, kind: Kind, standing: Standing) -> Terms {
+        let sibling = self.entries.values().find(|entry| entry.key == key && entry.standing() == standing);
+        let shared = sibling.map(|entry| entry.terms.borrow().allowance.clone());
+        Terms {
+            allowance: shared.unwrap_or_else(|| self.allowances.grant(standing)),
+            traffic: self.metrics.traffic(kind, self.remotes.contains_key(&key)).clone(),
+        }
+    }
+
+    fn start(&mut self, key: PublicKey, kind: Kind, source: Source, node: &impl Acquaintance) {
+        let link = Link(NEXT_LINK.fetch_add(1, Ordering::Relaxed));
+        let (terms, watched) = watch::channel(self.terms(key, kind, standing(key, kind, node)));
+        let (queue, queued) = mpsc::unbounded_channel();
+        let mut pump = Pump { caller: Caller { link, key }, terms: watched, queue: queued, inbox: self.inbox.clone() };
+        let connected = Arc::new(AtomicBool::new(matches!(source, Source::Accepted(_))));
+        let (identity, flag) = (self.identity.clone(), connected.clone());
+        let backoff = backoff(self.failures.get(&key).copied().unwrap_or(0));
+        let task = self.runtime.spawn(async move {
+            let connection = match source {
+                Source::Accepted(connection) => Ok(*connection),
+                Source::Dialled(address) => {
+                    tokio::time::sleep(backoff).await;
+                    // The name is looked up each time: a restarted pod has a new address.
+                    let dialled = hamava_net::connect(&identity, &address, Some(key), Kind::Replica).await;
+                    dialled.map_err(|error| Ending::Lost(format!("{address}: {error}")))
+                }
+            };
+            let ending = match connection {
+                Ok(connection) => {
+                    flag.store(true, Ordering::Relaxed);
+                    pump.run(connection).await
+                }
+                Err(ending) => ending,
+            };
+            pump.inbox.send(Input::Closed(link, key, ending));
+        });
+        let entry = Entry { key, kind, terms, queue, connected, since: Instant::now(), task: task.abort_handle() };
+        self.entries.insert(link, entry);
+        if kind == Kind::Replica {
+            let links = self.routes.entry(key).or_default();
+            links.push(link);
+            if let Some(oldest) = links.first().copied().filter(|_| links.len() > LINKS_PER_REPLICA) {
+                self.remove(oldest, "the replica has newer links");
+            }
+        }
+        self.make_room();
+    }
+
+    /// Where a standing has too many links, the key with the most loses its oldest.
+    fn make_room(&mut self) {
+        for standing in [Standing::Admitted, Standing::Stranger] {
+            loop {
+                let peers = || self.entries.iter().filter(|(_, entry)| entry.standing() == standing);
+                if peers().count() <= standing.links() {
+                    break;
+                }
+                let index = oldest_of_greediest(peers().map(|(_, entry)| entry.key));
+                let Some((link, _)) = index.and_then(|index| peers().nth(index)) else { break };
+                self.remove(*link, "there are too many links");
+                self.metrics.evicted_links.inc();
+            }
+        }
+    }
+}
+
+fn standing(key: PublicKey, kind: Kind, node: &impl Acquaintance) -> Standing {
+    if kind == Kind::Replica && node.address_of(key).is_some() {
+        Standing::Member
+    } else if node.knows(key) {
+        Standing::Admitted
+    } else {
+        Standing::Stranger
+    }
+}
+
+fn backoff(failures: u32) -> Duration {
+    failures
+        .checked_sub(1)
+        .map_or(Duration::ZERO, |doublings| (FIRST_BACKOFF * (1 << doublings.min(8))).min(LONGEST_BACKOFF))
+}

@@ -1,0 +1,176 @@
+//! A table of links on loopback, with the test in the place of the node's thread.
+
+use std::sync::mpsc::Receiver;
+
+use hamava_protocol::wire::{Ask, Message, Request};
+use hamava_protocol::{Epoch, Invalid, SecretKey, codec};
+use tokio::net::TcpStream;
+use tokio::runtime::Runtime;
+use tokio::time::timeout;
+
+use super::*;
+
+const DEADLINE: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct Known {
+    members: HashMap<PublicKey, String>,
+    clients: Vec<PublicKey>,
+}
+
+impl Acquaintance for Known {
+    fn address_of(&self, key: PublicKey) -> Option<&str> {
+        self.members.get(&key).map(String::as_str)
+    }
+
+    fn knows(&self, key: PublicKey) -> bool {
+        self.members.contains_key(&key) || self.clients.contains(&key)
+    }
+}
+
+struct Bench {
+    links: Links,
+    known: Known,
+    inputs: Receiver<Input>,
+    address: String,
+    runtime: Runtime,
+}
+
+fn key(seed: u8) -> SecretKey {
+    SecretKey::from_seed([seed; 32])
+}
+
+fn message(number: u64) -> Bytes {
+    codec::encode(&Message::Collected(Epoch(number))).into()
+}
+
+impl Bench {
+    fn new() -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let (inbox, inputs) = Inbox::new();
+        let identity = Identity::new(&key(0));
+        let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        runtime.spawn(accept(listener, Some(identity.clone()), inbox.clone()));
+        let links = Links::new(runtime.handle().clone(), identity, inbox, Arc::new(Metrics::new().unwrap()));
+        Self { links, known: Known::default(), inputs, address, runtime }
+    }
+
+    fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(async { timeout(DEADLINE, work).await.unwrap() })
+    }
+
+    fn input(&self) -> Input {
+        self.inputs.recv_timeout(DEADLINE).unwrap()
+    }
+
+    fn connect(&mut self, seed: u8, kind: Kind) -> Connection {
+        let ours = self.wait(hamava_net::connect(&Identity::new(&key(seed)), &self.address, None, kind)).unwrap();
+        let Input::Opened(theirs, _) = self.input() else { panic!("expected a new link") };
+        self.links.adopt(theirs, &self.known);
+        ours
+    }
+
+    fn write(&self, connection: &mut Connection, frame: &[u8]) {
+        self.wait(async { connection.writer.write(frame).await.and(connection.writer.flush().await) }).unwrap();
+    }
+
+    /// The next frame that is no heartbeat, or `None` once the link is closed.
+    fn read(&self, connection: &mut Connection) -> Option<Bytes> {
+        self.wait(async {
+            loop {
+                match connection.reader.next(usize::MAX).await {
+                    Ok(Some(frame)) if frame.is_empty() => {}
+                    other => return other.ok().flatten(),
+                }
+            }
+        })
+    }
+}
+
+#[test]
+fn a_replica_without_an_address_is_answered_over_the_link_that_it_opened() {
+    let mut bench = Bench::new();
+    let mut learner = bench.connect(1, Kind::Replica);
+    bench.write(&mut learner, &message(1));
+    assert!(
+        matches!(bench.input(), Input::Message(from, Message::Collected(Epoch(1)), _) if from.key == key(1).public())
+    );
+    bench.links.send(key(1).public(), message(2));
+    assert_eq!(bench.read(&mut learner), Some(message(2)));
+    bench.links.close(Peer::Replica(key(1).public()));
+    assert_eq!(bench.read(&mut learner), None);
+}
+
+#[test]
+fn a_failed_dial_is_tried_again_at_the_address_of_the_moment_and_delayed_frames_keep_their_order() {
+    let mut bench = Bench::new();
+    let peer = key(1).public();
+    bench.known.members.insert(peer, "no port".into());
+    bench.links.send(peer, message(1));
+    bench.links.dial(&bench.known);
+    let Input::Closed(link, _, Ending::Lost(why)) = bench.input() else { panic!("expected a failed dial") };
+    bench.links.remove(link, &why);
+
+    let listener = bench.wait(TcpListener::bind("127.0.0.1:0")).unwrap();
+    bench.known.members.insert(peer, listener.local_addr().unwrap().to_string());
+    let delay = Duration::from_millis(150);
+    bench.links.review([(peer, delay)].into(), &bench.known);
+    let sent = Instant::now();
+    (2..5).for_each(|number| bench.links.send(peer, message(number)));
+    bench.links.dial(&bench.known);
+    let socket = bench.wait(listener.accept()).unwrap().0;
+    let mut far = bench.wait(hamava_net::accept(&Identity::new(&key(1)), socket)).unwrap();
+    for number in 2..5 {
+        assert_eq!(bench.read(&mut far), Some(message(number)));
+        assert!(sent.elapsed() >= delay);
+    }
+}
+
+#[test]
+fn a_malformed_or_oversized_frame_ends_the_link() {
+    let mut bench = Bench::new();
+    let mut client = bench.connect(1, Kind::Client);
+    bench.write(&mut client, b"\xff");
+    assert!(matches!(bench.input(), Input::Closed(_, _, Ending::Rejected(Invalid::Malformed(_)))));
+    assert_eq!(bench.read(&mut client), None);
+
+    let mut stranger = bench.connect(1, Kind::Client);
+    bench.write(&mut stranger, &[0; (64 << 10) + 1]);
+    assert!(matches!(bench.input(), Input::Closed(_, _, Ending::Rejected(Invalid::TooLarge { limit: 65536, .. }))));
+}
+
+#[test]
+fn a_key_that_is_admitted_may_send_large_frames_on_its_old_link() {
+    let mut bench = Bench::new();
+    let mut client = bench.connect(1, Kind::Client);
+    bench.known.clients.push(key(1).public());
+    bench.links.review(Remotes::new(), &bench.known);
+    let cursors = vec![(hamava_protocol::ClusterId(1), hamava_protocol::Round(1)); 5000];
+    bench.write(&mut client, &codec::encode(&Request::Ask(Ask::Rounds(cursors))));
+    assert!(matches!(bench.input(), Input::Request(..)));
+}
+
+#[test]
+fn strangers_and_idle_sockets_displace_only_their_own_kind() {
+    let mut bench = Bench::new();
+    bench.known.members.insert(key(1).public(), String::new());
+    bench.known.clients.push(key(2).public());
+    let mut member = bench.connect(1, Kind::Replica);
+    let _idle: Vec<TcpStream> =
+        (0..HANDSHAKES + 8).map(|_| bench.wait(TcpStream::connect(&bench.address)).unwrap()).collect();
+    let mut strangers: Vec<Connection> = (10..80).map(|seed| bench.connect(seed, Kind::Replica)).collect();
+    let _client = bench.connect(2, Kind::Client);
+
+    assert_eq!(bench.links.census(), [1, 1, Standing::Stranger.links()]);
+    assert_eq!(bench.read(&mut strangers[0]), None);
+    bench.links.send(key(1).public(), message(1));
+    assert_eq!(bench.read(&mut member), Some(message(1)));
+}
+
+#[test]
+fn a_silent_replica_link_is_given_up() {
+    let mut bench = Bench::new();
+    let _silent = bench.connect(1, Kind::Replica);
+    assert!(matches!(bench.input(), Input::Closed(_, _, Ending::Lost(why)) if why.contains("silent")));
+}

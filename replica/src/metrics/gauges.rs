@@ -1,0 +1,123 @@
+//! The gauges of one scrape. They are made afresh each time, so a member that left leaves no series behind.
+
+use std::path::Path;
+
+use hamava_net::status::{ReplicaStatus, Role};
+use hamava_protocol::quorum;
+use prometheus::{GaugeVec, Opts, Registry, Result};
+
+use super::register;
+use crate::data_dir::{LOG, STATE};
+use crate::disk;
+use crate::host::{Detail, Report};
+
+struct Gauges(Registry);
+
+impl Gauges {
+    fn family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
+        register(&self.0, GaugeVec::new(Opts::new(name, help), labels))
+    }
+
+    fn one(&self, name: &str, help: &str, value: f64) -> Result<()> {
+        self.family(name, help, &[])?.with_label_values::<&str>(&[]).set(value);
+        Ok(())
+    }
+
+    fn each<L: AsRef<str>>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (L, f64)>,
+    ) -> Result<()> {
+        let family = self.family(name, help, &[label])?;
+        values.into_iter().for_each(|(text, value)| family.with_label_values(&[text.as_ref()]).set(value));
+        Ok(())
+    }
+}
+
+pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
+    let gauges = Gauges(Registry::new());
+    let status = &report.status;
+    let roles = [Role::Unenrolled, Role::Learner, Role::Member, Role::Leaving, Role::Left];
+    let roles = roles.map(|role| (role.to_string(), f64::from(role == status.role)));
+    gauges.each("hamava_role", "1 for this replica's role, and 0 for the others.", "role", roles)?;
+    let parts = [LOG, STATE].map(|part| (part, disk::space(&data_dir.join(part)) as f64));
+    gauges.each("hamava_disk_usage_bytes", "Disk space taken.", "part", parts)?;
+    if let Some(detail) = &report.detail {
+        identity(&gauges, status, detail)?;
+        membership(&gauges, status, detail)?;
+        progress(&gauges, status, detail)?;
+        resources(&gauges, detail)?;
+    }
+    Ok(gauges.0)
+}
+
+fn identity(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
+    // Names of networks need not differ, so the start of the id follows.
+    let network = format!("{}-{:?}", detail.network_name, detail.network);
+    let engine = status.engine.as_deref().unwrap_or_default();
+    let values = [&network, &detail.status.membership.name, &status.name, engine, env!("CARGO_PKG_VERSION")];
+    let labels = ["network", "cluster_name", "replica", "engine", "version"];
+    let info = gauges.family("hamava_replica_info", "Always 1. Join on it to name a replica's series.", &labels)?;
+    info.with_label_values(&values).set(1.0);
+    Ok(())
+}
+
+fn membership(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
+    let leads = status.role == Role::Member && detail.status.leader == status.key;
+    gauges.one("hamava_is_leader", "1 if this replica leads its cluster.", f64::from(leads))?;
+    gauges.one("hamava_view", "The view of this replica. It restarts at 0 in each epoch.", status.view as f64)?;
+    gauges.one("hamava_epoch", "Membership changes that this cluster has been through.", status.epoch as f64)?;
+    let sizes = || status.members.iter().map(|(name, members)| (name, members.len()));
+    gauges.each(
+        "hamava_members",
+        "Members of each cluster.",
+        "peer_cluster",
+        sizes().map(|(name, n)| (name, n as f64)),
+    )?;
+    let faults = sizes().map(|(name, n)| (name, quorum::faults(n) as f64));
+    gauges.each("hamava_faults_tolerated", "Faulty members that each cluster tolerates.", "peer_cluster", faults)?;
+    if status.role != Role::Member {
+        return Ok(());
+    }
+    let faulty = status.peers.iter().filter(|peer| !peer.alive || peer.diverged).count();
+    gauges.one(
+        "hamava_faults_to_spare",
+        "Faults tolerated by this cluster, less its members that are silent or diverged.",
+        detail.status.membership.faults() as f64 - faulty as f64,
+    )?;
+    let alive = status.peers.iter().map(|peer| (&peer.name, f64::from(peer.alive)));
+    gauges.each("hamava_peer_up", "1 if this replica hears from that member of its cluster.", "peer", alive)?;
+    let diverged = status.peers.iter().map(|peer| (&peer.name, f64::from(peer.diverged)));
+    gauges.each("hamava_peer_diverged", "1 if that member claims another state digest.", "peer", diverged)
+}
+
+fn progress(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
+    gauges.one("hamava_executed_round", "The last executed round.", status.executed_round.unwrap_or(0) as f64)?;
+    gauges.one("hamava_lag_rounds", "Rounds that this replica is behind those it follows.", status.lag as f64)?;
+    let waited = detail.status.waited.as_secs_f64();
+    let waits = status.members.keys().map(|name| (name, if status.waiting_for.contains(name) { waited } else { 0.0 }));
+    let help = "How long the next round has waited for that cluster's batch.";
+    gauges.each("hamava_round_wait_seconds", help, "peer_cluster", waits)?;
+    let transfer = status.transfer.unwrap_or_default();
+    let chunks =
+        [("installed", transfer.done as f64), ("missing", transfer.total.saturating_sub(transfer.done) as f64)];
+    gauges.each("hamava_transfer_chunks", "Chunks of the snapshot that is being fetched.", "state", chunks)
+}
+
+fn resources(gauges: &Gauges, detail: &Detail) -> Result<()> {
+    let Detail { status, usage, links, .. } = detail;
+    gauges.one("hamava_store_size_bytes", "Size of the current keys and values.", usage.bytes as f64)?;
+    gauges.one("hamava_store_quota_bytes", "The size at which puts are refused.", usage.quota_bytes as f64)?;
+    gauges.one("hamava_store_history_bytes", "Size of overwritten and deleted values.", usage.history_bytes as f64)?;
+    gauges.one("hamava_store_keys", "Keys in the store.", usage.keys as f64)?;
+    gauges.one("hamava_queued_bytes", "Bundles that wait to be ordered.", status.queued_bytes as f64)?;
+    gauges.one(
+        "hamava_buffered_bytes",
+        "Batches and messages that wait for their turn.",
+        status.buffered_bytes as f64,
+    )?;
+    let links = ["member", "admitted", "stranger"].into_iter().zip(links.map(|count| count as f64));
+    gauges.each("hamava_links", "Open links, by what their key is known as.", "standing", links)
+}

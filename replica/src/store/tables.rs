@@ -1,0 +1,129 @@
+//! The part of the state that is on disk, in fjall.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fjall::compaction::Leveled;
+use fjall::compaction::filter::{CompactionFilter, CompactionFilterResult, Context, Factory, ItemAccessor, Verdict};
+use fjall::config::{PartitioningPolicy, PinningPolicy};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, LsmError, PersistMode, UserKey};
+use hamava_protocol::storage::StorageError;
+
+use super::buffer::Buffer;
+use crate::disk::{self, damaged};
+
+/// The longest key that fjall takes.
+pub(super) const MAX_KEY_BYTES: usize = u16::MAX as usize;
+const KEYSPACE: &str = "state";
+const CACHE_BYTES: u64 = 32 << 20;
+/// Values from this size on go to files of their own, so that compaction does not copy them.
+const SEPARATE_BYTES: u32 = 256;
+/// Each flush overlaps all keys of the first level, so that level is kept small.
+const TABLE_BYTES: u64 = 8 << 20;
+/// With this many tables waiting for compaction, flushes slow down.
+const BACKLOG_TABLES: usize = 24;
+
+pub(super) struct Tables {
+    pub keyspace: Keyspace,
+    pub database: Database,
+    path: PathBuf,
+}
+
+impl Tables {
+    /// Opens the tables at `path`, or makes empty ones.
+    pub fn open(path: &Path) -> Result<Self, StorageError> {
+        disk::create_whole(path, |draft| {
+            let keyspace = open_database(draft).and_then(|database| database.keyspace(KEYSPACE, layout));
+            keyspace.map(drop).map_err(|error| explain(draft, error))
+        })?;
+        // Without its marker or its keyspace, fjall would start afresh.
+        if !path.join("version").exists() {
+            return Err(damaged(path, "the version file is missing"));
+        }
+        let database = open_database(path).map_err(|error| explain(path, error))?;
+        if !database.keyspace_exists(KEYSPACE) {
+            return Err(damaged(path, "the tables are missing"));
+        }
+        let keyspace = database.keyspace(KEYSPACE, layout).map_err(|error| explain(path, error))?;
+        Ok(Self { keyspace, database, path: path.into() })
+    }
+
+    /// Adds the newest writes of `buffer`, atomically and durably.
+    pub fn ingest(&self, buffer: &Buffer) -> Result<(), StorageError> {
+        let ingest = || {
+            // This fails if a compaction has, which nothing else would report.
+            self.database.persist(PersistMode::Buffer)?;
+            let backlog = self.keyspace.l0_table_count().saturating_sub(BACKLOG_TABLES);
+            std::thread::sleep(Duration::from_millis(50) * backlog.min(40) as u32);
+            let mut ingestion = self.keyspace.start_ingestion()?;
+            buffer.try_for_each(|key, write| match write {
+                Some(value) => ingestion.write(key.clone(), value.clone()),
+                None => ingestion.write_tombstone(key.clone()),
+            })?;
+            ingestion.finish()
+        };
+        ingest().map_err(|error| self.explain(error))
+    }
+
+    pub fn explain(&self, error: fjall::Error) -> StorageError {
+        explain(&self.path, error)
+    }
+}
+
+fn open_database(path: &Path) -> fjall::Result<Database> {
+    Database::builder(path)
+        .worker_threads(1)
+        .cache_size(CACHE_BYTES)
+        .max_cached_files(Some(128))
+        .with_compaction_filter_factories(Arc::new(|_| Some(Arc::new(NewestOnly(None)))))
+        .open()
+}
+
+fn layout() -> KeyspaceCreateOptions {
+    // Below the first levels, indexes and filters are read in parts through the cache, so memory stays bounded.
+    let deep = || PartitioningPolicy::new([false, false, true]);
+    KeyspaceCreateOptions::default()
+        .with_kv_separation(Some(KvSeparationOptions::default().separation_threshold(SEPARATE_BYTES)))
+        .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
+        .filter_block_pinning_policy(PinningPolicy::new([true, true, false]))
+        .filter_block_partitioning_policy(deep())
+        .index_block_partitioning_policy(deep())
+}
+
+fn explain(path: &Path, error: fjall::Error) -> StorageError {
+    use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => match error.kind() {
+            InvalidData | NotFound | UnexpectedEof => damaged(path, error),
+            _ => disk::failed("use", path)(error),
+        },
+        fjall::Error::Poisoned => StorageError::Io(format!("a compaction in {} failed", path.display())),
+        fjall::Error::Locked => StorageError::Io(format!("{} is open in another process", path.display())),
+        other => damaged(path, format!("{other:?}")),
+    }
+}
+
+/// Lets only the newest value of each key through a compaction. Snapshots keep the tables that they began with, so
+/// none needs an older one.
+///
+/// fjall relies on sequence numbers to order the values of one key when it moves them between files, and panics if
+/// the order is wrong. Ingested values have none, so two of them must never both survive.
+struct NewestOnly(Option<UserKey>);
+
+impl Factory for NewestOnly {
+    fn name(&self) -> &str {
+        "newest only"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(Self(None))
+    }
+}
+
+impl CompactionFilter for NewestOnly {
+    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> CompactionFilterResult {
+        let repeated = self.0.replace(item.key().clone()).is_some_and(|last| last == *item.key());
+        Ok(if repeated { Verdict::Destroy } else { Verdict::Keep })
+    }
+}

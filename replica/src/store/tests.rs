@@ -1,0 +1,107 @@
+use bytes::Bytes;
+use hamava_protocol::storage::{MemoryStore, State};
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+use tempfile::TempDir;
+
+use super::*;
+use crate::testing::seeded;
+
+fn scan(state: &dyn State, from: &[u8], to: &[u8], limit: usize) -> Vec<(Vec<u8>, Bytes)> {
+    let mut found = Vec::new();
+    let mut visit = |key: &[u8], value: Bytes| {
+        found.push((key.to_vec(), value));
+        found.len() < limit
+    };
+    state.scan(from, to, &mut visit).unwrap();
+    found
+}
+
+fn all(state: &dyn State) -> Vec<(Vec<u8>, Bytes)> {
+    scan(state, &[], &[0xff], usize::MAX)
+}
+
+fn write_set() -> impl Strategy<Value = WriteSet> {
+    let value = (any::<u8>(), 0..600usize).prop_map(|(fill, length)| Bytes::from(vec![fill; length]));
+    btree_map((0..40u8).prop_map(|key| Bytes::from(vec![key])), proptest::option::weighted(0.8, value), 0..12)
+}
+
+proptest! {
+    #![proptest_config(seeded(4))]
+
+    #[test]
+    fn frozen_states_never_change_and_a_crash_loses_only_the_end(
+        lives in vec(vec((write_set(), 0..20u8), 40..120), 3),
+        hold in 1..30usize,
+    ) {
+        let root = TempDir::new().unwrap();
+        // The states that a restart may find.
+        let mut possible = vec![MemoryStore::default()];
+        for steps in lives {
+            let mut store = DiskStore::open(root.path()).unwrap();
+            store.buffer_bytes = 8 << 10;
+            let found = all(&*store.freeze());
+            let mut model = possible.drain(..).find(|state| all(state) == found).expect("a state that was never current");
+            possible.push(model.clone());
+            let mut frozen = std::collections::VecDeque::new();
+            for (writes, choice) in steps {
+                model.apply(writes.clone()).unwrap();
+                store.apply(writes).unwrap();
+                if choice == 0 {
+                    store.sync().unwrap();
+                    possible.clear();
+                }
+                possible.push(model.clone());
+                frozen.push_back((store.freeze(), model.clone()));
+                for (actual, expected) in [&frozen[0], &frozen[frozen.len() - 1]] {
+                    prop_assert_eq!(all(&**actual), all(expected));
+                    prop_assert_eq!(scan(&**actual, &[choice], &[25], 3), scan(expected, &[choice], &[25], 3));
+                    for key in 0..40 {
+                        prop_assert_eq!(actual.get(&[key]), expected.get(&[key]));
+                    }
+                }
+                if frozen.len() > hold {
+                    frozen.pop_front();
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn keys_and_bounds_past_the_limit_do_not_panic() {
+    let root = TempDir::new().unwrap();
+    let mut store = DiskStore::open(root.path()).unwrap();
+    let (longest, longer) = (vec![1; MAX_KEY_BYTES], vec![1; MAX_KEY_BYTES + 1]);
+    store.apply([(longest.clone().into(), Some("value".into()))].into()).unwrap();
+    store.sync().unwrap();
+    assert!(store.apply([(longer.clone().into(), None)].into()).is_err());
+    let state = store.freeze();
+    assert_eq!((state.get(&longer), state.get(&[])), (Ok(None), Ok(None)));
+    assert_eq!(scan(&*state, &longest, &longer, 9).len(), 1);
+    assert_eq!(scan(&*state, &longer, &[2], 9).len(), 0);
+}
+
+#[test]
+fn a_damaged_value_is_named_and_not_served() {
+    fn damage(path: &Path) {
+        if path.is_dir() {
+            return std::fs::read_dir(path).unwrap().for_each(|entry| damage(&entry.unwrap().path()));
+        }
+        let mut bytes = std::fs::read(path).unwrap();
+        if let Some(at) = bytes.windows(8).position(|window| window == b"precious") {
+            bytes[at] ^= 1;
+            std::fs::write(path, bytes).unwrap();
+        }
+    }
+    for copies in [1, 100] {
+        let root = TempDir::new().unwrap();
+        let mut store = DiskStore::open(root.path()).unwrap();
+        store.apply([("key".into(), Some("precious".repeat(copies).into()))].into()).unwrap();
+        store.sync().unwrap();
+        drop(store);
+        damage(&root.path().join("keyspaces"));
+        let read = DiskStore::open(root.path()).and_then(|store| store.freeze().get(b"key"));
+        assert!(matches!(read, Err(StorageError::Damaged(_))), "{read:?}");
+    }
+}
