@@ -1,1 +1,24 @@
+#![doc = include_str!("../../docs/client.md")]
 
+#[doc(hidden)]
+pub mod admin;
+
+mod client;
+mod config;
+mod discovery;
+mod error;
+mod lane;
+mod probe;
+mod session;
+mod state_file;
+mod store;
+mod watch;
+
+pub use client::{Client, Consistency, Proven};
+pub use config::Config;
+pub use error::Error;
+/// The store's commands, queries and results.
+pub use hamava_kv as kv;
+pub use hamava_net::keys::read_secret;
+pub use hamava_protocol::{Digest, Directory, Membership, PublicKey, Round, SecretKey};
+pub use watch::Watch;

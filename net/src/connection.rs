@@ -6,6 +6,7 @@ use std::time::Duration;
 use hamava_protocol::PublicKey;
 use hamava_protocol::wire::VERSION;
 use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -20,6 +21,8 @@ pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAGIC: [u8; 6] = *b"hamava";
 /// Leaves room for a later version's hello, so that it is refused for its version and not for its length.
 const MAX_HELLO_BYTES: usize = 256;
+/// How often the kernel tests a quiet socket, so that one whose other end has vanished is closed in the end.
+const KEEPALIVE: Duration = Duration::from_secs(10);
 /// rustls asks for one record at most. A buffer under it fetches many in one system call.
 const SOCKET_READ_BYTES: usize = 64 << 10;
 /// How much rustls encrypts ahead, and so hands to one system call.
@@ -82,6 +85,7 @@ pub async fn accept(identity: &Identity, socket: TcpStream) -> Result<Connection
 
 fn buffered(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
     socket.set_nodelay(true)?;
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
     Ok(BufReader::with_capacity(SOCKET_READ_BYTES, socket))
 }
 

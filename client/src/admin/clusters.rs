@@ -1,0 +1,100 @@
+//! Whole clusters that are added to a network and removed from it.
+
+use hamava_net::status::Role;
+use hamava_protocol::{Admin as Operation, Charter, Enrollment, Lineage};
+
+use super::founding::{Candidate, earlier_lineage, enroll_chartered};
+use super::{Admin, ClusterPlan, Progress, seat_named};
+use crate::{Consistency, Error};
+
+impl Admin {
+    /// Adds a cluster on unenrolled replicas. They learn the state from the home cluster, and the network comes to
+    /// depend on them only once a quorum of them has caught up. It is done when a quorum of them serves.
+    pub async fn add_cluster(&self, plan: &ClusterPlan) -> Result<Progress, Error> {
+        let (session, name) = (self.client.session(), &plan.name);
+        let directory = self.client.directory(Consistency::Linearizable).await?;
+        if let Some(seat) = seat_named(&directory, name) {
+            if seat.last.is_some() {
+                return Ok(Progress::Waiting(format!("an earlier cluster named {name} is being removed")));
+            }
+            // The network waits for this cluster now, so one replica that is down must not hold the step up.
+            let met = futures::future::join_all(plan.replicas.iter().map(|url| super::replica_status(url))).await;
+            let ours: Vec<_> = met.iter().flatten().filter(|status| seat.membership.contains(status.key)).collect();
+            if ours.is_empty() && met.iter().all(Result::is_ok) {
+                return Err(Error::Rejected(format!("the network already has a cluster named {name}")));
+            }
+            let serving = ours.iter().filter(|it| it.role == Role::Member && it.executed_round >= Some(seat.first.0));
+            let needed = seat.membership.quorum().min(plan.replicas.len());
+            return Ok(if serving.count() >= needed {
+                Progress::Done
+            } else {
+                Progress::Waiting(format!("cluster {name} is taking its seat"))
+            });
+        }
+
+        let candidates = plan.meet(session.network.authority).await?;
+        candidates.iter().try_for_each(Candidate::check_usable)?;
+        let lineage = self.charter(plan, &candidates).await?;
+        let charter = lineage.charter.clone();
+        let sponsor = Some(session.ancestry().lineage().clone());
+        enroll_chartered(&candidates, &Enrollment { lineage, admission: None, sponsor }).await?;
+
+        let chartered = candidates.iter().filter(|candidate| charter.membership.contains(candidate.status.key));
+        let (ready, needed) = (chartered.filter(|it| it.status.caught_up).count(), charter.membership.quorum());
+        if ready < needed {
+            return Ok(Progress::Waiting(format!("{ready} of the {needed} replicas that {name} needs have caught up")));
+        }
+        self.submit(Operation::AddCluster(charter)).await?;
+        Ok(Progress::Waiting(format!("cluster {name} is taking its seat")))
+    }
+
+    /// The lineage that an earlier attempt gave the replicas, or else a new one.
+    async fn charter(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<Lineage, Error> {
+        let genesis = self.client.session().ancestry().lineage().genesis.clone();
+        match earlier_lineage(self.key(), candidates).await? {
+            Some(lineage) if lineage.genesis == genesis && lineage.charter.membership.name == plan.name => Ok(lineage),
+            Some(Lineage { genesis, charter, .. }) => Err(Error::Rejected(format!(
+                "the replicas for cluster {} already belong to cluster {} of the network {}",
+                plan.name, charter.membership.name, genesis.name
+            ))),
+            None => {
+                let charter = Charter::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
+                Ok(Lineage { genesis, charter, changes: Vec::new() })
+            }
+        }
+    }
+
+    /// Removes a cluster, which has to be running. It is done when no other cluster needs its replicas any more.
+    /// If it is the home cluster, the step goes through another one.
+    pub async fn remove_cluster(&self, name: &str) -> Result<Progress, Error> {
+        if self.client.membership().name == name {
+            return self.elsewhere(name).await?.remove_other(name).await;
+        }
+        self.remove_other(name).await
+    }
+
+    async fn remove_other(&self, name: &str) -> Result<Progress, Error> {
+        let directory = self.client.directory(Consistency::Linearizable).await?;
+        let Some(seat) = seat_named(&directory, name) else {
+            return Ok(Progress::Done);
+        };
+        if seat.last.is_none() {
+            self.submit(Operation::RemoveCluster(seat.membership.cluster)).await?;
+        }
+        Ok(Progress::Waiting(format!("cluster {name} is handing over")))
+    }
+
+    /// An admin whose home is another cluster. It is kept, since a cluster that is being removed stops answering.
+    async fn elsewhere(&self, name: &str) -> Result<&Admin, Error> {
+        let connect = async {
+            let directory = self.client.directory(Consistency::Local).await?;
+            let other = directory.seats.iter().find(|seat| seat.membership.name != name && seat.last.is_none());
+            let other = other.ok_or_else(|| Error::Rejected(format!("{name} is the network's last cluster")))?;
+            let mut config = self.client.session().config.clone();
+            config.seeds = other.membership.members.iter().map(|member| member.address.clone()).collect();
+            (config.network, config.state_file) = (Some(self.client.network()), None);
+            Admin::connect(config).await
+        };
+        self.elsewhere.get_or_try_init(|| connect).await
+    }
+}

@@ -1,0 +1,164 @@
+//! What the authority does: found a network, change its replicas and clusters, and admit clients.
+//!
+//! This module serves the `hamava` command and the operator, and is not part of the stable API.
+//!
+//! A step that returns [`Progress`] looks at how things stand, does what is missing, and returns without waiting.
+//! It keeps no state, so it can be repeated after any crash. [`until_done`] repeats one for callers that wait.
+//! Replicas are named by the URL of their HTTP port, such as `http://10.0.0.5:7001`.
+
+mod clusters;
+mod founding;
+mod http;
+mod replicas;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hamava_net::Identity;
+use hamava_protocol::wire::Query;
+use hamava_protocol::{Directory, Grant, Lineage, Membership, Payload, PublicKey, Seat, SecretKey};
+use tokio::sync::OnceCell;
+use tokio::time::{Instant, sleep, timeout_at};
+
+pub use crate::probe::Probe;
+pub use founding::{ClusterPlan, NetworkPlan, found};
+pub use http::{enroll, replica_status};
+
+use crate::discovery::{self, Ancestry, Wanted};
+use crate::{Client, Config, Consistency, Error};
+
+/// The pause between two attempts at a step.
+const STEP_PAUSE: Duration = Duration::from_millis(100);
+
+/// How far a step has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Progress {
+    /// The change is complete.
+    Done,
+    /// The step has to be repeated. The text says what it waits for.
+    Waiting(String),
+}
+
+/// Repeats `step` through transient errors until it is done. `report` hears each new thing that it waits for.
+pub async fn until_done<F: Future<Output = Result<Progress, Error>>>(
+    timeout: Duration,
+    mut step: impl FnMut() -> F,
+    mut report: impl FnMut(&str),
+) -> Result<(), Error> {
+    let (began, mut last) = (Instant::now(), String::new());
+    loop {
+        let waiting = match step().await {
+            Ok(Progress::Done) => return Ok(()),
+            Ok(Progress::Waiting(reason)) => reason,
+            Err(Error::Unavailable(cause) | Error::Unknown(cause) | Error::Overloaded(cause)) => cause,
+            Err(error) => return Err(error),
+        };
+        if began.elapsed() >= timeout {
+            return Err(Error::Unknown(format!("not done within {timeout:?}, and safe to repeat: {waiting}")));
+        }
+        if waiting != last {
+            report(&waiting);
+            last = waiting;
+        }
+        sleep(STEP_PAUSE).await;
+    }
+}
+
+/// The lineage of the cluster that `seeds` belong to, with its newest membership. It needs no running quorum.
+pub async fn trace(
+    identity: &Identity,
+    seeds: &[String],
+    authority: PublicKey,
+) -> Result<(Lineage, Membership), Error> {
+    let ancestry = discovery::trace(identity, seeds, Wanted { authority, network: None, cluster: None }).await?;
+    Ok((ancestry.lineage().clone(), ancestry.newest().clone()))
+}
+
+/// A client with the authority's key. It can change every cluster of the network, not only its home. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Admin {
+    client: Client,
+    elsewhere: Arc<OnceCell<Admin>>,
+}
+
+impl Admin {
+    /// Connects like [`Client::connect`]. The key must be the authority's.
+    pub async fn connect(config: Config) -> Result<Self, Error> {
+        check_key(&config)?;
+        Self::new(Client::connect(config).await?)
+    }
+
+    /// Uses a client whose key is the authority's.
+    pub fn new(client: Client) -> Result<Self, Error> {
+        check_key(&client.session().config)?;
+        Ok(Self { client, elsewhere: Arc::default() })
+    }
+
+    /// The client underneath, which may read and write everything.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    /// The home cluster's lineage with the membership that it ends in, as far as they have been proven to this
+    /// client. After a read, that is at least as far as the read's round.
+    pub fn lineage(&self) -> (Lineage, Membership) {
+        let ancestry = self.client.session().ancestry();
+        (ancestry.lineage().clone(), ancestry.newest().clone())
+    }
+
+    /// Admits a client key, or changes its name or access.
+    pub async fn admit_client(&self, grant: Grant) -> Result<(), Error> {
+        self.submit(hamava_protocol::Admin::AdmitClient(grant)).await
+    }
+
+    /// Withdraws a client key.
+    pub async fn revoke_client(&self, key: PublicKey) -> Result<(), Error> {
+        self.submit(hamava_protocol::Admin::RevokeClient(key)).await
+    }
+
+    /// The admitted clients.
+    pub async fn clients(&self) -> Result<Vec<Grant>, Error> {
+        self.client.look_up(Query::Clients, Consistency::Linearizable).await
+    }
+
+    /// Has the network execute one operation of the authority.
+    pub async fn submit(&self, operation: hamava_protocol::Admin) -> Result<(), Error> {
+        let (session, deadline) = (self.client.session(), self.client.deadline());
+        let cleared = timeout_at(deadline, session.clear_write()).await;
+        let expiry = cleared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
+        session.write(Payload::Admin(operation), expiry, deadline).await.map(drop)
+    }
+
+    fn key(&self) -> &SecretKey {
+        &self.client.session().config.key
+    }
+
+    /// The newest lineage that the members of `cluster` prove.
+    async fn ancestry_of(&self, cluster: &Membership) -> Result<Ancestry, Error> {
+        let session = self.client.session();
+        let (authority, network) = (session.network.authority, Some(session.network.id));
+        let ancestry = if cluster.cluster == session.members().cluster {
+            session.ancestry()
+        } else {
+            let seeds: Vec<String> = cluster.members.iter().map(|member| member.address.clone()).collect();
+            let wanted = Wanted { authority, network, cluster: Some(cluster.cluster) };
+            discovery::trace(&session.identity, &seeds, wanted).await?
+        };
+        if ancestry.newest().epoch < cluster.epoch {
+            return Err(Error::Unavailable(format!("cluster {} has not shown its newest members", cluster.name)));
+        }
+        Ok(ancestry)
+    }
+}
+
+fn check_key(config: &Config) -> Result<(), Error> {
+    match config.key.public() {
+        key if key == config.authority => Ok(()),
+        key => Err(Error::Config(format!("this needs the key of the authority {}, not {key}", config.authority))),
+    }
+}
+
+fn seat_named<'a>(directory: &'a Directory, name: &str) -> Option<&'a Seat> {
+    directory.seats.iter().find(|seat| seat.membership.name == name)
+}

@@ -1,0 +1,136 @@
+//! Replicas that join and leave a cluster.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
+use hamava_net::status::{ReplicaStatus, Role};
+use hamava_protocol::limits::{ADMISSION_EPOCHS, MAX_MEMBERS, MIN_MEMBERS};
+use hamava_protocol::wire::{Reply, Request};
+use hamava_protocol::{Admission, Change, ChangeRequest, Enrollment, Membership, PublicKey};
+use tokio::time::timeout;
+
+use super::founding::Candidate;
+use super::http::enroll;
+use super::{Admin, Probe, Progress, seat_named};
+use crate::{Consistency, Error};
+
+/// How long members get to acknowledge a leave before the step returns.
+const COLLECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+impl Admin {
+    /// Has the replica at `url` join `cluster`. It first catches up as a learner, so it never weakens a quorum.
+    ///
+    /// With `replace`, it takes the place of a member that has its name and another key, as after a lost disk.
+    /// Without, such a member is an error.
+    pub async fn admit_replica(&self, cluster: &str, url: &str, replace: bool) -> Result<Progress, Error> {
+        let network = self.client.session().network;
+        let candidate = Candidate::meet(url, network.authority).await?;
+        let (status, executed) = (&candidate.status, self.executed_members(cluster).await?);
+        candidate.check_usable()?;
+        let place = (Some(network.id), Some(executed.cluster.to_string()));
+        if status.role != Role::Unenrolled && (status.network, status.cluster_id.clone()) != place {
+            return Err(candidate.taken("belongs to another network or cluster"));
+        }
+        if status.role == Role::Member && executed.contains(status.key) {
+            return Ok(Progress::Done);
+        }
+        if status.role == Role::Unenrolled || may_be_stranded(status, &executed) {
+            let ancestry = self.ancestry_of(&executed).await?;
+            let (members, lineage) = (ancestry.newest(), ancestry.lineage().clone());
+            let admission =
+                if members.contains(status.key) && lineage.genesis.clusters.iter().any(|it| it.contains(status.key)) {
+                    // A founder whose enrollment never arrived.
+                    None
+                } else {
+                    let replaces = namesake(&candidate, members, replace)?;
+                    Some(Admission::sign(&network, self.key(), members, candidate.member(), replaces))
+                };
+            enroll(url, &Enrollment { lineage, admission, sponsor: None }).await?;
+        }
+        Ok(Progress::Waiting(match (status.transfer, status.caught_up) {
+            (Some(transfer), _) => {
+                format!("{} has {} of {} chunks of state", status.name, transfer.done, transfer.total)
+            }
+            (None, false) => format!("{} is catching up", status.name),
+            (None, true) => format!("{} is joining cluster {cluster}", status.name),
+        }))
+    }
+
+    /// Has the member with `key` leave `cluster`, whether it is alive or not. Once this is done, a live one serves
+    /// for a few more rounds; stop it when its role is `left`.
+    pub async fn remove_replica(&self, cluster: &str, key: PublicKey) -> Result<Progress, Error> {
+        let executed = self.executed_members(cluster).await?;
+        let Some(leaver) = executed.member(key) else {
+            return Ok(Progress::Done);
+        };
+        let ancestry = self.ancestry_of(&executed).await?;
+        let members = ancestry.newest();
+        if members.contains(key) {
+            if !members.allows(&Change::Leave(key)) {
+                let cause = format!("cluster {cluster} needs at least {MIN_MEMBERS} replicas; add one first");
+                return Err(Error::Rejected(format!("{} cannot leave: {cause}", leaver.name)));
+            }
+            self.request_leaves(members, &[key]).await;
+        }
+        Ok(Progress::Waiting(format!("{} is leaving cluster {cluster}", leaver.name)))
+    }
+
+    /// Asks `members`, the newest membership of any cluster, once to let `keys` leave. The requests count only in
+    /// that epoch and may be lost, so repeat this until the keys are gone.
+    pub async fn request_leaves(&self, members: &Membership, keys: &[PublicKey]) {
+        let network = self.client.session().network;
+        let requests = keys.iter().map(|key| ChangeRequest::sign(&network, self.key(), members, Change::Leave(*key)));
+        let _late = timeout(COLLECT_TIMEOUT, join_all(requests.map(|request| self.collect(members, request)))).await;
+    }
+
+    /// The members of `cluster` as of the last executed round. The read is linearizable so that "done" is never
+    /// said of a membership from before an earlier step.
+    async fn executed_members(&self, cluster: &str) -> Result<Membership, Error> {
+        let directory = self.client.directory(Consistency::Linearizable).await?;
+        match seat_named(&directory, cluster) {
+            Some(seat) if seat.last.is_none() => Ok(seat.membership.clone()),
+            Some(_) => Err(Error::Rejected(format!("cluster {cluster} is being removed"))),
+            None => Err(Error::Rejected(format!("the network has no cluster named {cluster}"))),
+        }
+    }
+
+    /// Sends `request` to all members, and returns once a quorum has it on disk.
+    async fn collect(&self, members: &Membership, request: ChangeRequest) {
+        let (identity, request) = (&self.client.session().identity, &Request::Change(request));
+        let mut replies = FuturesUnordered::new();
+        for member in &members.members {
+            replies.push(
+                async move { Probe::open(identity, &member.address, Some(member.key)).await?.call(request).await },
+            );
+        }
+        let mut collected = 0;
+        while collected < members.quorum()
+            && let Some(reply) = replies.next().await
+        {
+            collected += usize::from(matches!(reply, Ok(Reply::Collected { .. })));
+        }
+    }
+}
+
+/// Whether a learner's admission may have lapsed, or the members that it knows may all be gone. Enrolling it again
+/// restarts it, so that is not done to one that is making progress.
+fn may_be_stranded(status: &ReplicaStatus, members: &Membership) -> bool {
+    let lapsed = status.caught_up && members.epoch.0 >= ADMISSION_EPOCHS;
+    let lost = status.transfer.is_none() && status.epoch.saturating_add(ADMISSION_EPOCHS / 8) < members.epoch.0;
+    status.role == Role::Learner && !members.contains(status.key) && (lapsed || lost)
+}
+
+/// The member that `candidate` replaces, if any.
+fn namesake(candidate: &Candidate<'_>, members: &Membership, replace: bool) -> Result<Option<PublicKey>, Error> {
+    let ReplicaStatus { name, key, .. } = &candidate.status;
+    match members.members.iter().find(|member| member.name == *name && member.key != *key) {
+        Some(member) if replace => Ok(Some(member.key)),
+        Some(_) => Err(candidate.taken("has the name of a member; ask for that member to be replaced, or rename it")),
+        None if members.members.len() >= MAX_MEMBERS && !members.contains(*key) => {
+            Err(candidate.taken(&format!("cannot join: a cluster has at most {MAX_MEMBERS} replicas")))
+        }
+        None => Ok(None),
+    }
+}

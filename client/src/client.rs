@@ -1,0 +1,246 @@
+//! The client's handle, and the calls that all others are built on.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use borsh::BorshDeserialize;
+use bytes::Bytes;
+use hamava_kv::{Answer, Applied, Command, CommandResult, KvError, Query, QueryResult};
+use hamava_net::Identity;
+use hamava_protocol::codec::{decode, encode};
+use hamava_protocol::{Digest, Directory, Membership, Round, wire};
+use tokio::sync::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use crate::discovery::{Ancestry, Sighting, Wanted, discover};
+use crate::lane::Lane;
+use crate::session::{Freshness, Reads, Session, Writes};
+use crate::{Config, Error, state_file};
+
+/// The pause between two rounds of asking the seeds.
+const SEED_PAUSE: Duration = Duration::from_millis(200);
+/// A replica holds a read for five seconds. Past that, members that are alive have answered.
+const LONG_POLL: Duration = Duration::from_secs(5);
+/// A longer timeout means "never", and could overflow the clock.
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// How new the result of a read has to be. Every result is one that a correct replica gave.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// It shows every write that was acknowledged to anyone before the read began.
+    #[default]
+    Linearizable,
+    /// It is no older than any result that this client has had, those of its own writes included.
+    Monotonic,
+    /// It may be stale, and never waits for another region.
+    Local,
+}
+
+/// The answer to a query.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Proven {
+    /// A correct replica read it at this round or a later one.
+    pub round: Round,
+    /// The answer.
+    pub answer: Answer,
+}
+
+/// A connection to one cluster of a network. Clones are cheap and share it, and so their calls share bundles.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    session: Arc<Session>,
+    writes: Arc<Lane<Writes>>,
+    linearizable: Arc<Lane<Reads>>,
+    monotonic: Arc<Lane<Reads>>,
+    local: Arc<Lane<Reads>>,
+    /// Held by the one caller that polls for a new round on behalf of all.
+    polling: Mutex<()>,
+    /// Dropped with the last clone, which ends the tasks and closes the links.
+    _tasks: JoinSet<()>,
+}
+
+impl Client {
+    /// Learns the home cluster's members, from the state file or else from the seeds, which it tries for as long as
+    /// the timeout. It needs a Tokio runtime, and does not need the key to be admitted yet.
+    pub async fn connect(mut config: Config) -> Result<Self, Error> {
+        check(&config)?;
+        config.timeout = config.timeout.min(MAX_TIMEOUT);
+        let identity = Identity::new(&config.key);
+        let (ancestry, sightings) = find_home(&config, &identity).await?;
+        let session = Arc::new(Session::new(config, identity, ancestry));
+        session.absorb(sightings);
+        let mut tasks = JoinSet::new();
+        session.start(&mut tasks);
+        let mut reads = |consistency| Lane::start(Reads(session.clone(), consistency), &mut tasks);
+        Ok(Self(Arc::new(Shared {
+            linearizable: reads(Consistency::Linearizable),
+            monotonic: reads(Consistency::Monotonic),
+            local: reads(Consistency::Local),
+            writes: Lane::start(Writes(session.clone()), &mut tasks),
+            polling: Mutex::new(()),
+            session,
+            _tasks: tasks,
+        })))
+    }
+
+    /// Carries out `command`, once. If the future is dropped, the command may or may not take effect.
+    pub async fn execute(&self, command: Command) -> Result<Applied, Error> {
+        command.check()?;
+        let (item, deadline) = (Bytes::from(encode(&command)), self.deadline());
+        drop(command);
+        // A command that its neighbours crowded out was not applied, and the first of a bundle never is crowded out.
+        for leads in [false, true] {
+            let (_, result) = self.0.writes.call(item.clone(), leads, deadline).await?;
+            match decode::<CommandResult>(&result).map_err(|_| Error::unreadable_outcome())? {
+                Err(KvError::Crowded) => {}
+                result => return Ok(result?),
+            }
+        }
+        Err(KvError::Crowded.into())
+    }
+
+    /// Answers `query`.
+    pub async fn query(&self, query: Query, consistency: Consistency) -> Result<Proven, Error> {
+        query.check()?;
+        let (item, deadline) = (Bytes::from(encode(&query)), self.deadline());
+        let lane = match consistency {
+            Consistency::Linearizable => &self.0.linearizable,
+            Consistency::Monotonic => &self.0.monotonic,
+            Consistency::Local => &self.0.local,
+        };
+        for leads in [false, true] {
+            let (round, result) = lane.call(item.clone(), leads, deadline).await?;
+            match decode::<QueryResult>(&result).map_err(|_| Error::unreadable_answer())? {
+                Err(KvError::Crowded) => {}
+                result => return Ok(Proven { round, answer: result? }),
+            }
+        }
+        Err(KvError::Crowded.into())
+    }
+
+    /// Waits until a round later than `after` has been executed, and returns the newest that is known. A
+    /// [monotonic](Consistency::Monotonic) read then shows it. On an idle network it returns an unchanged round after
+    /// about five seconds. All callers share one poll.
+    pub async fn wait_for_round(&self, after: Round) -> Result<Round, Error> {
+        let (session, give_up) = (self.session(), Instant::now() + LONG_POLL);
+        let mut proven = session.proven.subscribe();
+        let poll = async {
+            let _turn = self.0.polling.lock().await;
+            let nothing = wire::Query::Application(Vec::new());
+            while *session.proven.borrow() <= after {
+                let next = session.proven.borrow().next();
+                session.read(&nothing, Freshness::AtLeast(next), give_up + LONG_POLL).await?;
+            }
+            Ok::<(), Error>(())
+        };
+        tokio::select! {
+            biased;
+            _ = proven.wait_for(|round| *round > after) => {}
+            () = sleep_until(give_up) => {}
+            polled = poll => polled?,
+        }
+        Ok(*session.proven.borrow())
+    }
+
+    /// What the replicas' clocks say about `query`: for a lease, the milliseconds that it has left. The result lies
+    /// between the estimates of two correct replicas.
+    pub async fn estimate(&self, query: Query) -> Result<u64, Error> {
+        query.check()?;
+        let query = wire::Query::Estimate(encode(&query).into());
+        Ok(self.session().read(&query, Freshness::Linearizable, self.deadline()).await?.estimate)
+    }
+
+    /// All clusters of the network, with their members.
+    pub async fn directory(&self, consistency: Consistency) -> Result<Directory, Error> {
+        self.look_up(wire::Query::Directory, consistency).await
+    }
+
+    /// The home cluster's members, in the newest epoch that has been proven to this client.
+    pub fn membership(&self) -> Arc<Membership> {
+        self.session().members()
+    }
+
+    /// The network's id.
+    pub fn network(&self) -> Digest {
+        self.session().network.id
+    }
+
+    /// Whether links to a quorum of the home cluster are up.
+    pub fn is_connected(&self) -> bool {
+        self.session().is_connected()
+    }
+
+    pub(crate) async fn look_up<T: BorshDeserialize>(
+        &self,
+        query: wire::Query,
+        consistency: Consistency,
+    ) -> Result<T, Error> {
+        let believed = self.session().read(&query, self.session().freshness(consistency), self.deadline()).await?;
+        decode(&believed.result).map_err(|_| Error::unreadable_answer())
+    }
+
+    pub(crate) fn session(&self) -> &Session {
+        &self.0.session
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        Instant::now() + self.session().config.timeout
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut client = f.debug_struct("Client");
+        client.field("network", &self.network()).field("cluster", &self.membership().name).finish_non_exhaustive()
+    }
+}
+
+fn check(config: &Config) -> Result<(), Error> {
+    let is_address = |seed: &&String| {
+        let parts = seed.rsplit_once(':');
+        parts.is_some_and(|(host, port)| !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok())
+    };
+    if let Some(seed) = config.seeds.iter().find(|seed| !is_address(seed)) {
+        return Err(Error::Config(format!("seeds: expected host:port, found `{seed}`")));
+    }
+    if config.timeout.is_zero() {
+        return Err(Error::Config("timeout: expected more than zero".into()));
+    }
+    Ok(())
+}
+
+async fn find_home(config: &Config, identity: &Identity) -> Result<(Ancestry, Vec<Sighting>), Error> {
+    let wanted = Wanted { authority: config.authority, network: config.network, cluster: None };
+    if let Some(path) = &config.state_file
+        && let Some(ancestry) = state_file::load(path, wanted)?
+    {
+        return Ok((ancestry, Vec::new()));
+    }
+    let deadline = Instant::now() + config.timeout;
+    let mut failure = Error::Unavailable(format!("no answer from {}", config.seeds.join(", ")));
+    while let Ok(attempt) = timeout_at(deadline, discover(identity, &config.seeds, wanted)).await {
+        match attempt {
+            Ok(sightings) => {
+                let Some(newest) = sightings.first() else { break };
+                if let Some(path) = &config.state_file {
+                    let saved = state_file::save(path, newest.ancestry.lineage()).await;
+                    saved.map_err(|error| Error::Config(format!("cannot write the state file {error}")))?;
+                }
+                return Ok((newest.ancestry.clone(), sightings));
+            }
+            Err(error) if error.is_transient() => failure = error,
+            Err(error) => return Err(error),
+        }
+        if Instant::now() + SEED_PAUSE >= deadline {
+            break;
+        }
+        sleep_until(Instant::now() + SEED_PAUSE).await;
+    }
+    Err(failure)
+}

@@ -1,0 +1,151 @@
+//! Learning a cluster's members from replicas that are not trusted.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use hamava_net::Identity;
+use hamava_protocol::wire::{Answer, Ask};
+use hamava_protocol::{ClusterId, Digest, Invalid, Lineage, Membership, Network, PublicKey, Seal};
+use tokio::time::{Instant, timeout_at};
+
+use crate::Error;
+use crate::probe::Probe;
+
+/// How long the other seeds are waited for once one has answered.
+const GRACE: Duration = Duration::from_millis(500);
+
+/// A lineage that has been checked, with the membership that it ends in.
+#[derive(Clone, Debug)]
+pub(crate) struct Ancestry {
+    network: Network,
+    lineage: Lineage,
+    newest: Membership,
+}
+
+impl Ancestry {
+    pub fn verify(lineage: Lineage, authority: PublicKey) -> Result<Self, Invalid> {
+        Ok(Self { newest: lineage.verify(authority)?, network: lineage.genesis.network(), lineage })
+    }
+
+    pub fn network(&self) -> Network {
+        self.network
+    }
+
+    pub fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
+    pub fn newest(&self) -> &Membership {
+        &self.newest
+    }
+
+    fn home(&self) -> (Digest, ClusterId) {
+        (self.network.id, self.newest.cluster)
+    }
+
+    /// Follows the seals that are new, and returns whether there were any. Those before a false one are kept.
+    pub fn extend(&mut self, seals: impl IntoIterator<Item = Seal>) -> Result<bool, Invalid> {
+        let before = self.newest.epoch;
+        for seal in seals.into_iter().filter(|seal| seal.commit.ballot.slot.epoch >= before) {
+            self.newest = self.newest.follow(&self.network, &seal)?;
+            self.lineage.changes.push(seal);
+        }
+        Ok(self.newest.epoch > before)
+    }
+}
+
+/// What a lineage has to be of.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Wanted {
+    pub authority: PublicKey,
+    pub network: Option<Digest>,
+    pub cluster: Option<ClusterId>,
+}
+
+/// What one seed proved.
+pub(crate) struct Sighting {
+    pub address: String,
+    pub key: PublicKey,
+    pub ancestry: Ancestry,
+}
+
+/// Asks all `seeds` once. Returns at least one sighting, all of the cluster that most seeds belong to, newest first.
+///
+/// A faulty seed cannot forge a lineage, but it could show an old one, or that of a cluster which was removed.
+pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Vec<Sighting>, Error> {
+    let mut attempts: FuturesUnordered<_> = seeds.iter().map(|seed| sight(identity, seed, wanted)).collect();
+    let (mut seen, mut failures) = (Vec::<Sighting>::new(), Vec::new());
+    let support = |seen: &[Sighting], home| seen.iter().filter(|other| other.ancestry.home() == home).count();
+    let mut grace_ends = None;
+    loop {
+        let attempt = match grace_ends {
+            Some(end) => timeout_at(end, attempts.next()).await.unwrap_or(None),
+            None => attempts.next().await,
+        };
+        match attempt {
+            Some(Ok(sighting)) => {
+                let home = sighting.ancestry.home();
+                seen.push(sighting);
+                grace_ends.get_or_insert(Instant::now() + GRACE);
+                if 2 * support(&seen, home) > seeds.len() {
+                    break;
+                }
+            }
+            Some(Err(failure)) => failures.push(failure),
+            None => break,
+        }
+    }
+    let home = seen.iter().map(|sighting| sighting.ancestry.home()).max_by_key(|home| support(&seen, *home));
+    let home = home.ok_or_else(|| summarize(&failures))?;
+    seen.retain(|sighting| sighting.ancestry.home() == home);
+    seen.sort_by_key(|sighting| std::cmp::Reverse(sighting.ancestry.newest.epoch));
+    Ok(seen)
+}
+
+/// The newest lineage that `seeds` prove.
+pub(crate) async fn trace(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Ancestry, Error> {
+    let newest = discover(identity, seeds, wanted).await?.into_iter().next();
+    newest.map(|sighting| sighting.ancestry).ok_or_else(|| summarize(&[]))
+}
+
+/// The settings are to blame only if every seed says so, since any one of them may lie.
+fn summarize(failures: &[Error]) -> Error {
+    let cause = |failure: &Error| match failure {
+        Error::Unavailable(cause) => cause.clone(),
+        other => other.to_string(),
+    };
+    let causes = failures.iter().map(cause).collect::<Vec<_>>().join("; ");
+    match failures {
+        [] => Error::Config("seeds: expected the host:port of at least one replica".into()),
+        _ if failures.iter().all(|failure| matches!(failure, Error::Config(_))) => Error::Config(causes),
+        _ => Error::Unavailable(format!("no replica could be used ({causes})")),
+    }
+}
+
+async fn sight(identity: &Identity, address: &str, wanted: Wanted) -> Result<Sighting, Error> {
+    let mut probe = Probe::open(identity, address, None).await?;
+    let Answer::Charter(lineage) = probe.ask(Ask::Charter).await? else {
+        return Err(probe.fault("it did not name its network"));
+    };
+    let theirs = lineage.genesis.network();
+    let mismatch = |what: String| Err(Error::Config(format!("{address} {what}")));
+    if theirs.authority != wanted.authority {
+        return mismatch(format!("has the authority {}, not {}", theirs.authority, wanted.authority));
+    }
+    if let Some(network) = wanted.network.filter(|network| *network != theirs.id) {
+        return mismatch(format!("belongs to the network {}, not {network}", theirs.id));
+    }
+    let mut ancestry = Ancestry::verify(*lineage, wanted.authority).map_err(|cause| probe.fault(cause))?;
+    if wanted.cluster.is_some_and(|cluster| cluster != ancestry.newest.cluster) {
+        return mismatch(format!("belongs to another cluster, named {}", ancestry.newest.name));
+    }
+    loop {
+        let Answer::Changes(seals) = probe.ask(Ask::Changes(ancestry.newest.epoch)).await? else {
+            return Err(probe.fault("it did not list its cluster's changes"));
+        };
+        if !ancestry.extend(seals).map_err(|cause| probe.fault(cause))? {
+            return Ok(Sighting { address: address.into(), key: probe.peer(), ancestry });
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Takes one read to a proven result.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use hamava_protocol::client::{Believed, ReadStep, ReadTally};
+use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
+use hamava_protocol::{PublicKey, Round};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use super::link::frame;
+use super::mailbox::Subject;
+use super::{Roster, Session};
+use crate::Error;
+
+/// How many members are asked for the result itself, besides its digest.
+const FULL_RESULTS: usize = 2;
+/// A member that was last heard this much earlier than another is not asked for the result itself.
+const PROMPT: Duration = Duration::from_millis(250);
+/// The first pause before asking again, when members have answered and it was not enough.
+const MIN_PAUSE: Duration = Duration::from_millis(10);
+/// The longest such pause.
+const MAX_PAUSE: Duration = Duration::from_millis(500);
+/// How long a member may stay silent before it is asked again. A replica holds a read for five seconds.
+const SILENCE: Duration = Duration::from_secs(6);
+/// The bounds on how long the last answers are waited for before all members are lined up on one round.
+const STRAGGLERS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
+
+/// How new a result has to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    Linearizable,
+    AtLeast(Round),
+}
+
+impl Session {
+    /// Reads by `deadline`.
+    pub async fn read(&self, query: &Query, freshness: Freshness, deadline: Instant) -> Result<Believed, Error> {
+        let read = async {
+            let mut pause = MIN_PAUSE;
+            loop {
+                match self.prove(query, freshness).await {
+                    // The members that refused may not have executed the key's admission yet.
+                    Err(Refusal::Denied) if self.access().await?.is_some() => back_off(&mut pause).await,
+                    proven => return proven.map_err(|refusal| self.refused(refusal)),
+                }
+            }
+        };
+        timeout_at(deadline, read).await.unwrap_or_else(|_| Err(Error::Unavailable(self.diagnosis())))
+    }
+
+    pub(super) fn refused(&self, refusal: Refusal) -> Error {
+        self.may_write.store(false, Ordering::Relaxed);
+        match refusal {
+            Refusal::Denied => Error::Denied,
+            other => Error::Unavailable(other.to_string()),
+        }
+    }
+
+    /// Reads until there is a result, or a refusal that asking again will not change.
+    pub(super) async fn prove(&self, query: &Query, freshness: Freshness) -> Result<Believed, Refusal> {
+        let mut pause = MIN_PAUSE;
+        loop {
+            match Attempt::new(self, query, freshness).run().await {
+                Some(Ok(believed)) => {
+                    self.note_proven(believed.round);
+                    return Ok(believed);
+                }
+                Some(Err(refusal @ (Refusal::Denied | Refusal::Removed | Refusal::Restoring))) => return Err(refusal),
+                Some(Err(_)) => back_off(&mut pause).await,
+                None => {}
+            }
+        }
+    }
+
+    /// The members to ask for the result itself. They take turns, so that no one of them can slow every read.
+    fn bearers(&self, turn: u64) -> Vec<PublicKey> {
+        let prompt = self.hearsay.borrow().prompt(PROMPT);
+        let first = (turn % prompt.len().max(1) as u64) as usize;
+        prompt.into_iter().cycle().skip(first).take(FULL_RESULTS).collect()
+    }
+}
+
+async fn back_off(pause: &mut Duration) {
+    sleep(*pause).await;
+    *pause = MAX_PAUSE.min(2 * *pause);
+}
+
+/// One read under one nonce, in one epoch.
+struct Attempt<'a> {
+    session: &'a Session,
+    freshness: Freshness,
+    read: Read,
+    /// The members that send the result itself. If there are none, all do.
+    bearers: Vec<PublicKey>,
+    /// The links that have carried the current question.
+    sent: BTreeSet<u64>,
+    /// The members that have replied since they were last asked.
+    replied: BTreeSet<PublicKey>,
+}
+
+impl<'a> Attempt<'a> {
+    fn new(session: &'a Session, query: &Query, freshness: Freshness) -> Self {
+        let when = match freshness {
+            Freshness::Linearizable => When::Linearizable,
+            Freshness::AtLeast(round) => When::AtLeast(round),
+        };
+        let read = Read { nonce: session.next_number(), when, query: query.clone(), full: false };
+        let bearers = session.bearers(read.nonce);
+        Self { session, freshness, read, bearers, sent: BTreeSet::new(), replied: BTreeSet::new() }
+    }
+
+    /// Returns `None` when the read has to start afresh.
+    async fn run(mut self) -> Option<Result<Believed, Refusal>> {
+        let mailbox = self.session.mailboxes.open(Subject::Read(self.read.nonce));
+        let mut changes = self.session.roster.subscribe();
+        let members = self.session.members();
+        let mut tally = ReadTally::new(&members, self.freshness == Freshness::Linearizable);
+        let (began, mut pause) = (Instant::now(), MIN_PAUSE);
+        let (mut retry, mut align) = (began + SILENCE, None);
+        loop {
+            let roster = changes.borrow_and_update().clone();
+            if roster.members.epoch != members.epoch {
+                return None;
+            }
+            self.send(&roster);
+            tokio::select! {
+                (from, reply) = mailbox.next() => {
+                    let Reply::Read(reply) = reply else { continue };
+                    self.replied.insert(from);
+                    match self.is_fresh(&reply).then(|| tally.add(&members, from, reply)) {
+                        Some(ReadStep::Done(believed)) => return Some(Ok(believed)),
+                        Some(ReadStep::Refused(refusal)) => return Some(Err(refusal)),
+                        Some(ReadStep::Align(round)) => align = Some(round),
+                        Some(ReadStep::Wait) | None => {}
+                    }
+                    let everyone = roster.links.keys().all(|key| self.replied.contains(key));
+                    let wait = match align.filter(|round| self.read.when != When::Exactly(*round)) {
+                        Some(_) if everyone => {
+                            retry = self.ask_again(align);
+                            continue;
+                        }
+                        Some(_) => (began.elapsed() / 2).clamp(STRAGGLERS.0, STRAGGLERS.1),
+                        None if everyone => pause,
+                        // The others may be dead, with links that are still up.
+                        None if self.replied.len() >= members.quorum() => MAX_PAUSE.min(10 * pause),
+                        None => continue,
+                    };
+                    retry = retry.min(Instant::now() + wait);
+                }
+                _ = changes.changed() => {}
+                () = sleep_until(retry) => {
+                    // Members that no longer have the round answer at their last, and may never meet this way.
+                    if align.is_some_and(|round| self.read.when == When::Exactly(round)) {
+                        return None;
+                    }
+                    retry = self.ask_again(align);
+                    pause = MAX_PAUSE.min(2 * pause);
+                }
+            }
+        }
+    }
+
+    /// Without this, a liar's early answer at an old round would pull down the round that is believed.
+    fn is_fresh(&self, reply: &ReadReply) -> bool {
+        match (self.freshness, &reply.answer) {
+            (Freshness::AtLeast(round), Ok(answer)) => answer.round >= round,
+            _ => true,
+        }
+    }
+
+    /// Starts another round of asking, and returns when its silence ends.
+    fn ask_again(&mut self, align: Option<Round>) -> Instant {
+        if let Some(round) = align {
+            self.read.when = When::Exactly(round);
+            self.bearers.clear();
+        }
+        self.sent.clear();
+        self.replied.clear();
+        Instant::now() + SILENCE
+    }
+
+    fn send(&mut self, roster: &Roster) {
+        let mut frames = [None, None];
+        for (key, link) in &roster.links {
+            if self.sent.insert(link.number) {
+                let full = self.bearers.is_empty() || self.bearers.contains(key);
+                let encode = || frame(&Request::Read(Read { full, ..self.read.clone() }));
+                link.send(frames[usize::from(full)].get_or_insert_with(encode).clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Takes one bundle to a proven outcome.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hamava_protocol::client::WriteTally;
+use hamava_protocol::codec::decode;
+use hamava_protocol::wire::{Ask, Query, Refusal, Reply, Request};
+use hamava_protocol::{Access, Bundle, Epoch, Outcome, Payload, PublicKey, Round};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use super::link::frame;
+use super::mailbox::Subject;
+use super::{Freshness, Roster, Session, lock};
+use crate::Error;
+
+/// The least time that the leader gets before a bundle goes to every member.
+const MIN_PATIENCE: Duration = Duration::from_millis(500);
+/// The most, and the longest pause between two such rounds of sending.
+const MAX_PATIENCE: Duration = Duration::from_secs(4);
+/// The first pause after a refusal that a member's catching up will cure.
+const REFUSAL_PAUSE: Duration = Duration::from_millis(25);
+/// How often members are asked for their round while too few have told it.
+const BEACON_PAUSE: Duration = Duration::from_millis(250);
+
+/// A moving average of how long bundles take.
+#[derive(Default)]
+pub(super) struct Latency(Mutex<Duration>);
+
+impl Latency {
+    /// Sending to every member multiplies the load, so a cluster that is merely slow gets more time.
+    fn patience(&self) -> Duration {
+        (3 * *lock(&self.0)).clamp(MIN_PATIENCE, MAX_PATIENCE)
+    }
+
+    /// A sample counts for no more than the patience, so that one outage does not slow the next failover.
+    fn observe(&self, took: Duration) {
+        let sample = took.min(self.patience());
+        let mut average = lock(&self.0);
+        *average = (15 * *average + sample) / 16;
+    }
+}
+
+impl Session {
+    /// Waits until a bundle may be sent, and returns its expiry. An error means that nothing was sent.
+    pub async fn clear_write(&self) -> Result<Round, Error> {
+        let is_authority = self.identity.key() == self.network.authority;
+        if !is_authority && !self.may_write.load(Ordering::Relaxed) {
+            if self.access().await? != Some(Access::ReadWrite) {
+                return Err(Error::Denied);
+            }
+            self.may_write.store(true, Ordering::Relaxed);
+        }
+        Ok(self.recent_round().await + self.bundle_lifetime / 2)
+    }
+
+    /// What the client's key may do now.
+    pub async fn access(&self) -> Result<Option<Access>, Error> {
+        let believed = self.prove(&Query::Access, Freshness::Linearizable).await.map_err(|why| self.refused(why))?;
+        decode(&believed.result).map_err(|_| Error::unreadable_answer())
+    }
+
+    async fn recent_round(&self) -> Round {
+        let mut heard = self.hearsay.subscribe();
+        let recent = || {
+            let members = self.members();
+            self.hearsay.borrow().recent_round(&members)
+        };
+        loop {
+            if let Some(round) = recent() {
+                return round;
+            }
+            self.roster().links.values().for_each(|link| link.ask(Ask::Beacon));
+            let answered = async { while heard.changed().await.is_ok() && recent().is_none() {} };
+            let _asks_again = timeout(BEACON_PAUSE, answered).await;
+        }
+    }
+
+    /// Signs and sends `payload`, and returns its results. From here on, only a proven outcome is not `Unknown`.
+    pub async fn write(
+        &self,
+        payload: Payload,
+        expiry: Round,
+        deadline: Instant,
+    ) -> Result<(Round, Vec<Bytes>), Error> {
+        let nonce = u128::from_le_bytes(hamava_net::keys::random());
+        let bundle = Bundle::sign(&self.network, &self.config.key, nonce, expiry, &payload);
+        drop(payload);
+        let began = Instant::now();
+        let mut delivery = Delivery::new(self, bundle);
+        let Ok(concluded) = timeout_at(deadline, delivery.conclude()).await else {
+            let refusal = delivery.common_refusal(self.members().faults() + 1);
+            return Err(Error::Unknown(refusal.map_or_else(|| self.diagnosis(), |refusal| refusal.to_string())));
+        };
+        let (round, outcome) = concluded.map_err(|refusal| {
+            self.may_write.store(false, Ordering::Relaxed);
+            Error::Unknown(format!("the write was sent, and then refused: {refusal}"))
+        })?;
+        self.latency.observe(began.elapsed());
+        self.note_proven(round);
+        match outcome {
+            Outcome::Applied(results) => Ok((round, results)),
+            Outcome::Rejected(cause) => Err(Error::Rejected(cause)),
+            Outcome::Denied => {
+                self.may_write.store(false, Ordering::Relaxed);
+                Err(Error::Denied)
+            }
+        }
+    }
+}
+
+/// One bundle on its way. Every member that gets it gets the same bytes, so it takes effect once.
+struct Delivery<'a> {
+    session: &'a Session,
+    subject: Subject,
+    submit: Bytes,
+    wait: Bytes,
+    /// The one member that gets the bundle itself, until that has failed.
+    leader: Option<PublicKey>,
+    epoch: Epoch,
+    /// The links that have carried this attempt.
+    sent: BTreeSet<u64>,
+    tally: WriteTally,
+    reported: BTreeSet<PublicKey>,
+    refusals: BTreeMap<PublicKey, Refusal>,
+}
+
+impl<'a> Delivery<'a> {
+    fn new(session: &'a Session, bundle: Bundle) -> Self {
+        let (ticket, members) = (bundle.ticket(), session.members());
+        let leader = session.hearsay.borrow().leader(&members);
+        Self {
+            session,
+            subject: Subject::Bundle(ticket),
+            submit: frame(&Request::Submit(bundle)),
+            wait: frame(&Request::Await(ticket)),
+            leader,
+            epoch: members.epoch,
+            sent: BTreeSet::new(),
+            tally: WriteTally::default(),
+            reported: BTreeSet::new(),
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    async fn conclude(&mut self) -> Result<(Round, Outcome), Refusal> {
+        let mailbox = self.session.mailboxes.open(self.subject);
+        let mut changes = self.session.roster.subscribe();
+        let (mut patience, mut refusal_pause) = (self.session.latency.patience(), REFUSAL_PAUSE);
+        let mut retry = Instant::now() + patience;
+        loop {
+            let roster = changes.borrow_and_update().clone();
+            self.send(&roster);
+            tokio::select! {
+                (from, reply) = mailbox.next() => match reply {
+                    Reply::Executed { round, outcome, .. } => {
+                        self.reported.insert(from);
+                        if let Some(proven) = self.tally.add(&self.session.members(), from, round, outcome) {
+                            return Ok(proven);
+                        }
+                    }
+                    Reply::Refused { refusal, epoch, .. } if epoch == self.epoch => {
+                        self.refusals.insert(from, refusal);
+                        // Fewer than a quorum may just be behind, for instance with the key's admission.
+                        if let Some(refusal) = self.common_refusal(roster.members.quorum()).filter(is_lasting) {
+                            return Err(refusal);
+                        }
+                        let blocked = self.leader == Some(from) || self.refusals.len() > roster.members.faults();
+                        if blocked && refusal != Refusal::Busy {
+                            retry = retry.min(Instant::now() + refusal_pause);
+                        }
+                    }
+                    _ => {}
+                },
+                _ = changes.changed() => {}
+                () = sleep_until(retry) => {
+                    self.widen();
+                    retry = Instant::now() + patience;
+                    patience = MAX_PATIENCE.min(2 * patience);
+                    refusal_pause = MAX_PATIENCE.min(2 * refusal_pause);
+                }
+            }
+        }
+    }
+
+    /// Sends the bundle to every member that has not reported its outcome. They then hold the leader to it.
+    fn widen(&mut self) {
+        self.leader = None;
+        self.sent.clear();
+    }
+
+    /// Brings every link up to date with this attempt.
+    fn send(&mut self, roster: &Roster) {
+        if roster.members.epoch != self.epoch {
+            self.epoch = roster.members.epoch;
+            self.reported.clear();
+            self.refusals.clear();
+            self.sent.clear();
+        }
+        if self.leader.is_some_and(|leader| !roster.links.contains_key(&leader)) {
+            self.widen();
+        }
+        for (key, link) in &roster.links {
+            if !self.reported.contains(key) && self.sent.insert(link.number) {
+                link.send(
+                    if self.leader.is_none_or(|leader| leader == *key) { &self.submit } else { &self.wait }.clone(),
+                );
+            }
+        }
+    }
+
+    fn common_refusal(&self, needed: usize) -> Option<Refusal> {
+        let shared = |refusal: &Refusal| self.refusals.values().filter(|other| *other == refusal).count() >= needed;
+        self.refusals.values().copied().find(shared)
+    }
+}
+
+fn is_lasting(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::Denied | Refusal::Expired | Refusal::Removed | Refusal::Restoring)
+}

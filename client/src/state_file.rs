@@ -1,0 +1,39 @@
+//! The file in which a client keeps its cluster's lineage between runs. The lineage proves itself, so the file is
+//! checked like a seed's answer.
+
+use std::path::Path;
+use std::{fs, io};
+
+use hamava_net::files::{self, FileError};
+use hamava_protocol::Lineage;
+use hamava_protocol::codec::{decode, encode};
+
+use crate::Error;
+use crate::discovery::{Ancestry, Wanted};
+
+/// The file's kind and version.
+const HEADER: &[u8] = b"hamava client state 1\n";
+
+/// What the file proves, unless it does not exist yet.
+pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<Ancestry>, Error> {
+    let refuse = |cause: String| {
+        Error::Config(format!("the state file {} {cause}; delete it to start from the seeds", path.display()))
+    };
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        read => read.map_err(|error| refuse(format!("cannot be read ({error})")))?,
+    };
+    let body = bytes.strip_prefix(HEADER).ok_or_else(|| refuse("is of another kind or version".into()))?;
+    let ancestry = decode(body).and_then(|lineage| Ancestry::verify(lineage, wanted.authority));
+    let ancestry = ancestry.map_err(|cause| refuse(format!("proves nothing ({cause})")))?;
+    match wanted.network {
+        Some(network) if network != ancestry.network().id => Err(refuse("belongs to another network".into())),
+        _ => Ok(Some(ancestry)),
+    }
+}
+
+pub(crate) async fn save(path: &Path, lineage: &Lineage) -> Result<(), FileError> {
+    let (file, bytes) = (path.to_owned(), [HEADER, &encode(lineage)].concat());
+    let written = tokio::task::spawn_blocking(move || files::replace(&file, &bytes)).await;
+    written.unwrap_or_else(|cause| Err(FileError { path: path.into(), cause: cause.into() }))
+}
