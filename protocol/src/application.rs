@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::storage::{State, StorageError, Transaction};
-use crate::{ClusterId, PublicKey, Time};
+use crate::{ClusterId, Epoch, PublicKey, Time};
 
 /// The member behind a notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,7 +12,9 @@ pub struct Witness {
     pub key: PublicKey,
     /// Its cluster.
     pub cluster: ClusterId,
-    /// How many members of that cluster include a correct one: `f + 1`.
+    /// That cluster's epoch. Witnesses of different epochs must not be added up.
+    pub epoch: Epoch,
+    /// How many members of that epoch include a correct one: `f + 1`.
     pub needed: usize,
 }
 

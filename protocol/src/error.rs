@@ -45,3 +45,12 @@ pub(crate) fn ensure(holds: bool, rule: &'static str) -> Result<(), Invalid> {
 pub(crate) fn at_most(size: usize, limit: usize, what: &'static str) -> Result<(), Invalid> {
     (size <= limit).then_some(()).ok_or(Invalid::TooLarge { what, limit })
 }
+
+/// Why an input was not handled: the sender's fault, which costs it the link, or our disk's, which stops us.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Sender(#[from] Invalid),
+    #[error(transparent)]
+    Disk(#[from] crate::storage::StorageError),
+}

@@ -114,7 +114,8 @@ impl ReadTally {
 
     /// The highest round at or after which `witnesses` members gave an answer that `matches`.
     fn vouched(&self, witnesses: usize, matches: impl Fn(&Answered) -> bool) -> Option<Round> {
-        let latest = |kept: &Vec<Answered>| kept.iter().filter(|answer| matches(answer)).map(|answer| answer.round).max();
+        let latest =
+            |kept: &Vec<Answered>| kept.iter().filter(|answer| matches(answer)).map(|answer| answer.round).max();
         kth_highest(self.answers.values().filter_map(latest), witnesses)
     }
 }

@@ -1,11 +1,13 @@
 //! Who belongs to a cluster, and the signed statements through which that changes.
 
+mod ancestry;
 mod change;
 mod genesis;
 mod lineage;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+pub(crate) use ancestry::Ancestry;
 pub use change::{Admission, Change, ChangeRequest, ChangeSet};
 pub use genesis::{Charter, Genesis};
 pub use lineage::{Enrollment, Lineage};

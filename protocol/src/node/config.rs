@@ -29,7 +29,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             leader_timeout: Duration::from_secs(1),
-            remote_timeout: Duration::from_secs(3),
+            remote_timeout: Duration::from_secs(2),
             batch_operations: usize::MAX,
             queue_bytes_per_client: 16 << 20,
             queue_bytes: 64 << 20,
@@ -44,5 +44,10 @@ impl Config {
     /// How soon something that may have been lost is sent or asked for again.
     pub(crate) fn retry(&self) -> Duration {
         self.leader_timeout / 4
+    }
+
+    /// How long something that is probably on its way is given to arrive.
+    pub(crate) fn grace(&self) -> Duration {
+        self.leader_timeout / 16
     }
 }

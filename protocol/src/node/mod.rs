@@ -1,42 +1,385 @@
-//! One replica. (API fixed; the bodies land shortly.)
-#![allow(unused)]
+//! One replica. This file only routes: each input to the part that owns it, and each flush through the stages.
+
+mod cluster;
 mod config;
+mod desk;
 mod output;
+mod presence;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cluster::Cluster;
 pub use config::Config;
+use desk::Desk;
 pub use output::{Caller, Event, LeaderChange, Link, Output, Peer, PeerStatus, Role, Status};
-use crate::storage::{Frozen, Log, StorageError, Store};
-use crate::wire::{Message, Request};
-use crate::*;
+use presence::{Presence, beacon};
+
+use crate::catchup::{Donor, Transfer};
+use crate::context::{Context, Throttle};
+use crate::error::{Failure, ensure};
+use crate::execution::APPLICATION;
+use crate::holdings::Holdings;
+use crate::journal::Replayed;
+use crate::storage::{Frozen, Log, Scoped, StorageError, Store};
+use crate::wire::{Answer, Ask, Message, Reply, Request};
+use crate::{Application, Certified, ClusterId, Enrollment, Member, PublicKey, Round, SecretKey, Time, Verified};
+
+/// A replica that is catching up turns to its links again after this many rounds.
+const ROUNDS_PER_FLUSH: usize = 64;
 
 /// What a node is made of.
 pub struct Parts {
+    /// Its settings.
     pub config: Config,
+    /// Its key.
     pub key: SecretKey,
-    /// Already verified by the host with `Enrollment::verify`. The host stores it and passes it at each start.
+    /// Its place, which the host has checked with [`Enrollment::verify`], and passes again at each start.
     pub enrollment: Enrollment,
+    /// Its log.
     pub log: Box<dyn Log>,
+    /// Its store.
     pub store: Box<dyn Store>,
+    /// What it replicates.
     pub application: Box<dyn Application>,
 }
-pub struct Node;
+
+/// One replica.
+///
+/// Give it any number of inputs, then call [`Node::flush`]: they share one sync. An error is the disk's, and after
+/// one the node must be dropped.
+pub struct Node {
+    cx: Context,
+    holdings: Holdings,
+    cluster: Cluster,
+    desk: Desk,
+    presence: Presence,
+    donor: Donor,
+    transfer: Transfer,
+    /// Since when the next round to execute has been due.
+    waiting_since: Option<Time>,
+    upkeep: Throttle,
+    deadline: Time,
+}
+
 impl Node {
-    /// Starts, or recovers from the log and store.
-    pub fn open(parts: Parts, now: Time) -> Result<Self, StorageError> { todo!() }
-    pub fn handle_message(&mut self, now: Time, from: PublicKey, message: Message) -> Result<(), StorageError> { todo!() }
-    pub fn handle_request(&mut self, now: Time, from: Caller, request: Request) -> Result<(), StorageError> { todo!() }
-    /// A client connection ended.
-    pub fn handle_hangup(&mut self, link: Link) { todo!() }
-    /// Call after handling any number of inputs (group commit), and at `deadline`. Runs timers, syncs the log, and passes
-    /// each output to `emit` as soon as it may leave: votes before execution starts, replies after it.
-    pub fn flush(&mut self, now: Time, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> { todo!() }
-    /// When `flush` is due even without input. May be now.
-    pub fn deadline(&self) -> Time { todo!() }
-    pub fn status(&self, now: Time) -> Status { todo!() }
-    /// The replicas that can be dialled: members of all clusters, with their cluster. Changes rarely.
-    pub fn peers(&self) -> Vec<(ClusterId, Member)> { todo!() }
-    pub fn address_of(&self, key: PublicKey) -> Option<&str> { todo!() }
-    /// Whether the key is a replica, an admitted learner or client, or the authority. Hosts give others fewer connections and small frames.
-    pub fn knows(&self, key: PublicKey) -> bool { todo!() }
-    /// The application's part of the executed state, for metrics.
-    pub fn application_state(&self) -> Option<Frozen> { todo!() }
+    /// Starts a replica, and recovers whatever its log and store hold.
+    pub fn open(parts: Parts, now: Time) -> Result<Self, StorageError> {
+        let Parts { config, key, enrollment, log, store, application } = parts;
+        let genesis = &enrollment.lineage.genesis;
+        let (network, window, me) = (genesis.network(), genesis.window, key.public());
+        let cx = Context { network, window, me, key, config, now, outputs: Vec::new() };
+        let mut node = Self {
+            presence: Presence::new(enrollment.admission.clone()),
+            holdings: Holdings::open(&cx, enrollment, log, store, application)?,
+            cx,
+            cluster: Cluster::default(),
+            desk: Desk::default(),
+            donor: Donor::default(),
+            transfer: Transfer::default(),
+            waiting_since: None,
+            upkeep: Throttle::default(),
+            deadline: now,
+        };
+        node.replay()?;
+        Ok(node)
+    }
+
+    /// Takes the log through the same steps as when it was written, and tells nobody.
+    fn replay(&mut self) -> Result<(), StorageError> {
+        let Self { cx, holdings, cluster, .. } = self;
+        let own = holdings.cluster;
+        while let Some(record) = holdings.journal.replay()? {
+            match record {
+                Replayed::Certified(of, round) if holdings.chains.lacks(of, round) => {
+                    if let Some(certified) = holdings.journal.certified(of, round)? {
+                        cluster.accept(cx, holdings, Verified::trust(certified))?;
+                    }
+                    while holdings.execute(cx)?.is_some() {
+                        holdings.recent.keep_last();
+                    }
+                    cluster.pool.on_executed(holdings.executed().unwrap_or_default(), std::iter::empty());
+                }
+                Replayed::Certified(of, round) if of == own && holdings.executed() < Some(round + 2 * cx.window) => {
+                    if let Some(Certified { seal, .. }) = holdings.journal.certified(of, round)? {
+                        cluster.on_own_seal(cx, &seal);
+                    }
+                }
+                Replayed::Request(request) => cluster.collection.keep(cx.now, holdings.newest(), request),
+                Replayed::Certified(..) | Replayed::Other => {}
+            }
+            cx.outputs.clear();
+        }
+        cluster.voter.resume(holdings.journal.promise(own)?);
+        Ok(())
+    }
+
+    /// Handles a message from the replica with the key `from`.
+    pub fn handle_message(&mut self, now: Time, from: PublicKey, message: Message) -> Result<(), StorageError> {
+        self.cx.now = now;
+        let handled = if from == self.cx.me { Ok(()) } else { self.route_message(from, message) };
+        self.settle(Peer::Replica(from), handled)
+    }
+
+    /// Handles a client's request.
+    pub fn handle_request(&mut self, now: Time, from: Caller, request: Request) -> Result<(), StorageError> {
+        self.cx.now = now;
+        let handled = self.route_request(from, request);
+        self.settle(Peer::Client(from), handled)
+    }
+
+    /// Forgets a client connection that has ended.
+    pub fn handle_hangup(&mut self, link: Link) {
+        self.desk.hang_up(link);
+    }
+
+    fn settle(&mut self, sender: Peer, handled: Result<(), Failure>) -> Result<(), StorageError> {
+        self.deadline = self.cx.now;
+        match handled {
+            Err(Failure::Disk(error)) => return Err(error),
+            Err(Failure::Sender(why)) => self.cx.reject(sender, why),
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    fn route_message(&mut self, from: PublicKey, message: Message) -> Result<(), Failure> {
+        let Self { cx, holdings, cluster, presence, donor, .. } = self;
+        let known = holdings.is_replica(from);
+        match message {
+            // These prove themselves, and their senders may have joined in an epoch that we have not seen.
+            Message::Beacon(beacon) | Message::Answer(Answer::Beacon(beacon)) => {
+                presence.on_beacon(cx, holdings, &mut cluster.voter, from, beacon)?;
+            }
+            Message::Answer(Answer::Changes(seals)) => holdings.accept_changes(cx, &seals)?,
+            Message::RemoteComplaint(accusation) => cluster.on_accusation(cx, holdings, Some(from), accusation)?,
+            Message::Ask(ask) => self.answer(Peer::Replica(from), ask)?,
+            Message::Follow(credential) => {
+                donor.admit(cx, holdings, from, *credential)?;
+                cx.send([from], Message::Beacon(beacon(holdings, &cluster.voter)));
+            }
+            _ if !known && !donor.is_learner(from) => {}
+
+            Message::Consensus(slot, message) if slot.cluster == holdings.cluster => {
+                // Whoever works on a round holds the one before.
+                let held = [(slot.cluster, slot.round.back(1))];
+                presence.fetcher.claim(&holdings.chains, from, &held, cx.now + cx.config.grace());
+                cluster.voter.receive(from, slot, message);
+            }
+            Message::Consensus(..) => ensure(false, "a consensus message is for another cluster")?,
+            Message::Change(request) => {
+                let (subject, epoch) = (request.subject(), request.epoch);
+                if cluster.on_change(cx, holdings, request)? && subject == from {
+                    cx.send([from], Message::Collected(epoch));
+                }
+            }
+            _ if !known => {}
+
+            Message::Forward { bundle, overdue } => desk::on_forward(cx, holdings, cluster, (from, overdue), bundle)?,
+            Message::Inter(certified) => cluster.on_certified(cx, holdings, certified, true)?,
+            Message::Local(certified) => cluster.on_certified(cx, holdings, certified, false)?,
+            Message::LocalComplaint(accused, vote) => cluster.on_local_complaint(cx, holdings, from, accused, vote)?,
+            Message::Complaint(accusation) => cluster.on_accusation(cx, holdings, None, accusation)?,
+            Message::Collected(epoch) => presence.petition.on_collected(from, epoch),
+            Message::Answer(Answer::Rounds(page)) => self.on_rounds(from, page)?,
+            Message::Answer(answer) => self.transfer.on_answer(cx, from, answer)?,
+        }
+        Ok(())
+    }
+
+    fn on_rounds(&mut self, from: PublicKey, page: Vec<Certified>) -> Result<(), Failure> {
+        let Self { cx, holdings, cluster, presence, .. } = self;
+        presence.fetcher.on_answer(from);
+        let is_member = cluster::colleagues(cx, holdings).is_some();
+        let pass_on = is_member && !holdings.newest().contains(from);
+        let before = holdings.chains.open_tips();
+        page.into_iter().try_for_each(|certified| cluster.on_certified(cx, holdings, certified, pass_on))?;
+        let after = holdings.chains.open_tips();
+        if after != before {
+            // A peer that was of use is asked on. A member gets new rounds unasked, so it stops at what was claimed.
+            let claimed = presence.gossip.fresh(cx, from).filter(|_| is_member).map(|beacon| beacon.tips.clone());
+            let more = claimed.unwrap_or_else(|| after.iter().map(|(of, tip)| (*of, tip.next())).collect());
+            presence.fetcher.claim(&holdings.chains, from, &more, cx.now);
+        }
+        Ok(())
+    }
+
+    fn route_request(&mut self, caller: Caller, request: Request) -> Result<(), Failure> {
+        let Self { cx, holdings, cluster, desk, .. } = self;
+        match request {
+            Request::Submit(bundle) => desk.write(cx, holdings, cluster, caller, (bundle.ticket(), Some(bundle)))?,
+            Request::Await(ticket) => desk.write(cx, holdings, cluster, caller, (ticket, None))?,
+            Request::Read(read) => desk.read(cx, holdings, cluster, caller, read)?,
+            Request::Change(request) => {
+                let (subject, epoch) = (request.subject(), request.epoch);
+                if cluster.on_change(cx, holdings, request)? {
+                    cx.reply(caller.link, Reply::Collected { subject, epoch });
+                }
+            }
+            Request::Ask(ask) => self.answer(Peer::Client(caller), ask)?,
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, asker: Peer, ask: Ask) -> Result<(), Failure> {
+        let Self { cx, holdings, donor, .. } = self;
+        let key = asker.key();
+        let trusted = key == cx.network.authority || holdings.is_replica(key) || donor.is_learner(key);
+        let answer = match ask {
+            Ask::Beacon => Answer::Beacon(beacon(holdings, &self.cluster.voter)),
+            Ask::Charter => Answer::Charter(Box::new(holdings.ancestry.root().clone())),
+            Ask::Changes(from) => Answer::Changes(holdings.ancestry.page(&*holdings.store.freeze(), from)?),
+            _ if !trusted => Answer::Denied,
+            Ask::Manifest(round) => donor.manifest(cx, holdings, asker, round),
+            _ if !donor.has_budget(key) => return Ok(()),
+            Ask::Rounds(tips) => donor.rounds(cx, holdings, asker, &tips)?,
+            Ask::Chunk(round, index) => donor.chunk(cx, asker, round, index)?,
+        };
+        cx.answer(asker, answer);
+        Ok(())
+    }
+
+    /// Runs the timers and the three stages, and passes each output to `emit` as soon as it may leave.
+    pub fn flush(&mut self, now: Time, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> {
+        self.cx.now = now;
+        let tidies = self.upkeep.allows(now, self.cx.config.retry());
+        if tidies {
+            self.tidy()?;
+        }
+        self.transfer.advance(&mut self.cx, &mut self.holdings, &self.presence.gossip)?;
+
+        // Votes leave first, so that the other replicas work while this one executes.
+        self.vote(emit)?;
+        let mut rounds = 0;
+        while rounds < ROUNDS_PER_FLUSH && self.execute(emit)? {
+            rounds += 1;
+        }
+        if rounds > 0 || tidies {
+            let stalled = self.waited() >= self.cx.config.leader_timeout;
+            desk::tick(&mut self.cx, &mut self.holdings, &mut self.cluster, stalled);
+            self.desk.release_reads(&mut self.cx, &self.holdings)?;
+            // Executing has moved the window.
+            self.vote(emit)?;
+        }
+
+        let is_due = self.cluster.voter.is_due() || (self.holdings.chains.has_begun() && !self.holdings.is_removed());
+        self.waiting_since = is_due.then(|| self.waiting_since.unwrap_or(now));
+        let stalled = self.waited() >= self.cx.config.retry();
+        self.presence.advance(&mut self.cx, &self.holdings, &self.cluster.voter, stalled);
+        self.donor.advance(&self.cx)?;
+        self.cx.outputs.drain(..).for_each(emit);
+        self.deadline = self.next_deadline();
+        Ok(())
+    }
+
+    /// Stages 1 and 2. Nothing leaves before the promises behind it are synced.
+    fn vote(&mut self, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> {
+        self.cluster.advance(&mut self.cx, &mut self.holdings)?;
+        self.holdings.journal.sync_promises()?;
+        self.cx.outputs.drain(..).for_each(emit);
+        Ok(())
+    }
+
+    /// Stage 3, for one round. Returns whether there was one.
+    fn execute(&mut self, emit: &mut dyn FnMut(Output)) -> Result<bool, StorageError> {
+        let Self { cx, holdings, cluster, desk, .. } = self;
+        let Some(round) = holdings.executed().map(Round::next).filter(|_| holdings.can_execute()) else {
+            return Ok(false);
+        };
+        cluster.on_gathered(cx, round);
+        cx.outputs.drain(..).for_each(&mut *emit);
+        let done = holdings.execute(cx)?.unwrap_or_default();
+        let digest = holdings.recent.digest(round).unwrap_or_default();
+        cx.report(Event::Executed { round, digest, operations: done.operations });
+        cluster.pool.on_executed(round, done.outcomes.iter().map(|(ticket, _)| *ticket));
+        desk.on_executed(cx, holdings, cluster, done);
+        desk.release_reads(cx, holdings)?;
+        cx.outputs.drain(..).for_each(emit);
+        self.waiting_since = None;
+        Ok(true)
+    }
+
+    /// Lets go of what is no longer needed.
+    fn tidy(&mut self) -> Result<(), StorageError> {
+        let Self { cx, holdings, cluster, presence, donor, .. } = self;
+        holdings.recent.expire(cx.now, 2 * cx.config.leader_timeout);
+        presence.gossip.retain(|key| holdings.is_replica(key));
+        cluster.voter.forget_strangers(|key| holdings.is_replica(key) || donor.is_learner(key));
+        desk::drop_stale(holdings, cluster)?;
+        holdings.trim(cx, donor.held(), cluster.collection.requests())
+    }
+
+    fn waited(&self) -> Duration {
+        self.waiting_since.map_or(Duration::ZERO, |since| self.cx.now.since(since))
+    }
+
+    fn next_deadline(&self) -> Time {
+        let Self { cx, holdings, presence, .. } = self;
+        if holdings.can_execute() || self.donor.is_hashing() {
+            return cx.now;
+        }
+        let is_busy = self.waiting_since.is_some()
+            || presence.fetcher.is_active()
+            || self.transfer.is_active()
+            || presence.role(cx, holdings) == Role::Learner;
+        let tick = cx.now + if is_busy { cx.config.grace() } else { cx.config.retry() };
+        self.cluster.voter.wake().map_or(tick, |wake| wake.min(tick))
+    }
+
+    /// When [`Node::flush`] is due even without input. It may be now.
+    pub fn deadline(&self) -> Time {
+        self.deadline
+    }
+
+    /// The replica's own account of itself, as of the last flush.
+    pub fn status(&self, now: Time) -> Status {
+        let Self { cx, holdings, cluster, presence, .. } = self;
+        let membership = holdings.newest().clone();
+        let next = holdings.executed().unwrap_or_default().next();
+        let seats = holdings.ledger.iter().flat_map(|ledger| ledger.directory().seats_in(next));
+        let missing = holdings.chains.missing().filter(|_| self.waiting_since.is_some());
+        let others = membership.keys().filter(|key| *key != cx.me);
+        Status {
+            role: presence.role(cx, holdings),
+            view: cluster.voter.standing(membership.epoch).0,
+            leader: cluster.voter.leader(&membership),
+            executed: holdings.executed(),
+            digest: holdings.ledger.as_ref().map(|ledger| ledger.digest()).unwrap_or_default(),
+            clusters: seats.map(|seat| seat.membership.clone()).collect(),
+            waiting_for: missing.map(|members| members.cluster).collect(),
+            waited: self.waiting_since.map_or(Duration::ZERO, |since| now.since(since)),
+            caught_up: presence.is_caught_up(cx, holdings),
+            lag: presence.lag(cx, holdings).unwrap_or_default(),
+            peers: others.map(|key| presence.gossip.peer_status(cx, key)).collect(),
+            transfer: self.transfer.progress(),
+            queued_bytes: cluster.pool.bytes(),
+            buffered_bytes: holdings.chains.bytes() + cluster.voter.buffered_bytes(),
+            membership,
+        }
+    }
+
+    /// The replicas that can be dialled: the members of all clusters, each with its cluster.
+    pub fn peers(&self) -> Vec<(ClusterId, Member)> {
+        let all = self.holdings.memberships().flat_map(|of| of.members.iter().map(|member| (of.cluster, member)));
+        let distinct: BTreeMap<PublicKey, _> = all.map(|(cluster, member)| (member.key, (cluster, member))).collect();
+        distinct.into_values().map(|(cluster, member)| (cluster, member.clone())).collect()
+    }
+
+    /// Where to dial a replica.
+    pub fn address_of(&self, key: PublicKey) -> Option<&str> {
+        self.holdings.memberships().find_map(|members| members.member(key)).map(|member| member.address.as_str())
+    }
+
+    /// Whether `key` is a replica, a learner, an admitted client or the authority. Hosts give others less room.
+    pub fn knows(&self, key: PublicKey) -> bool {
+        let is_client = self.holdings.ledger.as_ref().is_some_and(|ledger| ledger.access(key).is_some());
+        is_client || key == self.cx.network.authority || self.holdings.is_replica(key) || self.donor.is_learner(key)
+    }
+
+    /// The application's part of the executed state.
+    pub fn application_state(&self) -> Option<Frozen> {
+        let inner = self.holdings.ledger.as_ref()?.state().clone();
+        Some(Arc::new(Scoped { scope: APPLICATION, inner }))
+    }
 }

@@ -27,6 +27,15 @@ pub enum Peer {
     Client(Caller),
 }
 
+impl Peer {
+    /// The key that it authenticated with.
+    pub fn key(self) -> PublicKey {
+        match self {
+            Self::Replica(key) | Self::Client(Caller { key, .. }) => key,
+        }
+    }
+}
+
 /// An effect. All that it depends on is on disk already. Any message may be lost.
 #[derive(Clone, Debug)]
 pub enum Output {

@@ -5,9 +5,7 @@ mod peer;
 mod transfer;
 
 pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
-pub use peer::{
-    Accusation, Brd, BrdReport, BftSmart, Consensus, Credential, HotStuff, Message, Prepared, StopData,
-};
+pub use peer::{Accusation, BftSmart, Brd, BrdReport, Consensus, Credential, HotStuff, Message, Prepared, StopData};
 pub use transfer::{Answer, Ask, Beacon, Chunk, Manifest};
 
 /// The version of these messages. Both ends of a link state it first.

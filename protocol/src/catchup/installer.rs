@@ -1,0 +1,146 @@
+//! Downloads the chunks of a vouched manifest from several donors, and writes them over the old state in order.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+
+use crate::codec::decode;
+use crate::context::Context;
+use crate::error::ensure;
+use crate::execution::keys::{HEAD, REPLICATED};
+use crate::holdings::Holdings;
+use crate::storage::{StorageError, Store, WriteSet};
+use crate::wire::{Ask, Chunk, Manifest, Message};
+use crate::{Digest, Event, Invalid, PublicKey, Round, Time};
+
+const CHUNKS_IN_FLIGHT: u32 = 8;
+const DELETES_PER_WRITE: usize = 4096;
+
+pub(super) struct Installer {
+    manifest: Manifest,
+    donors: VecDeque<PublicKey>,
+    asked: BTreeMap<u32, (PublicKey, Time)>,
+    received: BTreeMap<u32, Chunk>,
+    installed: u32,
+    /// The keys below this one are installed.
+    cursor: Vec<u8>,
+    /// Held back until all else is written: a store without it is known to be incomplete.
+    head: Option<Bytes>,
+}
+
+impl Installer {
+    pub fn new(manifest: Manifest, donors: VecDeque<PublicKey>) -> Self {
+        let (asked, received) = Default::default();
+        Self { manifest, donors, asked, received, installed: 0, cursor: REPLICATED.0.to_vec(), head: None }
+    }
+
+    pub fn round(&self) -> Round {
+        self.manifest.round
+    }
+
+    pub fn progress(&self) -> (usize, usize) {
+        (self.installed as usize, self.manifest.chunks.len())
+    }
+
+    /// Whether it is done, or has nobody left to ask.
+    pub fn has_ended(&self) -> bool {
+        self.is_whole() || self.donors.is_empty()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.installed as usize == self.manifest.chunks.len()
+    }
+
+    /// Takes on a member that finished the same manifest later than those who vouched for it.
+    pub fn on_manifest(&mut self, from: PublicKey, manifest: &Manifest) {
+        if *manifest == self.manifest && !self.donors.contains(&from) {
+            self.donors.push_back(from);
+        }
+    }
+
+    pub fn drop_donor(&mut self, donor: PublicKey) {
+        self.donors.retain(|other| *other != donor);
+        self.asked.retain(|_, (asked, _)| *asked != donor);
+    }
+
+    pub fn on_chunk(&mut self, from: PublicKey, index: u32, bytes: &[u8]) -> Result<(), Invalid> {
+        if !self.wanted().any(|wanted| wanted == index) {
+            return Ok(());
+        }
+        let genuine = self.manifest.chunks.get(index as usize) == Some(&Digest::of_bytes(bytes));
+        ensure(genuine, "a chunk does not match its manifest").inspect_err(|_| self.drop_donor(from))?;
+        self.asked.remove(&index);
+        self.received.insert(index, decode(bytes)?);
+        Ok(())
+    }
+
+    fn wanted(&self) -> impl Iterator<Item = u32> + '_ {
+        let next = self.installed..self.installed.saturating_add(CHUNKS_IN_FLIGHT);
+        next.filter(|index| (*index as usize) < self.manifest.chunks.len() && !self.received.contains_key(index))
+    }
+
+    pub fn advance(&mut self, cx: &mut Context, holdings: &mut Holdings) -> Result<(), StorageError> {
+        while let Some(chunk) = self.received.remove(&self.installed) {
+            if self.installed == 0 {
+                holdings.abandon_state()?;
+            }
+            self.installed += 1;
+            self.install(&mut *holdings.store, chunk)?;
+        }
+        if self.is_whole()
+            && let Some(head) = self.head.take()
+        {
+            holdings.adopt_snapshot(cx, self.round(), head)?;
+            cx.report(Event::SnapshotInstalled(self.round()));
+        }
+        self.ask(cx);
+        Ok(())
+    }
+
+    fn ask(&mut self, cx: &mut Context) {
+        // A slow donor is dropped, unless it is the last. Then the transfer's own deadline decides.
+        let is_late = |(_, since): &(PublicKey, Time)| cx.now.since(*since) >= 2 * cx.config.leader_timeout;
+        while let Some((index, (donor, _))) = self.asked.iter().find(|(_, asked)| is_late(asked)).map(|(i, a)| (*i, *a))
+        {
+            self.asked.remove(&index);
+            if self.donors.len() > 1 {
+                self.drop_donor(donor);
+            }
+        }
+        let unasked: Vec<u32> = self.wanted().filter(|index| !self.asked.contains_key(index)).collect();
+        for index in unasked {
+            if let Some(donor) = self.donors.pop_front() {
+                self.donors.push_back(donor);
+                self.asked.insert(index, (donor, cx.now));
+                cx.send([donor], Message::Ask(Ask::Chunk(self.round(), index)));
+            }
+        }
+    }
+
+    /// Makes the store equal to `chunk` from the cursor up to the chunk's last key, or for the last chunk, to the end.
+    fn install(&mut self, store: &mut dyn Store, chunk: Chunk) -> Result<(), StorageError> {
+        let end = match chunk.last() {
+            Some((last, _)) if !self.is_whole() => [last, &[0][..]].concat(),
+            _ => REPLICATED.1.to_vec(),
+        };
+        let mut writes: WriteSet = chunk.into_iter().map(|(key, value)| (key, Some(value))).collect();
+        self.head = writes.remove(HEAD).flatten().or(self.head.take());
+        let old = store.freeze();
+        loop {
+            let mut stale = WriteSet::new();
+            old.scan(&self.cursor, &end, &mut |key, _| {
+                if !writes.contains_key(key) {
+                    stale.insert(Bytes::copy_from_slice(key), None);
+                }
+                stale.len() < DELETES_PER_WRITE
+            })?;
+            let Some((last, _)) = stale.last_key_value() else {
+                break;
+            };
+            self.cursor = [last, &[0][..]].concat();
+            store.apply(stale)?;
+        }
+        self.cursor = end;
+        store.apply(writes)
+    }
+}

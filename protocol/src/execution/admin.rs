@@ -1,0 +1,116 @@
+//! Changes to who takes part: members, clusters and clients. Each may be repeated without harm.
+
+use super::ledger::{Draft, Registry};
+use super::{Seat, Service, keys};
+use crate::codec::encode;
+use crate::limits::{MAX_CLIENTS, MAX_CLUSTERS};
+use crate::membership::check_name;
+use crate::storage::{State, StorageError};
+use crate::{Admin, Charter, ClusterId, Digest, Grant, Outcome, Round, Seal};
+
+/// Done, or the cause of refusal.
+type Verdict = Result<(), String>;
+
+fn require(holds: bool, cause: &str) -> Verdict {
+    holds.then_some(()).ok_or_else(|| cause.to_owned())
+}
+
+pub(super) fn execute(registry: &mut Registry, draft: &mut Draft, operation: Admin) -> Result<Outcome, StorageError> {
+    let restoring = matches!(registry.directory.service, Service::Restoring(_));
+    let verdict = match operation {
+        Admin::AdmitClient(grant) => registry.admit(draft, &grant),
+        Admin::RevokeClient(key) => {
+            registry.clients.remove(&key);
+            draft.system.delete(keys::client(key));
+            Ok(())
+        }
+        Admin::AddCluster(charter) => {
+            let retired = draft.system.get(&keys::retired(charter.membership.cluster))?.is_some();
+            require(!retired, "the cluster was removed, and its id is never used again")
+                .and_then(|()| registry.add_cluster(draft.round, charter))
+        }
+        Admin::RemoveCluster(cluster) => registry.remove_cluster(draft, cluster),
+        Admin::BeginRestore(backup) => registry.begin_restore(backup),
+        Admin::Restore(entries) if restoring => {
+            entries.into_iter().for_each(|(key, value)| draft.data.put(key, value));
+            Ok(())
+        }
+        Admin::FinishRestore if restoring => {
+            registry.directory.service = Service::Serving;
+            draft.application.load(&draft.data)?;
+            Ok(())
+        }
+        Admin::Restore(_) | Admin::FinishRestore => Err("no restore is under way".to_owned()),
+    };
+    Ok(verdict.map_or_else(Outcome::Rejected, |()| Outcome::Applied(Vec::new())))
+}
+
+impl Registry {
+    /// Applies a round's joins and leaves. Rounds then run for a window, after which the leavers may go.
+    pub(super) fn reconfigure(&mut self, seal: &Seal) {
+        if let Some(seat) = self.directory.seats.iter_mut().find(|seat| seat.membership.cluster == seal.header.cluster)
+            && let Some(next) = seal.next_membership(&self.network, &seat.membership)
+        {
+            seat.membership = next;
+            self.stay_busy(seal.header.round + self.window);
+        }
+    }
+
+    fn stay_busy(&mut self, until: Round) {
+        self.directory.busy_until = self.directory.busy_until.max(until);
+    }
+
+    fn admit(&mut self, draft: &mut Draft, grant: &Grant) -> Verdict {
+        check_name(&grant.name).map_err(|invalid| invalid.to_string())?;
+        if self.clients.len() >= MAX_CLIENTS && !self.clients.contains_key(&grant.key) {
+            return Err(format!("a network admits at most {MAX_CLIENTS} client keys"));
+        }
+        self.clients.insert(grant.key, grant.access);
+        draft.system.put(keys::client(grant.key), encode(grant));
+        Ok(())
+    }
+
+    /// Whoever votes in round `r + W` has executed round `r`, so every voter knows of the cluster by then.
+    fn add_cluster(&mut self, round: Round, charter: Charter) -> Verdict {
+        charter.verify(&self.network).map_err(|invalid| invalid.to_string())?;
+        let new = charter.membership;
+        if self.directory.seat(new.cluster).is_some() {
+            return Ok(());
+        }
+        for Seat { membership: old, .. } in &self.directory.seats {
+            require(old.name != new.name, "the network has a cluster of that name")?;
+            require(!old.keys().any(|key| new.contains(key)), "a replica belongs to another cluster")?;
+        }
+        if self.directory.seats.len() >= MAX_CLUSTERS {
+            return Err(format!("a network has at most {MAX_CLUSTERS} clusters"));
+        }
+        let first = round + self.window;
+        self.directory.seats.push(Seat { membership: new, first, last: None });
+        self.directory.seats.sort_by_key(|seat| seat.membership.cluster);
+        self.stay_busy(first);
+        Ok(())
+    }
+
+    fn remove_cluster(&mut self, draft: &mut Draft, cluster: ClusterId) -> Verdict {
+        let seats = &mut self.directory.seats;
+        let staying = seats.iter().filter(|seat| seat.last.is_none()).count();
+        let Some(seat) = seats.iter_mut().find(|seat| seat.membership.cluster == cluster && seat.last.is_none()) else {
+            return Ok(());
+        };
+        require(staying > 1, "the last cluster of a network cannot be removed")?;
+        let last = (draft.round + self.window).back(1);
+        seat.last = Some(last);
+        draft.system.put(keys::retired(cluster), Vec::new());
+        self.stay_busy(last + self.window);
+        Ok(())
+    }
+
+    fn begin_restore(&mut self, backup: Digest) -> Verdict {
+        match self.directory.service {
+            Service::Serving => return Err("the network already holds data; restore into a new one".to_owned()),
+            Service::Restoring(other) => require(other == backup, "another backup is being restored")?,
+            Service::Pristine => self.directory.service = Service::Restoring(backup),
+        }
+        Ok(())
+    }
+}

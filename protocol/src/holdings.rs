@@ -1,0 +1,207 @@
+//! What a replica holds: its log, the certified batches that wait, and the executed state.
+//!
+//! The order of writes is what makes a crash safe. A round is synced in the log before it executes, so the store
+//! is never ahead of the log. The store is synced before the log is cut, so the log always bridges the gap.
+
+use bytes::Bytes;
+
+use crate::chains::{Chain, Chains, Extension};
+use crate::codec::encode;
+use crate::context::Context;
+use crate::error::Failure;
+use crate::execution::{Executed, Ledger, Recent, keys};
+use crate::journal::Journal;
+use crate::membership::Ancestry;
+use crate::storage::{Log, StorageError, Store, WriteSet};
+use crate::{
+    Application, Certified, ChangeRequest, ClusterId, Enrollment, Membership, PublicKey, Round, Seal, Verified,
+};
+
+pub(crate) struct Holdings {
+    pub cluster: ClusterId,
+    pub journal: Journal,
+    pub chains: Chains,
+    pub store: Box<dyn Store>,
+    pub application: Box<dyn Application>,
+    /// `None` until a learner's first snapshot is whole, and while a laggard's is being installed.
+    pub ledger: Option<Ledger>,
+    pub recent: Recent,
+    pub ancestry: Ancestry,
+    /// The cluster that a new cluster learns from.
+    pub sponsor: Option<Ancestry>,
+}
+
+fn floor_entry(floor: Round) -> (Bytes, Option<Bytes>) {
+    (Bytes::from_static(keys::FLOOR), Some(encode(&floor).into()))
+}
+
+impl Holdings {
+    /// Opens the store, and founds it at a founder's first start. The log is still to be replayed.
+    pub fn open(
+        cx: &Context,
+        enrollment: Enrollment,
+        log: Box<dyn Log>,
+        mut store: Box<dyn Store>,
+        application: Box<dyn Application>,
+    ) -> Result<Self, StorageError> {
+        let floor: Option<Round> = keys::load(&*store.freeze(), keys::FLOOR)?;
+        if floor.is_none() && enrollment.is_founder() {
+            let mut writes = Ledger::founding_state(&enrollment.lineage.genesis);
+            writes.extend([floor_entry(Round(0))]);
+            store.apply(writes)?;
+        }
+        let ancestry = Ancestry::open(&cx.network, enrollment.lineage, &mut *store)?;
+        let sponsor =
+            enrollment.sponsor.map(|lineage| Ancestry::open(&cx.network, lineage, &mut *store)).transpose()?;
+        let mut holdings = Self {
+            cluster: ancestry.newest().cluster,
+            journal: Journal::new(log, floor.unwrap_or_default()),
+            chains: Chains::default(),
+            store,
+            application,
+            ledger: None,
+            recent: Recent::default(),
+            ancestry,
+            sponsor,
+        };
+        holdings.load(cx)?;
+        Ok(holdings)
+    }
+
+    fn load(&mut self, cx: &Context) -> Result<(), StorageError> {
+        self.ledger = Ledger::open(&self.ancestry.root().genesis, &*self.store, &mut *self.application)?;
+        self.note_state(cx);
+        Ok(())
+    }
+
+    fn note_state(&mut self, cx: &Context) {
+        if let Some(ledger) = &self.ledger {
+            self.chains.follow(ledger.directory(), ledger.round());
+            self.recent.push(cx.now, ledger.round(), ledger.digest(), ledger.state().clone());
+        }
+    }
+
+    pub fn executed(&self) -> Option<Round> {
+        self.ledger.as_ref().map(Ledger::round)
+    }
+
+    pub fn own_chain(&self) -> Option<&Chain> {
+        self.chains.get(self.cluster)
+    }
+
+    /// The newest membership of our cluster that is proven, by the lineage or by a snapshot.
+    pub fn newest(&self) -> &Membership {
+        newest_of(&self.chains, &self.ancestry)
+    }
+
+    /// The newest membership of the sponsor.
+    pub fn sponsors(&self) -> Option<&Membership> {
+        self.sponsor.as_ref().map(|sponsor| newest_of(&self.chains, sponsor))
+    }
+
+    /// Every membership that we know, the newest first.
+    pub fn memberships(&self) -> impl Iterator<Item = &Membership> {
+        let executed = self.ledger.iter().flat_map(|ledger| &ledger.directory().seats).map(|seat| &seat.membership);
+        let certified = self.chains.iter().map(|chain| &chain.membership);
+        [self.newest()].into_iter().chain(certified).chain(self.sponsors()).chain(executed)
+    }
+
+    pub fn is_replica(&self, key: PublicKey) -> bool {
+        self.memberships().any(|members| members.contains(key))
+    }
+
+    /// Adds a verified batch, and logs it once it continues its chain.
+    pub fn accept(&mut self, cx: &Context, certified: Verified<Certified>) -> Result<Vec<Extension>, StorageError> {
+        let extensions = self.chains.insert(&cx.network, certified);
+        for Extension { certified, change } in &extensions {
+            self.journal.record_certified(certified)?;
+            if change.is_some() {
+                self.ancestry.extend(&cx.network, &mut *self.store, &certified.seal)?;
+            }
+        }
+        Ok(extensions)
+    }
+
+    /// Adds epoch changes that a peer sent to whichever lineage they continue.
+    pub fn accept_changes(&mut self, cx: &Context, seals: &[Seal]) -> Result<(), Failure> {
+        for ancestry in [&mut self.ancestry].into_iter().chain(&mut self.sponsor) {
+            for seal in seals {
+                if ancestry.ends_newest(seal) {
+                    ancestry.newest().follow(&cx.network, seal)?;
+                    ancestry.extend(&cx.network, &mut *self.store, seal)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The last round of our cluster, if it is being removed.
+    pub fn last_round(&self) -> Option<Round> {
+        self.own_chain()?.last
+    }
+
+    /// Whether our cluster's last round has been executed.
+    pub fn is_removed(&self) -> bool {
+        self.last_round().is_some_and(|last| self.executed() >= Some(last))
+    }
+
+    pub fn can_execute(&self) -> bool {
+        self.chains.is_complete() && !self.is_removed()
+    }
+
+    /// Executes the next round, if all of it is here.
+    pub fn execute(&mut self, cx: &Context) -> Result<Option<Executed>, StorageError> {
+        let ready = self.can_execute();
+        let Some(ledger) = self.ledger.as_mut().filter(|_| ready) else {
+            return Ok(None);
+        };
+        self.journal.sync()?;
+        let executed = ledger.execute(&mut *self.store, &mut *self.application, &self.chains.take_round())?;
+        self.note_state(cx);
+        Ok(Some(executed))
+    }
+
+    /// Cuts the log if it has outgrown its allowance. `held` is the oldest round that a peer still catches up from.
+    pub fn trim<'a>(
+        &mut self,
+        cx: &Context,
+        held: Option<Round>,
+        requests: impl Iterator<Item = &'a ChangeRequest>,
+    ) -> Result<(), StorageError> {
+        let executed = self.executed().unwrap_or_default();
+        match self.journal.next_floor(&cx.config, executed, cx.window, held) {
+            Some(floor) => self.raise_floor(floor, WriteSet::new(), requests),
+            None => Ok(()),
+        }
+    }
+
+    fn raise_floor<'a>(
+        &mut self,
+        floor: Round,
+        mut writes: WriteSet,
+        requests: impl Iterator<Item = &'a ChangeRequest>,
+    ) -> Result<(), StorageError> {
+        writes.extend([floor_entry(floor)]);
+        self.store.apply(writes)?;
+        self.store.sync()?;
+        self.journal.cut(floor, requests)
+    }
+
+    /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
+    pub fn abandon_state(&mut self) -> Result<(), StorageError> {
+        (self.ledger, self.chains, self.recent) = Default::default();
+        self.store.apply(WriteSet::from([(Bytes::from_static(keys::HEAD), None)]))
+    }
+
+    /// Makes the installed snapshot of `round` the state, by writing its `head` last.
+    pub fn adopt_snapshot(&mut self, cx: &Context, round: Round, head: Bytes) -> Result<(), StorageError> {
+        // Any requests that were collected before are of an epoch that we slept through, or are sent again.
+        self.raise_floor(round, WriteSet::from([(Bytes::from_static(keys::HEAD), Some(head))]), [].into_iter())?;
+        self.load(cx)
+    }
+}
+
+fn newest_of<'a>(chains: &'a Chains, ancestry: &'a Ancestry) -> &'a Membership {
+    let proven = ancestry.newest();
+    chains.get(proven.cluster).map(|chain| &chain.membership).filter(|held| held.epoch > proven.epoch).unwrap_or(proven)
+}

@@ -1,0 +1,240 @@
+//! The log's records, and an index of the certified batches among them.
+//!
+//! The log holds what this replica has promised, and recent rounds: those that the store may have lost in a crash,
+//! and those that laggards may ask for.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::codec::{decode, encode};
+use crate::promise::{Promise, Votes};
+use crate::storage::{Log, Position, StorageError};
+use crate::{Batch, Certified, ChangeRequest, ClusterId, Config, Digest, Round, Seal};
+
+#[derive(BorshSerialize, BorshDeserialize)]
+enum Record {
+    /// Written once, before the first record that names its digest.
+    Batch(Digest, Batch),
+    Seal(Seal),
+    Votes(Box<Votes>),
+    Request(ChangeRequest),
+}
+
+/// What replay gives back.
+pub(crate) enum Replayed {
+    /// The journal holds this cluster's certified batch of this round.
+    Certified(ClusterId, Round),
+    /// A join or leave that was acknowledged.
+    Request(ChangeRequest),
+    /// Nothing for the caller.
+    Other,
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    batch: Position,
+    seal: Position,
+}
+
+pub(crate) struct Journal {
+    log: Box<dyn Log>,
+    /// The rounds up to this one may be gone.
+    floor: Round,
+    certified: BTreeMap<(Round, ClusterId), Entry>,
+    /// Batches that no seal has claimed yet.
+    unsealed: BTreeMap<(ClusterId, Round, Digest), Position>,
+    /// The last votes written.
+    votes: Votes,
+    /// The last record.
+    end: Option<Position>,
+    unsynced: bool,
+    /// Whether a message that is about to leave depends on an unsynced record.
+    owed: bool,
+}
+
+impl Journal {
+    pub fn new(log: Box<dyn Log>, floor: Round) -> Self {
+        let (certified, unsealed, votes) = Default::default();
+        Self { log, floor, certified, unsealed, votes, end: None, unsynced: false, owed: false }
+    }
+
+    /// Reads the next record of a log that was just opened.
+    pub fn replay(&mut self) -> Result<Option<Replayed>, StorageError> {
+        let Some(position) = self.log.next(self.end)? else {
+            return Ok(None);
+        };
+        self.end = Some(position);
+        Ok(Some(match self.read(position)? {
+            Record::Batch(digest, batch) => {
+                self.unsealed.insert((batch.cluster, batch.round, digest), position);
+                Replayed::Other
+            }
+            Record::Seal(seal) if self.index(&seal, position) => {
+                Replayed::Certified(seal.header.cluster, seal.header.round)
+            }
+            Record::Seal(_) => Replayed::Other,
+            Record::Votes(votes) => {
+                self.votes = *votes;
+                Replayed::Other
+            }
+            Record::Request(request) => Replayed::Request(request),
+        }))
+    }
+
+    /// The promise that replay found, for a member of `cluster`.
+    pub fn promise(&mut self, cluster: ClusterId) -> Result<Promise, StorageError> {
+        let votes = self.votes.clone();
+        let prepared = votes.prepared.as_ref().map(|certificate| certificate.ballot.digest);
+        let voted = votes.voted.map(|mark| mark.digest).filter(|digest| Some(*digest) != prepared);
+        let mut batches = Vec::new();
+        for digest in prepared.into_iter().chain(voted) {
+            let sealed = self.certified.get(&(votes.round, cluster)).map(|entry| &entry.batch);
+            if let Some(&position) = self.unsealed.get(&(cluster, votes.round, digest)).or(sealed) {
+                batches.push(self.read_batch(position)?);
+            }
+        }
+        Ok(Promise { votes, batches })
+    }
+
+    fn read(&mut self, position: Position) -> Result<Record, StorageError> {
+        Ok(decode(&self.log.read(position)?)?)
+    }
+
+    fn read_batch(&mut self, position: Position) -> Result<(Digest, Batch), StorageError> {
+        match self.read(position)? {
+            Record::Batch(digest, batch) => Ok((digest, batch)),
+            _ => Err(StorageError::Damaged("the log has another record where a batch was written".into())),
+        }
+    }
+
+    fn append(&mut self, record: &Record) -> Result<Position, StorageError> {
+        let position = self.log.append(&encode(record))?;
+        (self.end, self.unsynced) = (Some(position), true);
+        Ok(position)
+    }
+
+    fn append_batch(&mut self, digest: Digest, batch: &Batch) -> Result<(), StorageError> {
+        let key = (batch.cluster, batch.round, digest);
+        if !self.unsealed.contains_key(&key) && !self.certified.contains_key(&(batch.round, batch.cluster)) {
+            let position = self.append(&Record::Batch(digest, batch.clone()))?;
+            self.unsealed.insert(key, position);
+        }
+        Ok(())
+    }
+
+    /// Indexes a seal if its batch is here, and forgets the batches that lost to it.
+    fn index(&mut self, seal: &Seal, position: Position) -> bool {
+        let (cluster, round) = (seal.header.cluster, seal.header.round);
+        let batch = self.unsealed.get(&(cluster, round, seal.header.digest())).copied();
+        self.unsealed.retain(|key, _| key.0 != cluster || key.1 > round);
+        let entry = batch.filter(|_| round > self.floor).map(|batch| Entry { batch, seal: position });
+        entry.map(|entry| self.certified.insert((round, cluster), entry)).is_some()
+    }
+
+    pub fn record_certified(&mut self, certified: &Certified) -> Result<(), StorageError> {
+        if !self.holds(certified.batch.cluster, certified.batch.round) {
+            self.append_batch(certified.seal.header.digest(), &certified.batch)?;
+            let position = self.append(&Record::Seal(certified.seal.clone()))?;
+            self.index(&certified.seal, position);
+        }
+        Ok(())
+    }
+
+    /// Writes `promise` if it binds the replica to more than the last one did. Opening a round does not.
+    pub fn record_promise(&mut self, promise: &Promise) -> Result<(), StorageError> {
+        let (new, old) = (&promise.votes, &self.votes);
+        let has_voted = new.voted.is_some() || new.echoed.is_some() || new.valid.is_some();
+        if new == old || (!has_voted && (new.epoch, new.view) == (old.epoch, old.view)) {
+            return Ok(());
+        }
+        for (digest, batch) in &promise.batches {
+            self.append_batch(*digest, batch)?;
+        }
+        // A round that takes many views must not fill the table with the batches of the failed ones.
+        self.unsealed.retain(|(_, round, digest), _| *round != new.round || promise.batch(*digest).is_some());
+        self.votes = new.clone();
+        self.owed = true;
+        self.append(&Record::Votes(Box::new(new.clone()))).map(drop)
+    }
+
+    pub fn record_request(&mut self, request: &ChangeRequest) -> Result<(), StorageError> {
+        self.owed = true;
+        self.append(&Record::Request(request.clone())).map(drop)
+    }
+
+    /// Syncs if a waiting message promises something. Certified batches alone can wait: they prove themselves.
+    pub fn sync_promises(&mut self) -> Result<(), StorageError> {
+        if self.owed && !planted!(NoSyncBeforeVote) { self.sync() } else { Ok(()) }
+    }
+
+    pub fn sync(&mut self) -> Result<(), StorageError> {
+        if self.unsynced {
+            self.log.sync()?;
+        }
+        (self.unsynced, self.owed) = (false, false);
+        Ok(())
+    }
+
+    pub fn floor(&self) -> Round {
+        self.floor
+    }
+
+    pub fn holds(&self, cluster: ClusterId, round: Round) -> bool {
+        self.certified.contains_key(&(round, cluster))
+    }
+
+    /// Which certified batches there are after `round`, round by round.
+    pub fn held_after(&self, round: Round) -> impl Iterator<Item = (Round, ClusterId)> + '_ {
+        self.certified.range((round.next(), ClusterId(0))..).map(|(place, _)| *place)
+    }
+
+    pub fn certified(&mut self, cluster: ClusterId, round: Round) -> Result<Option<Certified>, StorageError> {
+        let Some(entry) = self.certified.get(&(round, cluster)).copied() else {
+            return Ok(None);
+        };
+        let Record::Seal(seal) = self.read(entry.seal)? else {
+            return Err(StorageError::Damaged("the log has another record where a seal was written".into()));
+        };
+        Ok(Some(Certified { batch: self.read_batch(entry.batch)?.1, seal }))
+    }
+
+    /// A higher floor, once the log is a quarter past its allowance: each cut costs a sync of the store.
+    /// A peer that is catching up from `held` stretches the allowance, but not without bound.
+    pub fn next_floor(&self, config: &Config, executed: Round, window: u64, held: Option<Round>) -> Option<Round> {
+        let end = self.end?.0;
+        let floor_for = |quarters: u64| {
+            let by_rounds = executed.back(config.retained_rounds.saturating_mul(quarters) / 4);
+            let start = end.saturating_sub(config.retained_bytes.saturating_mul(quarters) / 4);
+            let too_old = self.certified.iter().take_while(|(_, entry)| entry.batch.0 < start);
+            too_old.last().map_or(by_rounds, |((round, _), _)| by_rounds.max(*round))
+        };
+        if floor_for(5) <= self.floor {
+            return None;
+        }
+        let wanted = match held {
+            Some(held) if floor_for(64) <= held => floor_for(4).min(held),
+            _ => floor_for(4),
+        };
+        // Other clusters may be two windows behind, and have nobody else to ask.
+        Some(wanted.min(executed.back(4 * window))).filter(|floor| *floor > self.floor)
+    }
+
+    /// Drops the rounds up to `floor`, which a synced store must hold, and keeps the promises.
+    pub fn cut<'a>(
+        &mut self,
+        floor: Round,
+        requests: impl Iterator<Item = &'a ChangeRequest>,
+    ) -> Result<(), StorageError> {
+        self.floor = floor;
+        self.certified = self.certified.split_off(&(floor.next(), ClusterId(0)));
+        self.unsealed.retain(|(_, round, _), _| *round > floor);
+        let promises = self.append(&Record::Votes(Box::new(self.votes.clone())))?;
+        for request in requests {
+            self.record_request(request)?;
+        }
+        self.sync()?;
+        let batches = self.certified.values().map(|entry| entry.batch).chain(self.unsealed.values().copied());
+        self.log.discard_before(batches.fold(promises, Position::min))
+    }
+}

@@ -1,0 +1,95 @@
+//! How long a replica bears with its leader.
+//!
+//! A leader can fail in two ways. It can stall a round that is due, or it can complete rounds while it leaves out
+//! a bundle or the reconfiguration flag. Each has its own timer, and progress on one never resets the other.
+
+use std::time::Duration;
+
+use crate::{Config, Round, Ticket, Time};
+
+/// The timeout grows to at most 32 times its setting.
+const MAX_DOUBLINGS: u64 = 5;
+/// Something is left out once it has waited for this many timeouts and this many rounds. Counting rounds too
+/// means that a window which another region keeps shut is not held against our leader.
+const CENSORED_AFTER: (u32, u64) = (3, 8);
+
+#[derive(Clone, Copy)]
+struct Waiting<T> {
+    what: T,
+    since: Time,
+    round: Round,
+}
+
+/// Times one thing that the leader should include.
+struct Watch<T>(Option<Waiting<T>>);
+
+impl<T> Default for Watch<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T: Copy + PartialEq> Watch<T> {
+    /// For how long and for how many rounds `what` has been the one that waits.
+    fn waited(&mut self, now: Time, round: Round, what: Option<T>) -> (Duration, u64) {
+        if self.0.map(|waiting| waiting.what) != what {
+            self.0 = what.map(|what| Waiting { what, since: now, round });
+        }
+        self.0.map_or((Duration::ZERO, 0), |waiting| (now.since(waiting.since), round.back(waiting.round.0).0))
+    }
+}
+
+/// What is asked of the leader now.
+pub(super) struct Demands {
+    pub round: Round,
+    /// Whether the round is open, and has a reason to run.
+    pub due: bool,
+    pub oldest_bundle: Option<Ticket>,
+    pub requests_since: Option<Time>,
+}
+
+/// What the timers say.
+#[derive(Default)]
+pub(super) struct Verdict {
+    /// Say again what was said in this slot.
+    pub repeat: bool,
+    /// Show the waiting bundle and requests to all members, so that their timers run too.
+    pub spread: bool,
+    pub complain: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Patience {
+    /// Views that ended without a decision, less the decisions since.
+    failures: u64,
+    round: Watch<Round>,
+    bundle: Watch<Ticket>,
+    requests: Watch<Time>,
+}
+
+impl Patience {
+    /// A new leader gets a full timeout for everything.
+    pub fn on_new_leader(&mut self, failed: bool) {
+        *self = Self { failures: self.failures + u64::from(failed), ..Self::default() };
+    }
+
+    pub fn on_decision(&mut self) {
+        self.failures /= 2;
+    }
+
+    pub fn judge(&mut self, config: &Config, now: Time, faults: usize, demands: &Demands) -> Verdict {
+        // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
+        let timeout = config.leader_timeout * (1 << (self.failures / (faults as u64 + 1)).min(MAX_DOUBLINGS));
+        let Demands { round, due, oldest_bundle, requests_since } = *demands;
+        let (stalled, _) = self.round.waited(now, round, due.then_some(round));
+        let left_out =
+            [self.bundle.waited(now, round, oldest_bundle), self.requests.waited(now, round, requests_since)];
+        let censored =
+            |(time, rounds): &(Duration, u64)| *time >= timeout * CENSORED_AFTER.0 && *rounds >= CENSORED_AFTER.1;
+        Verdict {
+            repeat: stalled >= timeout / 2,
+            spread: left_out.iter().any(|(time, _)| *time >= config.retry()),
+            complain: stalled >= timeout || left_out.iter().any(censored),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! A member's side of a read. [`ReadTally`](crate::client::ReadTally) has the client's side, and the argument.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::codec::encode;
+use crate::context::Context;
+use crate::execution::{APPLICATION, Ledger, keys};
+use crate::holdings::Holdings;
+use crate::storage::{Scoped, State, StorageError};
+use crate::wire::{Answered, Query, Read, ReadReply, Refusal, Reply, When};
+use crate::{Caller, Digest, Grant, Link, Round, Time};
+
+/// After this long, a read is answered at the round that there is. It carries its `high`, so it misleads nobody.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+/// The most that waits for one link, and for all. Each read counts for at least `OVERHEAD`.
+const BYTES_PER_LINK: usize = 4 << 20;
+const BYTES: usize = 64 << 20;
+const OVERHEAD: usize = 1024;
+
+struct Waiting {
+    caller: Caller,
+    read: Read,
+    high: Round,
+    since: Time,
+    bytes: usize,
+}
+
+/// What reads are answered from.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub holdings: &'a Holdings,
+    pub ledger: &'a Ledger,
+}
+
+#[derive(Default)]
+pub(crate) struct Reads {
+    /// By the round that they wait for.
+    waiting: BTreeMap<Round, Vec<Waiting>>,
+    bytes: BTreeMap<Link, usize>,
+}
+
+impl Reads {
+    /// Answers `read`, or holds it until its round executes. `high` is taken now, when the read arrives.
+    pub fn begin(
+        &mut self,
+        cx: &mut Context,
+        source: Source,
+        caller: Caller,
+        read: Read,
+        high: Round,
+    ) -> Result<(), StorageError> {
+        let round = match read.when {
+            When::Linearizable => high,
+            When::AtLeast(round) | When::Exactly(round) => round,
+        };
+        let bytes = OVERHEAD + borsh::object_length(&read.query).unwrap_or_default();
+        let waiting = Waiting { caller, read, high, since: cx.now, bytes };
+        if round <= source.ledger.round() || source.refusal(&waiting).is_some() {
+            return source.reply(cx, &waiting);
+        }
+        let total: usize = self.bytes.values().sum();
+        let queued = self.bytes.entry(caller.link).or_default();
+        if *queued + bytes > BYTES_PER_LINK || total + bytes > BYTES {
+            refuse(cx, source.holdings, caller.link, &waiting.read, Refusal::Busy);
+        } else {
+            *queued += bytes;
+            self.waiting.entry(round).or_default().push(waiting);
+        }
+        Ok(())
+    }
+
+    /// Answers the reads whose round has executed, and those that have waited too long.
+    pub fn release(&mut self, cx: &mut Context, source: Source) -> Result<(), StorageError> {
+        let (executed, now) = (source.ledger.round(), cx.now);
+        let mut released = Vec::new();
+        self.waiting.retain(|round, reads| {
+            let ripe = reads.partition_point(|read| *round <= executed || now.since(read.since) >= MAX_WAIT);
+            released.extend(reads.drain(..ripe));
+            !reads.is_empty()
+        });
+        for waiting in released {
+            self.bytes.entry(waiting.caller.link).and_modify(|bytes| *bytes -= waiting.bytes);
+            source.reply(cx, &waiting)?;
+        }
+        Ok(())
+    }
+
+    pub fn hang_up(&mut self, link: Link) {
+        if self.bytes.remove(&link).is_some_and(|bytes| bytes > 0) {
+            self.waiting.values_mut().for_each(|reads| reads.retain(|read| read.caller.link != link));
+        }
+    }
+
+    /// Refuses a read outright, as a replica that is no member.
+    pub fn turn_away(cx: &mut Context, holdings: &Holdings, link: Link, read: &Read) {
+        refuse(cx, holdings, link, read, if holdings.is_removed() { Refusal::Removed } else { Refusal::NotMember });
+    }
+}
+
+fn refuse(cx: &mut Context, holdings: &Holdings, link: Link, read: &Read, refusal: Refusal) {
+    cx.reply(link, Reply::Read(ReadReply { nonce: read.nonce, epoch: holdings.newest().epoch, answer: Err(refusal) }));
+}
+
+impl Source<'_> {
+    fn refusal(&self, Waiting { caller, read, .. }: &Waiting) -> Option<Refusal> {
+        let for_data = matches!(read.query, Query::Application(_) | Query::Estimate(_));
+        if self.holdings.is_removed() {
+            // The others go on without us, so what we hold may be stale.
+            Some(Refusal::Removed)
+        } else if read.query != Query::Access && self.ledger.access(caller.key).is_none() {
+            Some(Refusal::Denied)
+        } else {
+            (for_data && self.ledger.is_closed_to(caller.key)).then_some(Refusal::Restoring)
+        }
+    }
+
+    fn reply(&self, cx: &mut Context, waiting: &Waiting) -> Result<(), StorageError> {
+        let Waiting { caller, read, high, .. } = waiting;
+        if let Some(refusal) = self.refusal(waiting) {
+            refuse(cx, self.holdings, caller.link, read, refusal);
+            return Ok(());
+        }
+        let past = match read.when {
+            When::Exactly(round) => self.holdings.recent.state(round).map(|state| (round, state)),
+            _ => None,
+        };
+        let (round, state) = past.unwrap_or((self.ledger.round(), self.ledger.state()));
+        let result = self.evaluate(cx, &**state, caller, &read.query)?;
+        let estimate = match &read.query {
+            Query::Estimate(query) => self.holdings.application.estimate(query, cx.now),
+            _ => 0,
+        };
+        let digest = Digest::of_bytes(&result);
+        let answer = Ok(Answered { round, high: *high, digest, result: read.full.then_some(result), estimate });
+        cx.reply(
+            caller.link,
+            Reply::Read(ReadReply { nonce: read.nonce, epoch: self.holdings.newest().epoch, answer }),
+        );
+        Ok(())
+    }
+
+    fn evaluate(&self, cx: &Context, state: &dyn State, caller: &Caller, query: &Query) -> Result<Bytes, StorageError> {
+        Ok(match query {
+            Query::Application(queries) => {
+                encode(&self.holdings.application.query(&Scoped { scope: APPLICATION, inner: state }, queries)?).into()
+            }
+            Query::Estimate(_) => Bytes::new(),
+            Query::Directory => state.get(keys::DIRECTORY)?.unwrap_or_default(),
+            Query::Access if caller.key == cx.network.authority => encode(&self.ledger.access(caller.key)).into(),
+            Query::Access => {
+                let grant: Option<Grant> = keys::load(state, &keys::client(caller.key))?;
+                encode(&grant.map(|grant| grant.access)).into()
+            }
+            Query::Clients => encode(&keys::load_all::<Grant>(state, keys::CLIENTS)?).into(),
+        })
+    }
+}
