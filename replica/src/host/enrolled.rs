@@ -96,6 +96,7 @@ impl Enrolled {
                 self.links.review_link(from.link, &self.node);
             }
             Input::Request(from, request, _permit) if self.links.is_open(from.link) => {
+                self.observer.requested(&request);
                 self.node.handle_request(self.now(), from, request)?;
                 self.links.review_link(from.link, &self.node);
             }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hamava_protocol::wire::{Query, Read, Request, When};
 use hamava_protocol::{ClusterId, Event, Invalid, PublicKey, Status};
 use tracing::{info, warn};
 
@@ -82,6 +83,15 @@ impl Observer {
         }
     }
 
+    pub fn requested(&self, request: &Request) {
+        // A read of an exact round repeats an earlier one, to line the members up.
+        if let Request::Read(Read { query: Query::Application(queries), when, .. }) = request
+            && !matches!(when, When::Exactly(_))
+        {
+            self.metrics.reads.inc_by(queries.len() as u64);
+        }
+    }
+
     pub fn rejected(&mut self, key: PublicKey, fault: &Invalid) {
         self.metrics.rejected.with_label_values(&[fault.kind()]).inc();
         if self.rejection_logged.is_none_or(|logged| logged.elapsed() >= REJECTION_PAUSE) {
@@ -100,8 +110,7 @@ impl Observer {
         let stalled = |status: &Status| status.waited >= STALL && !status.waiting_for.is_empty();
         match (last.is_some_and(stalled), stalled(&status)) {
             (false, true) => {
-                let names: Vec<String> = status.waiting_for.iter().map(|id| cluster_name(Some(&status), *id)).collect();
-                warn!(waiting_for = names.join(","), "rounds have stalled");
+                warn!(waiting_for = awaited(&status).join(","), "rounds have stalled");
             }
             (true, false) => info!("rounds have resumed"),
             _ => {}
@@ -115,6 +124,15 @@ impl Observer {
     }
 }
 
+/// The clusters that hold up the next round. While our own batch is missing, the others may have no reason to make
+/// theirs, so they are not blamed.
+pub(super) fn awaited(status: &Status) -> Vec<String> {
+    if status.waiting_for.contains(&status.membership.cluster) {
+        return vec![status.membership.name.clone()];
+    }
+    status.waiting_for.iter().map(|id| cluster_name(Some(status), *id)).collect()
+}
+
 /// The name of a replica, or else the start of its public key.
 pub(super) fn member_name(status: Option<&Status>, key: PublicKey) -> String {
     let mut clusters = status.into_iter().flat_map(|status| status.clusters.iter().chain([&status.membership]));
@@ -122,7 +140,7 @@ pub(super) fn member_name(status: Option<&Status>, key: PublicKey) -> String {
 }
 
 /// The name of a cluster, or else its id.
-pub(super) fn cluster_name(status: Option<&Status>, id: ClusterId) -> String {
+fn cluster_name(status: Option<&Status>, id: ClusterId) -> String {
     let mut clusters = status.into_iter().flat_map(|status| status.clusters.iter().chain([&status.membership]));
     clusters.find(|cluster| cluster.cluster == id).map_or_else(|| id.to_string(), |cluster| cluster.name.clone())
 }

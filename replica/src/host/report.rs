@@ -4,7 +4,7 @@ use hamava_kv::Usage;
 use hamava_net::status::{PeerStatus, ReplicaStatus, Transfer};
 use hamava_protocol::{Digest, Engine, Membership, Status};
 
-use super::observer::{cluster_name, member_name};
+use super::observer::{awaited, member_name};
 
 /// A replica at one moment.
 pub(crate) struct Report {
@@ -58,7 +58,7 @@ impl Report {
             executed_round: status.executed.map(|round| round.0),
             state_digest: status.executed.map(|_| status.digest),
             members: status.clusters.iter().map(names).collect(),
-            waiting_for: status.waiting_for.iter().map(|id| cluster_name(Some(status), *id)).collect(),
+            waiting_for: awaited(status),
             caught_up: status.caught_up,
             lag: status.lag,
             peers: status.peers.iter().map(peer).collect(),

@@ -45,7 +45,7 @@ pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
     let parts = [LOG, STATE].map(|part| (part, disk::space(&data_dir.join(part)) as f64));
     gauges.each("hamava_disk_usage_bytes", "Disk space taken.", "part", parts)?;
     if let Some(detail) = &report.detail {
-        identity(&gauges, status, detail)?;
+        identity(&gauges, status)?;
         membership(&gauges, status, detail)?;
         progress(&gauges, status, detail)?;
         resources(&gauges, detail)?;
@@ -53,14 +53,9 @@ pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
     Ok(gauges.0)
 }
 
-fn identity(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
-    // Names of networks need not differ, so the start of the id follows.
-    let network = format!("{}-{:?}", detail.network_name, detail.network);
-    let engine = status.engine.as_deref().unwrap_or_default();
-    let values = [&network, &detail.status.membership.name, &status.name, engine, env!("CARGO_PKG_VERSION")];
-    let labels = ["network", "cluster_name", "replica", "engine", "version"];
-    let info = gauges.family("hamava_replica_info", "Always 1. Join on it to name a replica's series.", &labels)?;
-    info.with_label_values(&values).set(1.0);
+fn identity(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
+    let info = gauges.family("hamava_replica_info", "Always 1.", &["engine", "version"])?;
+    info.with_label_values(&[status.engine.as_deref().unwrap_or_default(), env!("CARGO_PKG_VERSION")]).set(1.0);
     Ok(())
 }
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use hamava_net::Kind;
 use hamava_protocol::LeaderChange;
 use prometheus::core::Collector;
+use prometheus::proto::LabelPair;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, Result, TextEncoder,
     exponential_buckets,
@@ -48,6 +49,7 @@ fn count([messages, total]: &[IntCounter; 2], bytes: usize) {
 pub(crate) struct Metrics {
     registry: Registry,
     pub transactions: IntCounter,
+    pub reads: IntCounter,
     pub rounds: IntCounter,
     pub ordering_seconds: Histogram,
     pub gathering_seconds: Histogram,
@@ -77,6 +79,13 @@ pub(crate) fn reason_label(reason: LeaderChange) -> &'static str {
 
 fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: Result<C>) -> Result<C> {
     collector.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
+}
+
+fn label(name: &str, value: String) -> LabelPair {
+    let mut pair = LabelPair::default();
+    pair.set_name(name.into());
+    pair.set_value(value);
+    pair
 }
 
 impl Metrics {
@@ -124,6 +133,10 @@ impl Metrics {
             transactions: counter(
                 "hamava_transactions_executed_total",
                 "Operations executed, from all clusters. Every replica counts each one, so never sum this.",
+            )?,
+            reads: counter(
+                "hamava_reads_total",
+                "Reads asked of this cluster. Every member counts each one, so never sum this within a cluster.",
             )?,
             rounds: counter("hamava_rounds_executed_total", "Rounds executed.")?,
             ordering_seconds: stages.with_label_values(&["ordering"]),
@@ -195,6 +208,17 @@ impl Metrics {
     pub fn render(&self, report: &Report, data_dir: &Path) -> Result<String> {
         let mut families = self.registry.gather();
         families.extend(gauges::of(report, data_dir)?.gather());
+        // These labels let a query group replicas however they were discovered.
+        let mut labels = vec![label("replica", report.status.name.clone())];
+        if let Some(detail) = &report.detail {
+            // Names of networks need not differ, so the start of the id follows.
+            labels.push(label("network", format!("{}-{:.8}", detail.network_name, detail.network.to_string())));
+            labels.push(label("cluster_name", detail.status.membership.name.clone()));
+        }
+        for series in families.iter_mut().flat_map(|family| family.mut_metric()) {
+            let own = series.take_label();
+            series.set_label([own, labels.clone()].concat());
+        }
         TextEncoder::new().encode_to_string(&families)
     }
 }
