@@ -27,6 +27,7 @@ impl Collection {
         leader: PublicKey,
         request: ChangeRequest,
     ) -> Result<bool, Failure> {
+        self.follow(members);
         if self.requests.get(&request.subject()).is_some_and(|held| held.epoch == request.epoch) {
             return Ok(true);
         }
@@ -46,6 +47,12 @@ impl Collection {
             self.since.get_or_insert(now);
             self.requests.insert(request.subject(), request);
         }
+    }
+
+    /// Drops the requests of other epochs. A snapshot can skip the round that ended one.
+    pub fn follow(&mut self, members: &Membership) {
+        self.requests.retain(|_, request| request.epoch == members.epoch);
+        self.since.take_if(|_| self.requests.is_empty());
     }
 
     pub fn requests(&self) -> impl Iterator<Item = &ChangeRequest> {

@@ -13,9 +13,7 @@ use crate::execution::{Executed, Ledger, Recent, keys};
 use crate::journal::Journal;
 use crate::membership::Ancestry;
 use crate::storage::{Log, StorageError, Store, WriteSet};
-use crate::{
-    Application, Certified, ChangeRequest, ClusterId, Enrollment, Membership, PublicKey, Round, Seal, Verified,
-};
+use crate::{Application, Certified, ClusterId, Enrollment, Membership, PublicKey, Round, Seal, Verified};
 
 pub(crate) struct Holdings {
     pub cluster: ClusterId,
@@ -162,29 +160,19 @@ impl Holdings {
     }
 
     /// Cuts the log if it has outgrown its allowance. `held` is the oldest round that a peer still catches up from.
-    pub fn trim<'a>(
-        &mut self,
-        cx: &Context,
-        held: Option<Round>,
-        requests: impl Iterator<Item = &'a ChangeRequest>,
-    ) -> Result<(), StorageError> {
+    pub fn trim(&mut self, cx: &Context, held: Option<Round>) -> Result<(), StorageError> {
         let executed = self.executed().unwrap_or_default();
         match self.journal.next_floor(&cx.config, executed, cx.window, held) {
-            Some(floor) => self.raise_floor(floor, WriteSet::new(), requests),
+            Some(floor) => self.raise_floor(floor, WriteSet::new()),
             None => Ok(()),
         }
     }
 
-    fn raise_floor<'a>(
-        &mut self,
-        floor: Round,
-        mut writes: WriteSet,
-        requests: impl Iterator<Item = &'a ChangeRequest>,
-    ) -> Result<(), StorageError> {
+    fn raise_floor(&mut self, floor: Round, mut writes: WriteSet) -> Result<(), StorageError> {
         writes.extend([floor_entry(floor)]);
         self.store.apply(writes)?;
         self.store.sync()?;
-        self.journal.cut(floor, requests)
+        self.journal.cut(floor)
     }
 
     /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
@@ -195,8 +183,7 @@ impl Holdings {
 
     /// Makes the installed snapshot of `round` the state, by writing its `head` last.
     pub fn adopt_snapshot(&mut self, cx: &Context, round: Round, head: Bytes) -> Result<(), StorageError> {
-        // Any requests that were collected before are of an epoch that we slept through, or are sent again.
-        self.raise_floor(round, WriteSet::from([(Bytes::from_static(keys::HEAD), Some(head))]), [].into_iter())?;
+        self.raise_floor(round, WriteSet::from([(Bytes::from_static(keys::HEAD), Some(head))]))?;
         self.load(cx)
     }
 }

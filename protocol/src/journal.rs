@@ -25,8 +25,6 @@ enum Record {
 pub(crate) enum Replayed {
     /// The journal holds this cluster's certified batch of this round.
     Certified(ClusterId, Round),
-    /// A join or leave that was acknowledged.
-    Request(ChangeRequest),
     /// Nothing for the caller.
     Other,
 }
@@ -46,6 +44,8 @@ pub(crate) struct Journal {
     unsealed: BTreeMap<(ClusterId, Round, Digest), Position>,
     /// The last votes written.
     votes: Votes,
+    /// The joins and leaves that were acknowledged, of the latest epoch that had any.
+    requests: Vec<ChangeRequest>,
     /// The last record.
     end: Option<Position>,
     unsynced: bool,
@@ -55,8 +55,8 @@ pub(crate) struct Journal {
 
 impl Journal {
     pub fn new(log: Box<dyn Log>, floor: Round) -> Self {
-        let (certified, unsealed, votes) = Default::default();
-        Self { log, floor, certified, unsealed, votes, end: None, unsynced: false, owed: false }
+        let (certified, unsealed, votes, requests) = Default::default();
+        Self { log, floor, certified, unsealed, votes, requests, end: None, unsynced: false, owed: false }
     }
 
     /// Reads the next record of a log that was just opened.
@@ -78,7 +78,10 @@ impl Journal {
                 self.votes = *votes;
                 Replayed::Other
             }
-            Record::Request(request) => Replayed::Request(request),
+            Record::Request(request) => {
+                self.keep_request(request);
+                Replayed::Other
+            }
         }))
     }
 
@@ -159,8 +162,18 @@ impl Journal {
     }
 
     pub fn record_request(&mut self, request: &ChangeRequest) -> Result<(), StorageError> {
+        self.keep_request(request.clone());
         self.owed = true;
         self.append(&Record::Request(request.clone())).map(drop)
+    }
+
+    fn keep_request(&mut self, request: ChangeRequest) {
+        self.requests.retain(|held| held.epoch == request.epoch && held.subject() != request.subject());
+        self.requests.push(request);
+    }
+
+    pub fn requests(&self) -> &[ChangeRequest] {
+        &self.requests
     }
 
     /// Syncs if a waiting message promises something. Certified batches alone can wait: they prove themselves.
@@ -221,17 +234,13 @@ impl Journal {
     }
 
     /// Drops the rounds up to `floor`, which a synced store must hold, and keeps the promises.
-    pub fn cut<'a>(
-        &mut self,
-        floor: Round,
-        requests: impl Iterator<Item = &'a ChangeRequest>,
-    ) -> Result<(), StorageError> {
+    pub fn cut(&mut self, floor: Round) -> Result<(), StorageError> {
         self.floor = floor;
         self.certified = self.certified.split_off(&(floor.next(), ClusterId(0)));
         self.unsealed.retain(|(_, round, _), _| *round > floor);
         let promises = self.append(&Record::Votes(Box::new(self.votes.clone())))?;
-        for request in requests {
-            self.record_request(request)?;
+        for request in self.requests.clone() {
+            self.append(&Record::Request(request))?;
         }
         self.sync()?;
         let batches = self.certified.values().map(|entry| entry.batch).chain(self.unsealed.values().copied());

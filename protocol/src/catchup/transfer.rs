@@ -95,7 +95,8 @@ impl Attempt {
         let sources = [holdings.newest()].into_iter().chain(sponsors).filter(out_of_reach);
         let (round, members) = sources
             .filter_map(|members| Some((gossip.executed(cx, members)?, members)))
-            .filter(|(round, _)| Some(*round) > holdings.executed())
+            // Below the log's floor we could meet a round that we voted in, and whose batches we have let go.
+            .filter(|(round, _)| Some(*round) > holdings.executed() && *round >= holdings.journal.floor())
             .max_by_key(|(round, _)| *round)?;
         let (replies, asking) = Default::default();
         Some(Self { round, members: members.clone(), replies, asking, installer: None, progressed: cx.now })

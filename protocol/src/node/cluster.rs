@@ -8,6 +8,7 @@ use crate::collection::Collection;
 use crate::context::Context;
 use crate::error::Failure;
 use crate::holdings::Holdings;
+use crate::limits::MAX_BATCH_BYTES;
 use crate::local::{Agenda, Pacing, Voter};
 use crate::pool::Pool;
 use crate::remote_complaint::{Accused, Accuser, MAX_CHANGES};
@@ -135,7 +136,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Another cluster misses our batch. `direct` is the sender, if the complaint came from there.
+    /// Another cluster misses our batch. `direct` is the sender, if the complaint came from there and may be answered.
     pub fn on_accusation(
         &mut self,
         cx: &mut Context,
@@ -151,10 +152,13 @@ impl Cluster {
             return Ok(());
         };
         if let Some(sender) = direct.filter(|sender| accuser.contains(*sender)) {
-            for missed in (0..cx.window).map(|ahead| round + ahead) {
-                if let Some(certified) = holdings.journal.certified(holdings.cluster, missed)? {
-                    cx.send([sender], Message::Inter(certified));
-                }
+            let (mut missed, mut bytes) = (round, 0);
+            while missed < round + cx.window
+                && bytes < MAX_BATCH_BYTES
+                && let Some(certified) = holdings.journal.certified(holdings.cluster, missed)?
+            {
+                (missed, bytes) = (missed.next(), bytes + certified.batch.size());
+                cx.send([sender], Message::Inter(certified));
             }
         }
         if let Some(members) = colleagues(cx, holdings)
@@ -190,6 +194,7 @@ impl Cluster {
             self.voter.rest();
             return None;
         };
+        self.collection.follow(members);
         let round = chain.tip.next();
         let ahead = holdings.chains.iter().map(|chain| chain.tip).max().unwrap_or_default();
         let agenda = Agenda {

@@ -59,7 +59,7 @@ impl Desk {
                 (None, None) if holdings.is_removed() => Err(Refusal::Removed),
                 (None, None) => Err(Refusal::NotMember),
                 (None, Some(_)) => {
-                    let waits = ledger.check_expiry(ticket.expiry).and_then(|()| self.writes.wait(caller.link, ticket));
+                    let waits = ledger.check_expiry(ticket.expiry).map(|()| self.writes.wait(caller.link, ticket));
                     match bundle.filter(|_| waits.is_ok()) {
                         Some(bundle) => enqueue(cx, holdings, cluster, Source::Client(caller.key), bundle)?,
                         None => waits,

@@ -106,10 +106,13 @@ impl Node {
                         cluster.on_own_seal(cx, &seal);
                     }
                 }
-                Replayed::Request(request) => cluster.collection.keep(cx.now, holdings.newest(), request),
                 Replayed::Certified(..) | Replayed::Other => {}
             }
             cx.outputs.clear();
+        }
+        let members = holdings.own_chain().map_or(holdings.newest(), |chain| &chain.membership);
+        for request in holdings.journal.requests() {
+            cluster.collection.keep(cx.now, members, request.clone());
         }
         cluster.voter.resume(holdings.journal.promise(own)?);
         Ok(())
@@ -153,11 +156,13 @@ impl Node {
                 presence.on_beacon(cx, holdings, &mut cluster.voter, from, beacon)?;
             }
             Message::Answer(Answer::Changes(seals)) => holdings.accept_changes(cx, &seals)?,
-            Message::RemoteComplaint(accusation) => cluster.on_accusation(cx, holdings, Some(from), accusation)?,
+            Message::RemoteComplaint(accusation) => {
+                cluster.on_accusation(cx, holdings, donor.has_budget(from).then_some(from), accusation)?;
+            }
             Message::Ask(ask) => self.answer(Peer::Replica(from), ask)?,
             Message::Follow(credential) => {
                 donor.admit(cx, holdings, from, *credential)?;
-                cx.send([from], Message::Beacon(beacon(holdings, &cluster.voter)));
+                cx.send([from], Message::Beacon(beacon(cx, holdings, &cluster.voter)));
             }
             _ if !known && !donor.is_learner(from) => {}
 
@@ -179,6 +184,9 @@ impl Node {
             Message::Forward { bundle, overdue } => desk::on_forward(cx, holdings, cluster, (from, overdue), bundle)?,
             Message::Inter(certified) => cluster.on_certified(cx, holdings, certified, true)?,
             Message::Local(certified) => cluster.on_certified(cx, holdings, certified, false)?,
+            // The answer to this one is a batch.
+            Message::LocalComplaint(accused, vote)
+                if !holdings.chains.lacks(accused, vote.ballot.slot.round) && !donor.has_budget(from) => {}
             Message::LocalComplaint(accused, vote) => cluster.on_local_complaint(cx, holdings, from, accused, vote)?,
             Message::Complaint(accusation) => cluster.on_accusation(cx, holdings, None, accusation)?,
             Message::Collected(epoch) => presence.petition.on_collected(from, epoch),
@@ -227,7 +235,7 @@ impl Node {
         let key = asker.key();
         let trusted = key == cx.network.authority || holdings.is_replica(key) || donor.is_learner(key);
         let answer = match ask {
-            Ask::Beacon => Answer::Beacon(beacon(holdings, &self.cluster.voter)),
+            Ask::Beacon => Answer::Beacon(beacon(cx, holdings, &self.cluster.voter)),
             Ask::Charter => Answer::Charter(Box::new(holdings.ancestry.root().clone())),
             Ask::Changes(from) => Answer::Changes(holdings.ancestry.page(&*holdings.store.freeze(), from)?),
             _ if !trusted => Answer::Denied,
@@ -307,7 +315,7 @@ impl Node {
         presence.gossip.retain(|key| holdings.is_replica(key));
         cluster.voter.forget_strangers(|key| holdings.is_replica(key) || donor.is_learner(key));
         desk::drop_stale(holdings, cluster)?;
-        holdings.trim(cx, donor.held(), cluster.collection.requests())
+        holdings.trim(cx, donor.held())
     }
 
     fn waited(&self) -> Duration {

@@ -22,6 +22,7 @@ pub(super) struct Presence {
     pub petition: Petition,
     admission: Option<Admission>,
     beacons: Throttle,
+    leaving: Throttle,
     /// The epoch, view and wish in the last beacon. A change goes out at once.
     announced: (Epoch, View, View),
     turn: u64,
@@ -29,8 +30,10 @@ pub(super) struct Presence {
     released: bool,
 }
 
-pub(super) fn beacon(holdings: &Holdings, voter: &Voter) -> Beacon {
-    let epoch = holdings.newest().epoch;
+/// A voter names the epoch of its open round, even if it has seen the seal that ends it. Whoever had the batch may
+/// be gone, and then that epoch must elect a leader to complete the round again.
+pub(super) fn beacon(cx: &Context, holdings: &Holdings, voter: &Voter) -> Beacon {
+    let epoch = colleagues(cx, holdings).unwrap_or(holdings.newest()).epoch;
     let (view, wish) = voter.standing(epoch);
     Beacon {
         cluster: holdings.cluster,
@@ -94,6 +97,11 @@ impl Presence {
             cx.send([from], Message::Ask(Ask::Changes(known.epoch)));
         }
         if !holdings.is_replica(from) {
+            // It may have slept through its own leave, and nobody else would tell it.
+            let own = self::beacon(cx, holdings, voter);
+            if beacon.cluster == own.cluster && beacon.epoch < own.epoch {
+                cx.send([from], Message::Beacon(own));
+            }
             return Ok(());
         }
         let member = colleagues(cx, holdings);
@@ -115,7 +123,10 @@ impl Presence {
         match self.role(cx, holdings) {
             Role::Learner => self.learn(cx, holdings, voter),
             Role::Member => self.announce(cx, holdings, voter, stalled),
-            Role::Leaving => self.leave(cx, holdings, voter),
+            Role::Leaving => {
+                self.announce(cx, holdings, voter, stalled);
+                self.leave(cx, holdings, voter);
+            }
             Role::Left => {}
         }
     }
@@ -126,7 +137,7 @@ impl Presence {
             let credential = self.admission.clone().map_or_else(charter, Credential::Admission);
             cx.send(teachers(holdings).flat_map(Membership::keys), Message::Follow(Box::new(credential)));
             if holdings.newest().contains(cx.me) {
-                cx.send(holdings.newest().keys(), Message::Beacon(beacon(holdings, voter)));
+                cx.send(holdings.newest().keys(), Message::Beacon(beacon(cx, holdings, voter)));
             }
         }
         if let Some(admission) = &self.admission
@@ -138,7 +149,9 @@ impl Presence {
     }
 
     fn announce(&mut self, cx: &mut Context, holdings: &Holdings, voter: &Voter, stalled: bool) {
-        let members = holdings.newest();
+        let Some(members) = colleagues(cx, holdings) else {
+            return;
+        };
         let (view, wish) = voter.standing(members.epoch);
         if std::mem::replace(&mut self.announced, (members.epoch, view, wish)) != self.announced {
             self.beacons.reset();
@@ -147,7 +160,8 @@ impl Presence {
             self.turn += 1;
             let leads = voter.leader(members) == cx.me;
             let abroad = if leads { witnesses(&holdings.chains, holdings.cluster, self.turn) } else { Vec::new() };
-            cx.send(members.keys().chain(abroad), Message::Beacon(beacon(holdings, voter)));
+            let joiners = holdings.newest().keys().filter(|key| !members.contains(*key));
+            cx.send(members.keys().chain(joiners).chain(abroad), Message::Beacon(beacon(cx, holdings, voter)));
             cx.send(teachers(holdings).skip(1).flat_map(Membership::keys), Message::Ask(Ask::Beacon));
         }
     }
@@ -165,8 +179,8 @@ impl Presence {
         if stayers.iter().any(|members| self.gossip.executed(cx, members) >= Some(target)) {
             self.released = true;
             cx.report(Event::Released);
-        } else if self.beacons.allows(cx.now, cx.config.retry()) {
-            let beacon = Message::Beacon(beacon(holdings, voter));
+        } else if self.leaving.allows(cx.now, cx.config.retry()) {
+            let beacon = Message::Beacon(beacon(cx, holdings, voter));
             cx.send(stayers.iter().flat_map(|members| members.keys()), Message::Ask(Ask::Beacon));
             cx.send(newest.keys(), beacon);
         }

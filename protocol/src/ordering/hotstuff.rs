@@ -165,9 +165,14 @@ fn on_prepare(turn: &mut Turn, batch: Batch, justify: Option<Certificate>) -> Re
     }
     // `safeNode`: it is the locked batch, or a quorum prepared it after we locked.
     let digest = batch.digest();
-    let justified = justify.map(|certificate| certificate.ballot.slot.view);
+    let view = |certificate: &Certificate| certificate.ballot.slot.view;
+    let justified = justify.as_ref().map(view);
     let safe = turn.promise.votes.locked.is_none_or(|lock| lock.digest == digest || justified > Some(lock.view));
     if safe || planted!(HotStuffNoLock) {
+        // A leader that restarts proposes this batch again, and must still be able to justify it.
+        if justified > turn.promise.votes.prepared.as_ref().map(view) {
+            turn.promise.votes.prepared = justify;
+        }
         turn.promise.vote_for(digest, batch);
     }
     Ok(())

@@ -10,7 +10,7 @@ use crate::{Certified, ClusterId, Digest, Epoch, Lineage, Round, Seal, View};
 pub struct Beacon {
     /// Its cluster.
     pub cluster: ClusterId,
-    /// The newest epoch of that cluster that it knows.
+    /// The epoch that it votes in, or else the newest of that cluster that it knows.
     pub epoch: Epoch,
     /// Its view in that epoch.
     pub view: View,
