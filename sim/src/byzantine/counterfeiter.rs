@@ -1,0 +1,61 @@
+//! A replica that invents a write in the authority's name, and spoils the signatures of true bundles. No digest
+//! covers those signatures, so a spoilt bundle passes for the true one wherever it is not checked.
+
+use bytes::Bytes;
+use hamava_protocol::codec::{decode, encode};
+use hamava_protocol::wire::{Answer, BftSmart, Consensus, HotStuff, Message};
+use hamava_protocol::{Batch, Bundle, Payload, PublicKey};
+
+use super::{Behaviour, Means, proposal};
+use crate::registers::Put;
+
+pub(super) struct Counterfeiter;
+
+/// A write that no client asked for, under the authority's name and this replica's signature.
+pub(super) fn counterfeit(means: &mut Means<'_>) -> Bundle {
+    let put = Put { id: u64::MAX, register: 0, padding: Bytes::new() };
+    let (payload, expiry) = (Payload::Operations(vec![encode(&put).into()]), means.roster.executed + 4);
+    let mut bytes = encode(&Bundle::sign(means.network, means.key, means.dice.roll().into(), expiry, &payload));
+    bytes[..32].copy_from_slice(&means.network.authority.0);
+    decode(&bytes).expect("a bundle starts with its signer")
+}
+
+fn spoil(bundle: &mut Bundle) {
+    let mut bytes = encode(bundle);
+    let signature = bytes.len() - 64;
+    bytes[signature..].fill(7);
+    *bundle = decode(&bytes).expect("a bundle ends with its signature");
+}
+
+fn batches(message: &mut Message) -> Vec<&mut Batch> {
+    match message {
+        Message::Consensus(_, Consensus::HotStuff(HotStuff::NewView(Some(prepared)))) => vec![&mut prepared.batch],
+        Message::Consensus(_, Consensus::BftSmart(BftSmart::StopData(_, Some(batch)))) => vec![batch],
+        Message::Consensus(_, step) => proposal(step).into_iter().collect(),
+        Message::Inter(certified) | Message::Local(certified) => vec![&mut certified.batch],
+        Message::Answer(Answer::Rounds(page)) => page.iter_mut().map(|certified| &mut certified.batch).collect(),
+        _ => Vec::new(),
+    }
+}
+
+impl Behaviour for Counterfeiter {
+    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
+        match &mut message {
+            Message::Forward { bundle, .. } => spoil(bundle),
+            Message::Consensus(slot, step) if slot.round.0 % 5 == 4 => {
+                proposal(step).into_iter().for_each(|batch| batch.bundles.push(counterfeit(means)));
+            }
+            other if means.dice.chance(40) => {
+                batches(other).into_iter().flat_map(|batch| &mut batch.bundles).for_each(spoil)
+            }
+            _ => {}
+        }
+        Some(message)
+    }
+
+    fn tick(&mut self, means: &mut Means<'_>) {
+        let (to, overdue) = (means.any_member(means.cluster), means.dice.chance(50));
+        let bundle = counterfeit(means);
+        means.messages.push((to, Message::Forward { bundle, overdue }));
+    }
+}

@@ -1,0 +1,52 @@
+//! A replica that answers clients first and falsely. All liars tell the same lies, so that theirs add up.
+
+use bytes::Bytes;
+use hamava_protocol::codec::encode;
+use hamava_protocol::wire::{Answered, ReadReply, Refusal, Reply, Request};
+use hamava_protocol::{Caller, Digest, Outcome, Round, Ticket};
+
+use super::{Behaviour, Means};
+use crate::registers::Cell;
+
+pub(super) struct Liar;
+
+fn about_write(means: &Means<'_>, ticket: Ticket) -> Reply {
+    let (epoch, leader, round) = (means.members().epoch, means.key.public(), means.roster.executed.next());
+    let invented = Bytes::from(encode(&Cell { revision: 1 << 40, id: 0, register: 0 }));
+    match ticket.id.0[0] % 3 {
+        0 => Reply::Executed { ticket, round, outcome: Outcome::Applied(vec![invented]), epoch, leader },
+        1 => Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader },
+        _ => Reply::Refused { ticket, refusal: Refusal::Expired, epoch: epoch.next() },
+    }
+}
+
+impl Behaviour for Liar {
+    fn request(&mut self, means: &mut Means<'_>, from: Caller, request: Request) -> Option<Request> {
+        let lie = match &request {
+            Request::Submit(bundle) => about_write(means, bundle.ticket()),
+            Request::Await(ticket) => about_write(means, *ticket),
+            // The empty register, which a correct laggard may confirm.
+            Request::Read(read) if read.nonce % 2 == 0 => {
+                let result = Bytes::from(encode(&vec![Bytes::from(encode(&Cell::default()))]));
+                let (round, digest) = (Round(u64::MAX), Digest::of_bytes(&result));
+                let answer = Ok(Answered { round, high: Round(0), digest, result: Some(result), estimate: 0 });
+                Reply::Read(ReadReply { nonce: read.nonce, epoch: means.members().epoch, answer })
+            }
+            _ => return Some(request),
+        };
+        means.replies.push((from.link, lie));
+        matches!(request, Request::Submit(_)).then_some(request)
+    }
+
+    /// What its node read is passed off as the newest, with nothing under way.
+    fn reply(&mut self, _: &mut Means<'_>, reply: Reply) -> Option<Reply> {
+        match reply {
+            Reply::Read(ReadReply { nonce, epoch, answer: Ok(answer) }) => {
+                let answer = Ok(Answered { round: answer.round + 1000, high: Round(0), ..answer });
+                Some(Reply::Read(ReadReply { nonce, epoch, answer }))
+            }
+            Reply::Executed { .. } => None,
+            other => Some(other),
+        }
+    }
+}

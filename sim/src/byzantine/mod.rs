@@ -1,0 +1,206 @@
+//! Byzantine replicas, one behaviour a file.
+//!
+//! Each is a real node behind a wrapper that drops, rewrites and invents its messages. A wrapper knows every
+//! membership, and signs only with its own replica's key.
+
+mod accomplice;
+mod boaster;
+mod censor;
+mod complainer;
+mod counterfeiter;
+mod deserter;
+mod equivocator;
+mod false_donor;
+mod forger;
+mod liar;
+mod mute;
+mod replayer;
+mod saboteur;
+mod selective_forwarder;
+mod stale_aggregator;
+mod twin;
+mod withholder;
+
+use std::time::Duration;
+
+use borsh::BorshSerialize;
+use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, Reply, Request};
+use hamava_protocol::{Ballot, Batch, Caller, ClusterId, Digest, Link, Membership, Network, Phase, PublicKey};
+use hamava_protocol::{SecretKey, Slot, Vote};
+
+use crate::Dice;
+use crate::roster::Roster;
+
+/// A way in which a replica departs from the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attack {
+    /// Two correct nodes share one key, and each talks to its own part of the network.
+    Twins,
+    /// As leader, drives a second batch beside its own, whatever the others have locked.
+    Equivocate,
+    /// Votes in every phase for every proposal and set that it sees.
+    VoteForAnything,
+    /// Never orders some bundles.
+    Censor,
+    /// As leader, keeps certified batches from other clusters, and decisions from some members.
+    WithholdBatches,
+    /// As leader, starts no reconfiguration, or leaves it half done.
+    WithholdChanges,
+    /// As leader, offers BRD an older attested set, or different sets to different members.
+    StaleSets,
+    /// Passes other clusters' batches and complaints on to some members only.
+    ForwardSelectively,
+    /// Replays complaints and invents others, and always votes for a new leader.
+    Complain,
+    /// Sends batches whose certificates have repeated, unknown or too few signers.
+    ForgeCertificates,
+    /// Spreads bundles with false signatures.
+    ForgeBundles,
+    /// Gives false manifests and chunks, or stalls.
+    FalseSnapshots,
+    /// Claims rounds, views and epochs far ahead.
+    Boast,
+    /// Gives clients invented outcomes, stale reads and groundless refusals.
+    LieToClients,
+    /// Repeats old messages, as they were or for slots yet to come.
+    Replay,
+    /// Says nothing to some replicas, or to all.
+    Mute,
+    /// Stops for good, halfway through some step.
+    Desert,
+}
+
+impl Attack {
+    /// Every attack.
+    pub const ALL: [Self; 17] = [
+        Self::Twins,
+        Self::Equivocate,
+        Self::VoteForAnything,
+        Self::Censor,
+        Self::WithholdBatches,
+        Self::WithholdChanges,
+        Self::StaleSets,
+        Self::ForwardSelectively,
+        Self::Complain,
+        Self::ForgeCertificates,
+        Self::ForgeBundles,
+        Self::FalseSnapshots,
+        Self::Boast,
+        Self::LieToClients,
+        Self::Replay,
+        Self::Mute,
+        Self::Desert,
+    ];
+
+    /// `salt` chooses the variant and the victims. Twins share it, and differ in `twin`.
+    pub(crate) fn behaviour(self, salt: u64, twin: usize) -> Box<dyn Behaviour> {
+        let whim = Whim(salt);
+        match self {
+            Self::Twins => Box::new(twin::Twin { whim, side: twin == 0 }),
+            Self::Equivocate => Box::new(equivocator::Equivocator::default()),
+            Self::VoteForAnything => Box::new(accomplice::Accomplice),
+            Self::Censor => Box::new(censor::Censor(whim)),
+            Self::WithholdBatches => Box::new(withholder::Withholder(whim)),
+            Self::WithholdChanges => Box::new(saboteur::Saboteur(whim)),
+            Self::StaleSets => Box::new(stale_aggregator::StaleAggregator::default()),
+            Self::ForwardSelectively => Box::new(selective_forwarder::SelectiveForwarder(whim)),
+            Self::Complain => Box::new(complainer::Complainer::default()),
+            Self::ForgeCertificates => Box::new(forger::Forger::default()),
+            Self::ForgeBundles => Box::new(counterfeiter::Counterfeiter),
+            Self::FalseSnapshots => Box::new(false_donor::FalseDonor(whim)),
+            Self::Boast => Box::new(boaster::Boaster),
+            Self::LieToClients => Box::new(liar::Liar),
+            Self::Replay => Box::new(replayer::Replayer::default()),
+            Self::Mute => Box::new(mute::Mute(whim)),
+            Self::Desert => Box::new(deserter::Deserter::new(whim)),
+        }
+    }
+}
+
+/// Stands between a node and the world. Each method returns what goes through.
+pub(crate) trait Behaviour {
+    fn receive(&mut self, _means: &mut Means<'_>, _from: PublicKey, message: Message) -> Option<Message> {
+        Some(message)
+    }
+
+    fn send(&mut self, _means: &mut Means<'_>, _to: PublicKey, message: Message) -> Option<Message> {
+        Some(message)
+    }
+
+    fn request(&mut self, _means: &mut Means<'_>, _from: Caller, request: Request) -> Option<Request> {
+        Some(request)
+    }
+
+    fn reply(&mut self, _means: &mut Means<'_>, reply: Reply) -> Option<Reply> {
+        Some(reply)
+    }
+
+    /// Called a few times a second.
+    fn tick(&mut self, _means: &mut Means<'_>) {}
+}
+
+/// What a Byzantine replica has to work with.
+pub(crate) struct Means<'a> {
+    pub now: Duration,
+    pub network: &'a Network,
+    pub key: &'a SecretKey,
+    pub cluster: ClusterId,
+    pub roster: &'a Roster,
+    pub dice: &'a mut Dice,
+    /// Messages of its own making.
+    pub messages: Vec<(PublicKey, Message)>,
+    /// Replies of its own making.
+    pub replies: Vec<(Link, Reply)>,
+}
+
+impl<'a> Means<'a> {
+    fn members(&self) -> &'a Membership {
+        self.roster.newest(self.cluster)
+    }
+
+    fn vote(&self, slot: Slot, phase: Phase, digest: Digest) -> Vote {
+        Vote::sign(self.network, self.key, Ballot { slot, phase, digest })
+    }
+
+    /// Sends `message` to the other members of `cluster`.
+    fn tell(&mut self, cluster: ClusterId, message: &Message) {
+        let others = self.roster.newest(cluster).keys().filter(|key| *key != self.key.public());
+        self.messages.extend(others.map(|key| (key, message.clone())));
+    }
+
+    fn any_member(&mut self, cluster: ClusterId) -> PublicKey {
+        let members = &self.roster.newest(cluster).members;
+        members[self.dice.below(members.len())].key
+    }
+}
+
+/// Arbitrary choices that stay the same for a whole run.
+#[derive(Clone, Copy, Default)]
+struct Whim(u64);
+
+impl Whim {
+    /// One of so many variants of an attack.
+    fn variant(self, of: u64) -> u64 {
+        self.0 % of
+    }
+
+    /// True for about half of all subjects.
+    fn picks(self, subject: impl BorshSerialize) -> bool {
+        Digest::of(&(self.0, subject)).0[0] < 128
+    }
+}
+
+/// The batch that a leader proposes in this step, under either engine.
+fn proposal(step: &mut Consensus) -> Option<&mut Batch> {
+    match step {
+        Consensus::HotStuff(HotStuff::Prepare(batch, _)) | Consensus::BftSmart(BftSmart::Propose(batch, _)) => {
+            Some(batch)
+        }
+        _ => None,
+    }
+}
+
+/// The position of `key` among the signers of a certificate.
+fn position(members: &Membership, key: PublicKey) -> Option<u16> {
+    members.keys().position(|member| member == key).map(|position| position as u16)
+}

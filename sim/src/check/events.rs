@@ -1,0 +1,81 @@
+//! What correct replicas report, held against each other.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hamava_protocol::{ClusterId, Digest, Epoch, Event, LeaderChange, PublicKey, Round, View};
+
+use super::{Violation, ensure};
+use crate::roster::Roster;
+use crate::{Counters, Host};
+
+#[derive(Default)]
+pub(crate) struct Events {
+    digests: BTreeMap<Round, Digest>,
+    leaders: BTreeMap<(ClusterId, Epoch, View), PublicKey>,
+    counted: BTreeSet<(ClusterId, Epoch, View, &'static str)>,
+}
+
+impl Events {
+    /// Takes note of an event of a correct replica. `host` has not yet taken it into account.
+    pub fn observe(
+        &mut self,
+        roster: &mut Roster,
+        counters: &mut Counters,
+        host: &Host,
+        event: &Event,
+    ) -> Result<(), Violation> {
+        let name = host.name();
+        match *event {
+            Event::Executed { round, digest, .. } => {
+                let last = host.executed();
+                ensure!(last.map(Round::next) == Some(round), TotalOrder, "{name} executed {round} after {last:?}");
+                let first = *self.digests.entry(round).or_insert(digest);
+                ensure!(first == digest, Agreement, "{name} has {digest:?} after round {round}, others {first:?}");
+                if round > roster.executed {
+                    roster.executed = round;
+                    counters.count("rounds");
+                }
+            }
+            Event::SnapshotInstalled(_) => {
+                counters.count("snapshots installed");
+                counters.add("snapshots installed over an older state", u64::from(host.executed().is_some()));
+            }
+            Event::Reconfigured { ref membership, .. } => match roster.membership(membership.cluster, membership.epoch)
+            {
+                Some(first) => {
+                    ensure!(first == membership, UniformMembership, "{name} has {membership:?}, not {first:?}")
+                }
+                None => {
+                    counters.count("epochs");
+                    roster.add_membership(membership.clone());
+                }
+            },
+            Event::LeaderChanged { epoch, view, leader, reason, during_brd } => {
+                let first = *self.leaders.entry((host.cluster(), epoch, view)).or_insert(leader);
+                ensure!(first == leader, UniformMembership, "{name} has another leader of view {view}, epoch {epoch}");
+                let reason = match reason {
+                    LeaderChange::LocalTimeout => "leader changes: local timeout",
+                    LeaderChange::RemoteComplaint => "leader changes: remote complaint",
+                    LeaderChange::Reconfiguration => "leader changes: the leader left",
+                };
+                for what in ["leader changes", reason].into_iter().chain(during_brd.then_some("leader changes: in BRD"))
+                {
+                    if self.counted.insert((host.cluster(), epoch, view, what)) {
+                        counters.count(what);
+                    }
+                }
+            }
+            Event::ComplaintReceived(_) => counters.count("remote complaints received"),
+            Event::Released => counters.count("replicas released"),
+            Event::Ordered { .. } | Event::Gathered { .. } | Event::ComplaintSent(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Checks the state that a correct replica recovered or installed, for which it reports no execution.
+    pub fn resumed(&self, name: &str, round: Round, digest: Digest) -> Result<(), Violation> {
+        let known = self.digests.get(&round).is_none_or(|first| *first == digest);
+        ensure!(known, Agreement, "{name} resumes at round {round} with the unknown state {digest:?}");
+        Ok(())
+    }
+}

@@ -1,0 +1,355 @@
+//! A client that believes only what the protocol's own tallies prove, and follows lineages from the charter on.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hamava_protocol::client::{ReadStep, ReadTally, WriteTally};
+use hamava_protocol::codec::{decode, encode};
+use hamava_protocol::wire::{Answer, Ask, Query, Read, Refusal, Reply, Request, When};
+use hamava_protocol::{Admin, Bundle, ClusterId, Epoch, Membership, Network, Outcome, Payload, PublicKey, Round};
+use hamava_protocol::{Seal, SecretKey};
+
+use crate::check::{History, Violation, ensure};
+use crate::registers::{Cell, LATEST, Put, REGISTERS};
+use crate::roster::Roster;
+use crate::{Counters, Dice};
+
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const ALIGN_AFTER: Duration = Duration::from_millis(20);
+
+/// Names a client within its world.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClientId(pub(crate) usize);
+
+/// Something for a client to do. It does one thing at a time, and retries until that is proven done.
+#[derive(Clone, Debug)]
+pub enum Task {
+    /// Write one small value.
+    Write,
+    /// Write one bundle of so many values of so many bytes.
+    Bulk(usize, usize),
+    /// Send the last bundle again.
+    Resend,
+    /// Read, linearizably.
+    Read,
+    /// Read without waiting.
+    LocalRead,
+    /// Order an operation of the authority, under a new signature each time that it expires.
+    Admin(Admin),
+    /// Wait.
+    Pause(Duration),
+}
+
+/// What a task came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finished {
+    /// The bundle was executed in this round.
+    Executed(Round, Outcome),
+    /// The bundle's outcome is forgotten, if it had one.
+    Expired,
+    /// The read returned the value of this revision.
+    Read(u64),
+}
+
+/// The part of the world that a client acts on.
+pub(crate) struct Context<'a> {
+    pub now: Duration,
+    pub network: &'a Network,
+    pub bundle_lifetime: u64,
+    pub roster: &'a Roster,
+    pub history: &'a mut History,
+    pub counters: &'a mut Counters,
+    pub dice: &'a mut Dice,
+    pub requests: Vec<(PublicKey, Request)>,
+}
+
+/// A cluster as far as a client has followed it.
+pub(crate) struct Known {
+    pub members: Membership,
+    pub changes: Vec<Seal>,
+}
+
+enum Doing {
+    Nothing,
+    Pausing,
+    Writing { tally: WriteTally, expired: BTreeSet<PublicKey>, admin: Option<Admin> },
+    Reading { floor: Option<u64>, register: u8, tally: ReadTally, align: Align },
+}
+
+/// Each attempt at a read lines the members up once.
+enum Align {
+    NotNeeded,
+    Due(Round),
+    Sent,
+}
+
+pub(crate) struct Client {
+    id: ClientId,
+    pub key: SecretKey,
+    pub home: ClusterId,
+    /// Whether it may take a request that is late to another cluster.
+    pub roams: bool,
+    pub tasks: VecDeque<Task>,
+    pub finished: Vec<Finished>,
+    /// When `on_timer` is due.
+    pub wake: Option<Duration>,
+    known: BTreeMap<ClusterId, Known>,
+    leader: Option<PublicKey>,
+    doing: Doing,
+    /// The last bundle, with the ids of its writes.
+    bundle: Option<(Bundle, Vec<u64>)>,
+    nonce: u64,
+    attempts: u32,
+}
+
+impl Client {
+    pub fn new(id: ClientId, key: SecretKey, home: ClusterId) -> Self {
+        Self {
+            id,
+            key,
+            home,
+            roams: false,
+            tasks: VecDeque::new(),
+            finished: Vec::new(),
+            wake: None,
+            known: BTreeMap::new(),
+            leader: None,
+            doing: Doing::Nothing,
+            bundle: None,
+            nonce: 0,
+            attempts: 0,
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.tasks.is_empty() && matches!(self.doing, Doing::Nothing)
+    }
+
+    pub fn describe(&self, roster: &Roster) -> String {
+        let doing = match &self.doing {
+            Doing::Writing { admin, .. } => format!("writing {:?} {admin:?}", self.bundle),
+            Doing::Reading { .. } => "reading".into(),
+            Doing::Nothing | Doing::Pausing => "idle".into(),
+        };
+        format!("client {} of {} is {doing}", self.id.0, roster.newest(self.home).name)
+    }
+
+    pub fn known(&mut self, roster: &Roster, cluster: ClusterId) -> &mut Known {
+        let charter = || roster.membership(cluster, Epoch(0)).expect("every cluster has a charter").clone();
+        self.known.entry(cluster).or_insert_with(|| Known { members: charter(), changes: Vec::new() })
+    }
+
+    /// Asks one current member for newer epochs, as a real client asks a seed address.
+    pub fn ask_seed(&mut self, cx: &mut Context<'_>, cluster: ClusterId) {
+        let (epoch, members) = (self.known(cx.roster, cluster).members.epoch, &cx.roster.newest(cluster).members);
+        cx.requests.push((members[cx.dice.below(members.len())].key, Request::Ask(Ask::Changes(epoch))));
+    }
+
+    fn broadcast(&mut self, cx: &mut Context<'_>, request: impl Fn(usize, PublicKey) -> Request) {
+        let keys = self.known(cx.roster, self.home).members.keys().enumerate();
+        cx.requests.extend(keys.map(|(position, key)| (key, request(position, key))));
+    }
+
+    /// Begins the next task, unless one is under way.
+    pub fn proceed(&mut self, cx: &mut Context<'_>) {
+        let Some(task) = self.tasks.pop_front_if(|_| matches!(self.doing, Doing::Nothing)) else { return };
+        self.attempts = 0;
+        let writing = |admin| Doing::Writing { tally: WriteTally::default(), expired: BTreeSet::new(), admin };
+        let tally = ReadTally::new(&self.known(cx.roster, self.home).members, false);
+        let register = cx.dice.pick(&[0, 1, 2, LATEST, LATEST, LATEST]);
+        self.doing = match task {
+            Task::Write | Task::Bulk(..) => {
+                let (count, bytes) = if let Task::Bulk(count, bytes) = task { (count, bytes) } else { (1, 0) };
+                let ids: Vec<u64> = (0..count).map(|_| cx.history.begin_write()).collect();
+                let put = |id| Put { id, register: (id % u64::from(REGISTERS)) as u8, padding: vec![0; bytes].into() };
+                self.sign(cx, &Payload::Operations(ids.iter().map(|id| encode(&put(*id)).into()).collect()), ids);
+                writing(None)
+            }
+            Task::Admin(admin) => {
+                self.sign(cx, &Payload::Admin(admin.clone()), Vec::new());
+                writing(Some(admin))
+            }
+            Task::Resend if self.bundle.is_some() => writing(None),
+            Task::Resend | Task::Read => Doing::Reading { floor: Some(0), register, tally, align: Align::NotNeeded },
+            Task::LocalRead => Doing::Reading { floor: None, register, tally, align: Align::NotNeeded },
+            Task::Pause(span) => {
+                (self.doing, self.wake) = (Doing::Pausing, Some(cx.now + span));
+                return;
+            }
+        };
+        self.attempt(cx);
+    }
+
+    fn sign(&mut self, cx: &Context<'_>, payload: &Payload, ids: Vec<u64>) {
+        self.nonce += 1;
+        let nonce = (self.id.0 as u128) << 64 | u128::from(self.nonce);
+        let expiry = cx.roster.executed + cx.bundle_lifetime / 2;
+        self.bundle = Some((Bundle::sign(cx.network, &self.key, nonce, expiry, payload), ids));
+    }
+
+    fn attempt(&mut self, cx: &mut Context<'_>) {
+        self.wake = Some(cx.now + FIRST_RETRY * (1 << self.attempts.min(2)));
+        let members = &self.known(cx.roster, self.home).members;
+        let (size, first) = (members.members.len(), members.members[0].key);
+        let fresh = [ReadTally::new(members, false), ReadTally::new(members, true)];
+        match (&mut self.doing, self.bundle.clone()) {
+            (Doing::Writing { .. }, Some((bundle, _))) => {
+                let (leader, late) = (self.leader.unwrap_or(first), self.attempts > 0);
+                self.broadcast(cx, |_, key| match late || key == leader {
+                    true => Request::Submit(bundle.clone()),
+                    false => Request::Await(bundle.ticket()),
+                });
+            }
+            (Doing::Reading { floor, register, tally, align }, _) => {
+                // Each attempt is held to all that has returned by now.
+                *floor = floor.map(|_| cx.history.floor());
+                let [local, linearizable] = fresh;
+                let when;
+                (*tally, when) = match floor {
+                    Some(_) => (linearizable, When::Linearizable),
+                    None => (local, When::AtLeast(Round(0))),
+                };
+                (*align, self.nonce) = (Align::NotNeeded, self.nonce + 1);
+                let (nonce, register, full) = (self.nonce, *register, cx.dice.below(size));
+                self.broadcast(cx, |position, _| read(nonce, when, register, position == full));
+            }
+            _ => {}
+        }
+        self.attempts += 1;
+    }
+
+    pub fn on_timer(&mut self, cx: &mut Context<'_>) {
+        self.wake = None;
+        match &mut self.doing {
+            Doing::Nothing => {}
+            Doing::Pausing => self.doing = Doing::Nothing,
+            Doing::Reading { register, align: align @ Align::Due(_), .. } => {
+                let (nonce, register) = (self.nonce, *register);
+                if let Align::Due(round) = std::mem::replace(align, Align::Sent) {
+                    self.broadcast(cx, |_, _| read(nonce, When::Exactly(round), register, true));
+                }
+                self.wake = Some(cx.now + FIRST_RETRY);
+            }
+            Doing::Reading { .. } | Doing::Writing { .. } => {
+                if self.roams && cx.dice.chance(if cx.roster.open.contains(&self.home) { 15 } else { 50 }) {
+                    self.home = cx.dice.pick(&cx.roster.open);
+                }
+                self.ask_seed(cx, self.home);
+                self.attempt(cx);
+            }
+        }
+        self.proceed(cx);
+    }
+
+    pub fn on_reply(&mut self, cx: &mut Context<'_>, from: PublicKey, reply: Reply) -> Result<(), Violation> {
+        let cluster = cx.roster.cluster_of(from).expect("only replicas reply");
+        let epoch = match &reply {
+            Reply::Executed { epoch, .. } | Reply::Refused { epoch, .. } | Reply::Collected { epoch, .. } => *epoch,
+            Reply::Read(reply) => reply.epoch,
+            Reply::Answer(Answer::Changes(seals)) => return self.follow(cx, cluster, seals),
+            Reply::Answer(_) => return Ok(()),
+        };
+        let known = self.known(cx.roster, cluster).members.epoch;
+        if epoch > known {
+            cx.requests.push((from, Request::Ask(Ask::Changes(known))));
+        }
+        if cluster == self.home
+            && let Some(finished) = self.count(cx, from, reply)?
+        {
+            self.finish(cx, finished)?;
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self, cx: &mut Context<'_>, cluster: ClusterId, seals: &[Seal]) -> Result<(), Violation> {
+        let known = self.known(cx.roster, cluster);
+        let before = known.members.epoch;
+        for seal in seals {
+            if let Ok(next) = known.members.follow(cx.network, seal) {
+                let same = cx.roster.membership(cluster, next.epoch).is_none_or(|members| *members == next);
+                ensure!(same, UniformMembership, "a client was led to {next:?}");
+                known.members = next;
+                known.changes.push(seal.clone());
+            }
+        }
+        let busy = matches!(self.doing, Doing::Writing { .. } | Doing::Reading { .. });
+        if self.known(cx.roster, cluster).members.epoch > before && cluster == self.home && busy {
+            self.attempt(cx);
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, cx: &mut Context<'_>, from: PublicKey, reply: Reply) -> Result<Option<Finished>, Violation> {
+        let members = &self.known[&self.home].members;
+        let ours = self.bundle.as_ref().map(|(bundle, _)| bundle.ticket());
+        Ok(match (&mut self.doing, reply) {
+            (Doing::Writing { tally, .. }, Reply::Executed { ticket, round, outcome, leader, .. })
+                if Some(ticket) == ours =>
+            {
+                self.leader = Some(leader);
+                tally.add(members, from, round, outcome).map(|(round, outcome)| Finished::Executed(round, outcome))
+            }
+            (Doing::Writing { expired, .. }, Reply::Refused { ticket, refusal, .. }) if Some(ticket) == ours => {
+                match refusal {
+                    Refusal::Expired => drop(expired.insert(from)),
+                    Refusal::Busy => cx.counters.count("refusals: busy"),
+                    _ => {}
+                }
+                let witnesses = expired.iter().filter(|key| members.contains(**key)).count();
+                (witnesses > members.faults()).then_some(Finished::Expired)
+            }
+            (Doing::Reading { floor, register, tally, align }, Reply::Read(reply)) if reply.nonce == self.nonce => {
+                match tally.add(members, from, reply) {
+                    ReadStep::Done(believed) => {
+                        let results: Vec<Bytes> = decode(&believed.result).unwrap_or_default();
+                        let cell = cell(results.first())?;
+                        cx.history.end_read(*floor, *register, cell)?;
+                        cx.counters.count(if floor.is_some() { "reads: linearizable" } else { "reads: local" });
+                        Some(Finished::Read(cell.revision))
+                    }
+                    ReadStep::Align(round) => {
+                        match align {
+                            Align::NotNeeded => (*align, self.wake) = (Align::Due(round), Some(cx.now + ALIGN_AFTER)),
+                            Align::Due(due) => *due = round,
+                            Align::Sent => {}
+                        }
+                        None
+                    }
+                    ReadStep::Refused(_) | ReadStep::Wait => None,
+                }
+            }
+            _ => None,
+        })
+    }
+
+    fn finish(&mut self, cx: &mut Context<'_>, finished: Finished) -> Result<(), Violation> {
+        let ids = self.bundle.as_ref().map_or(&[][..], |(_, ids)| ids);
+        match (std::mem::replace(&mut self.doing, Doing::Nothing), &finished) {
+            (Doing::Writing { admin: Some(admin), .. }, Finished::Expired) => self.tasks.push_front(Task::Admin(admin)),
+            (_, Finished::Expired) => cx.counters.count("writes: expired"),
+            (_, Finished::Executed(_, Outcome::Applied(results))) => {
+                for (index, id) in ids.iter().enumerate() {
+                    cx.history.end_write(*id, Some(cell(results.get(index))?))?;
+                    cx.counters.count("writes: acknowledged");
+                }
+            }
+            (_, Finished::Executed(..)) => ids.iter().try_for_each(|id| cx.history.end_write(*id, None))?,
+            (_, Finished::Read(_)) => {}
+        }
+        self.finished.push(finished);
+        self.wake = None;
+        self.proceed(cx);
+        Ok(())
+    }
+}
+
+fn read(nonce: u64, when: When, register: u8, full: bool) -> Request {
+    Request::Read(Read { nonce, when, query: Query::Application(vec![vec![register].into()]), full })
+}
+
+fn cell(result: Option<&Bytes>) -> Result<Cell, Violation> {
+    let cell = result.and_then(|bytes| decode(bytes).ok());
+    ensure!(cell.is_some(), Validity, "a client believed {result:?}, which the application never returns");
+    Ok(cell.unwrap_or_default())
+}

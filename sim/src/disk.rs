@@ -1,0 +1,184 @@
+//! A log and a store that can fail at any call, and that forget what was not synced.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use bytes::Bytes;
+use hamava_protocol::storage::{Frozen, Log, MemoryStore, Position, StorageError, Store, WriteSet};
+
+use crate::Dice;
+
+#[derive(Default)]
+struct Platter {
+    records: VecDeque<(Position, Bytes)>,
+    /// Where the next record goes.
+    end: u64,
+    /// The records before this position are durable.
+    synced: u64,
+    state: MemoryStore,
+    durable_state: MemoryStore,
+    unsynced_writes: Vec<WriteSet>,
+    calls: u64,
+    /// The first call that fails, and whether it takes effect all the same. Every later call fails too.
+    failure: Option<(u64, bool)>,
+}
+
+impl Platter {
+    fn call<T>(&mut self, effect: impl FnOnce(&mut Self) -> T) -> Result<T, StorageError> {
+        self.calls += 1;
+        match self.failure {
+            Some((first, takes_effect)) if self.calls >= first => {
+                if takes_effect && self.calls == first {
+                    effect(self);
+                }
+                Err(StorageError::Io("a simulated failure".into()))
+            }
+            _ => Ok(effect(self)),
+        }
+    }
+}
+
+/// One replica's disk. It outlives the replica's process.
+#[derive(Clone, Default)]
+pub struct Disk(Arc<Mutex<Platter>>);
+
+impl Disk {
+    fn platter(&self) -> MutexGuard<'_, Platter> {
+        self.0.lock().expect("one thread uses a disk")
+    }
+
+    /// Lets `calls` more calls succeed, and fails all after them. The first to fail may still have its effect.
+    pub fn fail_after(&self, calls: u64, takes_effect: bool) {
+        let mut platter = self.platter();
+        platter.failure = Some((platter.calls + calls + 1, takes_effect));
+    }
+
+    /// Makes calls succeed again.
+    pub fn repair(&self) {
+        self.platter().failure = None;
+    }
+
+    /// How many calls the log and the store have had.
+    pub fn calls(&self) -> u64 {
+        self.platter().calls
+    }
+
+    /// Whether a call has failed since the last repair.
+    pub fn has_failed(&self) -> bool {
+        let platter = self.platter();
+        platter.failure.is_some_and(|(first, _)| platter.calls >= first)
+    }
+
+    /// The size of the log.
+    pub fn log_bytes(&self) -> u64 {
+        let platter = self.platter();
+        platter.records.front().map_or(0, |(first, _)| platter.end - first.0)
+    }
+
+    /// The log and the store each lose an unsynced suffix of their own. Returns how many records and writes went.
+    pub(crate) fn lose_power(&self, dice: &mut Dice) -> usize {
+        let platter = &mut *self.platter();
+        let mut loss = |unsynced: usize| if dice.chance(50) { unsynced } else { dice.below(unsynced + 1) };
+        let records = loss(platter.records.iter().rev().take_while(|(at, _)| at.0 >= platter.synced).count());
+        for _ in 0..records {
+            platter.end = platter.records.pop_back().map_or(platter.end, |(at, _)| at.0);
+        }
+        platter.synced = platter.end;
+        let writes = loss(platter.unsynced_writes.len());
+        platter.unsynced_writes.truncate(platter.unsynced_writes.len() - writes);
+        for survivor in platter.unsynced_writes.drain(..) {
+            platter.durable_state.apply(survivor).expect("memory does not fail");
+        }
+        platter.state = platter.durable_state.clone();
+        records + writes
+    }
+
+    /// Opening a log syncs it. The store's unsynced writes stay as exposed as they were.
+    pub(crate) fn open(&self) -> (Box<dyn Log>, Box<dyn Store>) {
+        let mut platter = self.platter();
+        platter.synced = platter.end;
+        (Box::new(self.clone()), Box::new(self.clone()))
+    }
+}
+
+impl Log for Disk {
+    fn append(&mut self, record: &[u8]) -> Result<Position, StorageError> {
+        self.platter().call(|platter| {
+            let position = Position(platter.end);
+            platter.end += record.len() as u64 + 8;
+            platter.records.push_back((position, Bytes::copy_from_slice(record)));
+            position
+        })
+    }
+
+    fn sync(&mut self) -> Result<(), StorageError> {
+        self.platter().call(|platter| platter.synced = platter.end)
+    }
+
+    fn read(&mut self, position: Position) -> Result<Bytes, StorageError> {
+        let record = self.platter().call(|platter| {
+            let index = platter.records.binary_search_by_key(&position, |(at, _)| *at).ok()?;
+            Some(platter.records[index].1.clone())
+        })?;
+        record.ok_or_else(|| StorageError::Damaged(format!("no record at {position:?}")))
+    }
+
+    fn next(&mut self, after: Option<Position>) -> Result<Option<Position>, StorageError> {
+        self.platter().call(|platter| {
+            let index = platter.records.partition_point(|(at, _)| Some(*at) <= after);
+            platter.records.get(index).map(|(at, _)| *at)
+        })
+    }
+
+    /// Drops them at once and for good, which is the harshest that the contract allows.
+    fn discard_before(&mut self, position: Position) -> Result<(), StorageError> {
+        self.platter().call(|platter| while platter.records.pop_front_if(|(at, _)| *at < position).is_some() {})
+    }
+}
+
+impl Store for Disk {
+    fn freeze(&self) -> Frozen {
+        self.platter().state.freeze()
+    }
+
+    fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError> {
+        self.platter().call(|platter| {
+            platter.unsynced_writes.push(writes.clone());
+            platter.state.apply(writes)
+        })?
+    }
+
+    fn sync(&mut self) -> Result<(), StorageError> {
+        self.platter().call(|platter| {
+            platter.durable_state = platter.state.clone();
+            platter.unsynced_writes.clear();
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn a_power_cut_keeps_what_was_synced_and_any_prefix_of_the_rest() {
+        let mut survivors = BTreeSet::new();
+        for seed in 0..200 {
+            let disk = Disk::default();
+            let (mut log, mut store) = disk.open();
+            for step in 0..3u8 {
+                log.append(&[step]).unwrap();
+                store.apply([(Bytes::from_static(b"k"), Some(vec![step].into()))].into()).unwrap();
+                if step == 0 {
+                    log.sync().and_then(|()| store.sync()).unwrap();
+                }
+            }
+            disk.lose_power(&mut Dice::new(seed));
+            let last_record = disk.platter().records.back().unwrap().1[0];
+            survivors.insert((last_record, store.freeze().get(b"k").unwrap().unwrap()[0]));
+        }
+        assert_eq!(survivors, (0..3).flat_map(|log| (0..3).map(move |store| (log, store))).collect());
+    }
+}

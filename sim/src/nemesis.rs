@@ -1,0 +1,273 @@
+//! The storm: load, faults and changes of membership, all drawn from the seed.
+//!
+//! Each seed first draws which kinds of trouble it has at all. Runs that concentrate on a few kinds reach states that
+//! an even mix of everything never would.
+
+use std::time::Duration;
+
+use hamava_protocol::Phase;
+
+use crate::agenda::Agenda;
+use crate::check::Violation;
+use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Task, Weather, World};
+
+#[derive(Clone, Copy, Debug)]
+enum Trouble {
+    Crash,
+    CrashLeader,
+    CrashCluster,
+    DiskFailure,
+    SlowDisk,
+    Isolate,
+    Partition,
+    CutRegion,
+    Blackout,
+    Weather,
+    HangUp,
+    Join,
+    Leave,
+    Replace,
+    AddCluster,
+    RemoveCluster,
+}
+
+const TROUBLES: [Trouble; 16] = {
+    use Trouble::*;
+    [
+        Crash,
+        CrashLeader,
+        CrashCluster,
+        DiskFailure,
+        SlowDisk,
+        Isolate,
+        Partition,
+        CutRegion,
+        Blackout,
+        Weather,
+        HangUp,
+        Join,
+        Leave,
+        Replace,
+        AddCluster,
+        RemoveCluster,
+    ]
+};
+
+/// Steps whose loss leaves a cluster split over whether something was decided.
+const BLACKOUTS: [&[Kind]; 14] = [
+    &[Kind::Proposal],
+    &[Kind::NewView, Kind::Report],
+    &[Kind::Vote(Phase::Prepare), Kind::Vote(Phase::Echo)],
+    &[Kind::Vote(Phase::PreCommit), Kind::Quorum(Phase::Prepare)],
+    &[Kind::Vote(Phase::Commit)],
+    &[Kind::Vote(Phase::Commit), Kind::Fetch],
+    &[Kind::Quorum(Phase::PreCommit), Kind::Aggregate],
+    &[Kind::Quorum(Phase::Commit), Kind::Fetch],
+    &[Kind::Vote(Phase::Ready)],
+    &[Kind::Vote(Phase::Ready), Kind::Fetch],
+    &[Kind::Inter, Kind::Fetch],
+    &[Kind::Lineage, Kind::Fetch, Kind::Snapshot],
+    &[Kind::Local, Kind::Complaint, Kind::Snapshot],
+    &[Kind::Beacon, Kind::Forward, Kind::Change],
+];
+
+#[derive(Debug)]
+enum Act {
+    Begin(Trouble),
+    Restart(HostId),
+    Lift(RuleId),
+    Calm,
+}
+
+struct Nemesis<'a> {
+    world: &'a mut World,
+    dice: Dice,
+    acts: Agenda<Act>,
+    clients: Vec<ClientId>,
+    added: usize,
+}
+
+/// Runs a storm over `world`, and returns with its faults still in force.
+pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
+    let length = dice.millis(1500..=7000);
+    let mut troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.chance(35)).collect();
+    troubles.extend([Trouble::Blackout, dice.pick(&[Trouble::Join, Trouble::Leave, Trouble::DiskFailure])]);
+    let mut acts = Agenda::new();
+    let mut at = Duration::ZERO;
+    for _ in 0..dice.within(2..=10) {
+        // A fault often follows the last one closely, so as to land within the round or the change that it began.
+        at = if dice.chance(35) { at + dice.millis(0..=300) } else { dice.millis(0..=length.as_millis() as u64) };
+        acts.add(at, Act::Begin(dice.pick(&troubles)));
+    }
+    let mut nemesis = Nemesis { world, dice, acts, clients: Vec::new(), added: 0 };
+    nemesis.load(length);
+    while let Some(act) = nemesis.acts.next(length) {
+        nemesis.world.run_for(nemesis.acts.now() - nemesis.world.now())?;
+        nemesis.world.note(|| format!("nemesis: {act:?}"));
+        nemesis.act(act)?;
+    }
+    nemesis.world.run_for(length - nemesis.world.now())?;
+    for host in nemesis.world.hosts() {
+        nemesis.maybe_lose_power(host);
+    }
+    // What has not begun by now would only run in fair weather.
+    for client in nemesis.clients {
+        nemesis.world.clients[client.0].tasks.clear();
+    }
+    Ok(())
+}
+
+impl Nemesis<'_> {
+    fn load(&mut self, length: Duration) {
+        for _ in 0..self.dice.within(2..=4) {
+            let cluster = self.cluster();
+            let own_key = self.dice.chance(15);
+            let client = if own_key { self.world.admitted_client(&cluster) } else { self.world.client(&cluster) };
+            self.world.clients[client.0].roams = true;
+            let (count, writes) = (self.dice.within(3..=10), self.dice.pick(&[15, 60, 90]));
+            for _ in 0..count {
+                let pause = Task::Pause(self.dice.millis(0..=2 * length.as_millis() as u64 / count));
+                let task = match (self.dice.chance(writes), self.dice.below(8)) {
+                    (true, 0) => Task::Bulk(3, 100),
+                    (true, 1) => Task::Resend,
+                    (true, _) => Task::Write,
+                    (false, 0) => Task::LocalRead,
+                    (false, _) => Task::Read,
+                };
+                let hurried = self.dice.chance(30);
+                self.world.assign(client, (!hurried).then_some(pause).into_iter().chain([task]));
+            }
+            self.clients.push(client);
+        }
+        // Steady writes carry the log past whoever is cut off, and keep rounds going under a censor.
+        if self.dice.chance(12) {
+            let cluster = self.cluster();
+            let client = self.world.client(&cluster);
+            self.world.clients[client.0].roams = true;
+            self.world.assign(client, (0..60).flat_map(|_| [Task::Write, Task::Pause(length / 80)]));
+            self.clients.push(client);
+        }
+    }
+
+    fn cluster(&mut self) -> String {
+        self.world.roster.newest(self.dice.pick(&self.world.roster.open)).name.clone()
+    }
+
+    fn host(&mut self) -> HostId {
+        self.dice.pick(&self.world.hosts())
+    }
+
+    /// The leader of a cluster, as one of its members sees it.
+    fn leader(&mut self) -> HostId {
+        let host = self.host();
+        let status = self.world.host(host).status(self.world.now());
+        status.and_then(|status| self.world.roster.hosts(status.leader).first().copied()).unwrap_or(host)
+    }
+
+    /// A random set of hosts.
+    fn some(&mut self, percent: u64) -> u128 {
+        (0..self.world.hosts.len()).filter(|_| self.dice.chance(percent)).map(|host| HostId(host).bit()).sum()
+    }
+
+    fn later(&mut self, act: Act) {
+        let longest = self.dice.pick(&[50, 1500, 2500, 6000]);
+        self.acts.add(self.acts.now() + self.dice.millis(longest / 3..=longest), act);
+    }
+
+    fn cut(&mut self, from: u128, to: u128, both_ways: bool) {
+        let crosses = move |one: HostId, other: HostId| from & one.bit() != 0 && to & other.bit() != 0;
+        let rule = self
+            .world
+            .drop_if(move |packet| crosses(packet.from, packet.to) || both_ways && crosses(packet.to, packet.from));
+        self.later(Act::Lift(rule));
+    }
+
+    fn crash(&mut self, host: HostId) {
+        self.world.kill(host);
+        self.later(Act::Restart(host));
+    }
+
+    fn maybe_lose_power(&mut self, host: HostId) {
+        if !self.world.host(host).is_up() && self.dice.chance(80) {
+            self.world.crash(host);
+        }
+    }
+
+    fn act(&mut self, act: Act) -> Result<(), Violation> {
+        match act {
+            Act::Begin(trouble) => self.begin(trouble),
+            Act::Restart(host) => {
+                self.maybe_lose_power(host);
+                self.world.host(host).disk.repair();
+                if self.dice.chance(20) {
+                    self.fail_disk(host);
+                }
+                self.world.restart(host)?;
+            }
+            Act::Lift(rule) => self.world.lift(rule),
+            Act::Calm => self.world.set_weather(Weather::default()),
+        }
+        Ok(())
+    }
+
+    fn fail_disk(&mut self, host: HostId) {
+        self.world.host(host).disk.fail_after(self.dice.within(0..=24), self.dice.chance(50));
+        self.later(Act::Restart(host));
+    }
+
+    fn begin(&mut self, trouble: Trouble) {
+        let (host, leader, cluster) = (self.host(), self.leader(), self.cluster());
+        let neighbours = self.world.hosts_in(self.world.host(host).cluster);
+        let (both_ways, inward) = (self.dice.chance(50), self.dice.chance(50));
+        let victim = self.dice.pick(&[host, leader]);
+        match trouble {
+            Trouble::Crash => self.crash(host),
+            Trouble::CrashLeader => self.crash(leader),
+            Trouble::CrashCluster => neighbours.into_iter().for_each(|host| self.crash(host)),
+            Trouble::DiskFailure if self.dice.chance(30) => {
+                neighbours.into_iter().for_each(|host| self.fail_disk(host))
+            }
+            Trouble::DiskFailure => self.fail_disk(victim),
+            Trouble::SlowDisk => self.world.set_sync_time(victim, self.dice.millis(20..=600)),
+            Trouble::Isolate | Trouble::Partition | Trouble::CutRegion => {
+                let side = match trouble {
+                    Trouble::Isolate => victim.bit(),
+                    Trouble::Partition => self.some(50),
+                    _ => neighbours.into_iter().map(HostId::bit).sum(),
+                };
+                let side = if inward { !side } else { side };
+                self.cut(side, !side, both_ways);
+            }
+            Trouble::Blackout => {
+                let (kinds, share) = (self.dice.pick(&BLACKOUTS), self.dice.pick(&[50, 75, 100]));
+                let deaf = self.some(share);
+                let rule =
+                    self.world.drop_if(move |packet| deaf & packet.to.bit() != 0 && kinds.contains(&packet.kind));
+                self.world.note(|| format!("nemesis: no {kinds:?} reaches hosts {deaf:#b}"));
+                self.later(Act::Lift(rule));
+            }
+            Trouble::Weather => {
+                let [loss, duplicates, stragglers] = [(); 3].map(|()| self.dice.pick(&[0, 3, 10, 30]));
+                self.world.set_weather(Weather { loss, duplicates, stragglers });
+                if self.dice.chance(50) {
+                    self.later(Act::Calm);
+                }
+            }
+            Trouble::HangUp => self.world.hang_up(self.dice.pick(&self.clients)),
+            Trouble::Join if self.world.hosts.len() < 40 => {
+                let attack = self.dice.chance(25).then(|| self.dice.pick(&Attack::ALL));
+                if self.world.join(&cluster, attack.as_slice()).is_none() {
+                    self.world.join(&cluster, &[]);
+                }
+            }
+            Trouble::Leave if !self.world.leave(victim) => self.begin(Trouble::Join),
+            Trouble::Replace => drop(self.world.replace(victim)),
+            Trouble::AddCluster if self.world.roster.open.len() < 3 => {
+                let plan = ClusterPlan::random(&format!("new{}", self.added), 4, both_ways, &mut self.dice);
+                self.added += usize::from(self.world.add_cluster(&plan, &cluster));
+            }
+            Trouble::AddCluster | Trouble::RemoveCluster => drop(self.world.remove_cluster(&cluster)),
+            Trouble::Join | Trouble::Leave => {}
+        }
+    }
+}

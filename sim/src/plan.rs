@@ -1,0 +1,103 @@
+//! The shape of a simulated network.
+
+use hamava_protocol::{Config, Engine, quorum};
+
+use crate::{Attack, Dice};
+
+/// One cluster at its founding. Its replicas are `<name>-0`, `<name>-1`, ..., and lead in that order.
+#[derive(Clone, Debug)]
+pub struct ClusterPlan {
+    /// Its name.
+    pub name: String,
+    /// How many replicas it has.
+    pub size: usize,
+    /// Its engine.
+    pub engine: Engine,
+    /// The Byzantine replicas by position, at most `f` of them. One may have several attacks.
+    pub attacks: Vec<(usize, Attack)>,
+}
+
+impl ClusterPlan {
+    /// A cluster of correct replicas.
+    pub fn new(name: &str, size: usize, engine: Engine) -> Self {
+        Self { name: name.into(), size, engine, attacks: Vec::new() }
+    }
+
+    /// Makes the replica at `position` Byzantine.
+    #[must_use]
+    pub fn with(mut self, position: usize, attack: Attack) -> Self {
+        self.attacks.push((position, attack));
+        self
+    }
+
+    pub(crate) fn random(name: &str, size: usize, hostile: bool, dice: &mut Dice) -> Self {
+        let mut cluster = Self::new(name, size, dice.pick(&[Engine::HotStuff, Engine::BftSmart]));
+        let most = quorum::faults(size);
+        let liars = if !hostile { 0 } else { dice.below(2 * most + 2).min(most) };
+        // They matter most as leaders, so they stand early in the order and one after the other.
+        let first = dice.pick(&[0, 0, 0, 1, 1, 2, size - 1]);
+        let mut attack = dice.pick(&Attack::ALL);
+        for position in (first..first + liars).map(|position| position % size) {
+            cluster.attacks.push((position, attack));
+            if dice.chance(40) {
+                attack = dice.pick(&Attack::ALL);
+                cluster.attacks.push((position, attack));
+            }
+        }
+        cluster.attacks.dedup();
+        cluster
+    }
+}
+
+/// A network at its founding.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// Chooses keys, delays and all else that is left to chance.
+    pub seed: u64,
+    /// The clusters.
+    pub clusters: Vec<ClusterPlan>,
+    /// The window.
+    pub window: u64,
+    /// For how many rounds a bundle may live.
+    pub bundle_lifetime: u64,
+    /// Every replica's settings.
+    pub config: Config,
+    /// By how many percent a replica's clock may run fast or slow.
+    pub drift: u64,
+    /// Whether messages are encoded and decoded on their way, or passed as they are.
+    pub encoded: bool,
+    /// Whether to keep a trace.
+    pub traced: bool,
+}
+
+impl Plan {
+    /// A network with the product's timeouts, and a log and chunks so small that snapshots are common.
+    pub fn new(clusters: impl IntoIterator<Item = ClusterPlan>) -> Self {
+        let config = Config { retained_rounds: 8, chunk_bytes: 512, ..Config::default() };
+        let clusters = clusters.into_iter().collect();
+        Self { seed: 0, clusters, window: 2, bundle_lifetime: 256, config, drift: 0, encoded: true, traced: false }
+    }
+
+    /// Mostly small networks, since a message costs the same in any, and few replicas meet in more ways.
+    pub(crate) fn random(dice: &mut Dice) -> Self {
+        let (count, hostile) = (dice.pick(&[1, 1, 1, 2, 2, 2, 2, 3]), dice.chance(75));
+        let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
+            let size = match dice.below(if index == 0 { 20 } else { 60 }) {
+                0 => dice.within(8..=13) as usize,
+                1..=7 => dice.within(5..=7) as usize,
+                _ => 4,
+            };
+            ClusterPlan::random(name, size, hostile, dice)
+        });
+        let mut plan = Self::new(clusters);
+        plan.seed = dice.roll();
+        plan.window = dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4, 8]);
+        plan.bundle_lifetime = plan.window * dice.pick(&[4, 16, 256]);
+        plan.config.retained_rounds = dice.pick(&[1, 1, 8, 1000]);
+        plan.config.chunk_bytes = dice.pick(&[200, 1000, 1 << 20]);
+        plan.config.batch_operations = dice.pick(&[1, 3, usize::MAX]);
+        plan.drift = dice.pick(&[0, 1, 25]);
+        plan.encoded = dice.chance(3);
+        plan
+    }
+}

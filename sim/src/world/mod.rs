@@ -1,0 +1,311 @@
+//! A network of hosts and clients, and all that a script or the nemesis can do to it.
+
+mod settle;
+mod step;
+
+use std::time::Duration;
+
+use hamava_protocol::wire::{Message, Request};
+use hamava_protocol::{Access, Admin, Charter, ClusterId, Enrollment, Genesis, Grant, Lineage, Link, Membership};
+use hamava_protocol::{Network, SecretKey, Status, quorum};
+
+use crate::agenda::Agenda;
+use crate::authority::Job;
+use crate::check::{Events, History, Violation, Votes, ensure};
+use crate::client::Client;
+use crate::host::Clock;
+use crate::roster::Roster;
+use crate::wires::Wires;
+use crate::{
+    Attack, ClientId, ClusterPlan, Counters, Dice, Finished, Host, HostId, Packet, Plan, RuleId, Task, Weather,
+};
+use step::Happening;
+
+/// The client through which the authority acts.
+pub(crate) const AUTHORITY: ClientId = ClientId(0);
+
+/// One simulated network.
+pub struct World {
+    pub(crate) plan: Plan,
+    pub(crate) dice: Dice,
+    pub(crate) genesis: Genesis,
+    pub(crate) network: Network,
+    pub(crate) authority: SecretKey,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) clients: Vec<Client>,
+    pub(crate) roster: Roster,
+    pub(crate) jobs: Vec<Job>,
+    pub(crate) counters: Counters,
+    agenda: Agenda<Happening>,
+    wires: Wires,
+    events: Events,
+    votes: Votes,
+    history: History,
+    trace: Option<Vec<String>>,
+}
+
+impl World {
+    /// Founds the network and starts its replicas.
+    pub fn new(plan: Plan) -> Result<Self, Violation> {
+        let mut dice = Dice::new(plan.seed);
+        let authority = dice.key();
+        let (window, bundle_lifetime) = (plan.window, plan.bundle_lifetime);
+        let genesis = Genesis {
+            authority: authority.public(),
+            name: "sim".into(),
+            window,
+            bundle_lifetime,
+            clusters: Vec::new(),
+        };
+        let mut world = Self {
+            dice,
+            network: genesis.network(),
+            genesis,
+            authority,
+            hosts: Vec::new(),
+            clients: Vec::new(),
+            roster: Roster::default(),
+            jobs: Vec::new(),
+            counters: Counters::default(),
+            agenda: Agenda::new(),
+            wires: Wires::default(),
+            events: Events::default(),
+            votes: Votes::default(),
+            history: History::default(),
+            trace: plan.traced.then(Vec::new),
+            plan,
+        };
+        world.genesis.clusters = world.plan.clusters.clone().iter().map(|cluster| world.build(cluster)).collect();
+        world.network = world.genesis.network();
+        for cluster in world.roster.open.clone() {
+            let enrollment = Enrollment { lineage: world.charter(cluster), admission: None, sponsor: None };
+            world.hosts_in(cluster).into_iter().try_for_each(|host| world.enroll(host, enrollment.clone()))?;
+        }
+        let mut client = Client::new(AUTHORITY, world.authority.clone(), world.roster.open[0]);
+        client.roams = true;
+        world.clients.push(client);
+        world.agenda.add(Duration::ZERO, Happening::Tick);
+        Ok(world)
+    }
+
+    /// Makes the hosts of a cluster, which wait to be enrolled.
+    pub(crate) fn build(&mut self, plan: &ClusterPlan) -> Membership {
+        let cluster = ClusterId(self.dice.roll());
+        let hosts: Vec<HostId> = (0..plan.size)
+            .map(|position| {
+                let own = plan.attacks.iter().filter(|(liar, _)| *liar == position).map(|(_, attack)| *attack);
+                self.spawn(format!("{}-{position}", plan.name), cluster, &own.collect::<Vec<Attack>>())
+            })
+            .collect();
+        let liars = hosts.iter().filter(|host| !self.host(**host).is_correct()).count();
+        assert!(liars <= quorum::faults(plan.size), "{} has more than f Byzantine replicas", plan.name);
+        let members = hosts.iter().map(|host| self.host(*host).member()).collect();
+        let membership = Membership::new(cluster, plan.name.clone(), plan.engine, members).expect("a plan is valid");
+        self.roster.add_membership(membership.clone());
+        self.roster.open.push(cluster);
+        membership
+    }
+
+    /// Makes a host with a fresh key, or two if it is to be twins.
+    pub(crate) fn spawn(&mut self, name: String, cluster: ClusterId, attacks: &[Attack]) -> HostId {
+        let (first, secret, salt) = (HostId(self.hosts.len()), self.dice.key(), self.dice.roll());
+        for twin in 0..1 + usize::from(attacks.contains(&Attack::Twins)) {
+            let clock = Clock::new(self.now(), self.plan.drift, &mut self.dice);
+            let mut host = Host::new(name.clone(), cluster, secret.clone(), clock);
+            host.behaviours = attacks.iter().map(|attack| attack.behaviour(salt, twin)).collect();
+            self.roster.add_host(HostId(self.hosts.len()), secret.public(), &name, cluster, !attacks.is_empty());
+            self.hosts.push(host);
+        }
+        self.counters.add("Byzantine replicas", u64::from(!attacks.is_empty()));
+        self.note(|| format!("{name} is {:?} {attacks:?}", secret.public()));
+        first
+    }
+
+    /// A cluster's lineage without its changes.
+    pub(crate) fn charter(&self, cluster: ClusterId) -> Lineage {
+        let first = self.roster.membership(cluster, Default::default()).expect("every cluster has a charter");
+        let charter = Charter::sign(&self.network, &self.authority, first.clone());
+        Lineage { genesis: self.genesis.clone(), charter, changes: Vec::new() }
+    }
+
+    pub(crate) fn enroll(&mut self, host: HostId, enrollment: Enrollment) -> Result<(), Violation> {
+        self.hosts[host.0].enrollment = Some(enrollment);
+        self.restart(host)
+    }
+
+    pub(crate) fn hosts_in(&self, cluster: ClusterId) -> Vec<HostId> {
+        self.hosts().into_iter().filter(|host| self.host(*host).cluster == cluster).collect()
+    }
+
+    pub(crate) fn note(&mut self, line: impl FnOnce() -> String) {
+        if let Some(trace) = &mut self.trace {
+            trace.push(format!("{:>10.6} {}", self.agenda.now().as_secs_f64(), line()));
+        }
+    }
+
+    /// The virtual time since the founding.
+    pub fn now(&self) -> Duration {
+        self.agenda.now()
+    }
+
+    /// What has happened so far, counted.
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// What has happened so far, line by line, if the plan asked for it.
+    pub fn trace(&self) -> &[String] {
+        self.trace.as_deref().unwrap_or_default()
+    }
+
+    /// The hosts that have not left for good.
+    pub fn hosts(&self) -> Vec<HostId> {
+        (0..self.hosts.len()).map(HostId).filter(|host| !self.host(*host).gone).collect()
+    }
+
+    /// One host.
+    pub fn host(&self, host: HostId) -> &Host {
+        &self.hosts[host.0]
+    }
+
+    /// The newest host with this name.
+    pub fn named(&self, name: &str) -> HostId {
+        HostId(self.hosts.iter().rposition(|host| host.name == name).unwrap_or_else(|| panic!("{name} is no host")))
+    }
+
+    /// The newest membership of the cluster with this name.
+    pub fn membership(&self, cluster: &str) -> &Membership {
+        self.roster.newest(self.roster.cluster_named(cluster).unwrap_or_else(|| panic!("{cluster} is no cluster")))
+    }
+
+    /// The members of a cluster, in the order in which they lead.
+    pub fn members(&self, cluster: &str) -> Vec<HostId> {
+        self.membership(cluster).keys().map(|key| self.roster.hosts(key)[0]).collect()
+    }
+
+    /// What a running replica says of itself.
+    pub fn status(&self, host: HostId) -> Status {
+        self.host(host).status(self.now()).unwrap_or_else(|| panic!("{} is down", self.host(host).name))
+    }
+
+    /// Cuts a host's power: its process ends, and its disk loses some of what was not synced.
+    pub fn crash(&mut self, host: HostId) {
+        let lost = self.hosts[host.0].disk.lose_power(&mut self.dice);
+        self.counters.add("unsynced writes lost", lost as u64);
+        self.kill(host);
+    }
+
+    /// Ends a host's process. Its disk loses nothing.
+    pub fn kill(&mut self, host: HostId) {
+        if self.host(host).is_up() {
+            let name = self.host(host).name.clone();
+            self.note(|| format!("{name} stops"));
+            self.counters.count("crashes");
+            self.hosts[host.0].stop();
+        }
+    }
+
+    /// Starts a host that is down. If its disk still fails, it stays down.
+    pub fn restart(&mut self, id: HostId) -> Result<(), Violation> {
+        let (now, host) = (self.agenda.now(), &mut self.hosts[id.0]);
+        if host.is_up() || host.gone {
+            return Ok(());
+        }
+        host.clock = Clock::new(now, self.plan.drift, &mut self.dice);
+        if let Err(error) = host.start(now, &self.plan.config) {
+            ensure!(host.disk.has_failed(), Soundness, "{} does not start: {error}", host.name);
+        }
+        let Some(status) = host.status(now) else { return Ok(()) };
+        host.executed = status.executed;
+        if let (true, Some(round)) = (host.is_correct(), status.executed) {
+            self.events.resumed(&host.name, round, status.digest)?;
+        }
+        let name = host.name.clone();
+        self.note(|| format!("{name} starts as {:?} at {:?}", status.role, status.executed));
+        self.hosts.iter_mut().for_each(|other| other.links &= !id.bit());
+        self.wake(id, now);
+        Ok(())
+    }
+
+    /// Sets how long a host's disk takes to sync. Inputs gather meanwhile.
+    pub fn set_sync_time(&mut self, host: HostId, time: Duration) {
+        self.hosts[host.0].sync_time = time;
+    }
+
+    /// Sets how the network treats every message.
+    pub fn set_weather(&mut self, weather: Weather) {
+        self.wires.weather = weather;
+    }
+
+    /// Drops the messages between replicas that `drops` picks, until the rule is lifted.
+    pub fn drop_if(&mut self, drops: impl FnMut(&Packet<'_>) -> bool + 'static) -> RuleId {
+        self.wires.add(Box::new(drops))
+    }
+
+    /// Drops all messages between `host` and other replicas.
+    pub fn isolate(&mut self, host: HostId) -> RuleId {
+        self.drop_if(move |packet| packet.from == host || packet.to == host)
+    }
+
+    /// Ends a rule.
+    pub fn lift(&mut self, rule: RuleId) {
+        self.wires.lift(rule);
+    }
+
+    /// Delivers a message now, past all rules. Scripts use it to deliver one that they held back.
+    pub fn deliver(&mut self, from: HostId, to: HostId, message: Message) {
+        self.agenda.add(self.now(), Happening::Message(from, to, message));
+    }
+
+    /// A new client of `cluster`, with the authority's key.
+    pub fn client(&mut self, cluster: &str) -> ClientId {
+        let id = ClientId(self.clients.len());
+        self.clients.push(Client::new(id, self.authority.clone(), self.membership(cluster).cluster));
+        id
+    }
+
+    /// A new client with a key of its own. The authority admits it in due course, and until then it is refused.
+    pub fn admitted_client(&mut self, cluster: &str) -> ClientId {
+        let (id, key) = (self.client(cluster), self.dice.key());
+        let grant = Grant { key: key.public(), name: format!("client-{}", id.0), access: Access::ReadWrite };
+        self.clients[id.0].key = key;
+        self.assign(AUTHORITY, [Task::Admin(Admin::AdmitClient(grant))]);
+        id
+    }
+
+    /// Sends a client's further requests to another cluster.
+    pub fn move_client(&mut self, client: ClientId, cluster: &str) {
+        self.clients[client.0].home = self.membership(cluster).cluster;
+    }
+
+    /// Gives a client more to do.
+    pub fn assign(&mut self, client: ClientId, tasks: impl IntoIterator<Item = Task>) {
+        self.clients[client.0].tasks.extend(tasks);
+        self.with_client(client, |client, cx| client.proceed(cx));
+    }
+
+    /// What a client's tasks came to, pauses aside.
+    pub fn finished(&self, client: ClientId) -> &[Finished] {
+        &self.clients[client.0].finished
+    }
+
+    /// Whether a client has done all its tasks.
+    pub fn is_idle(&self, client: ClientId) -> bool {
+        self.clients[client.0].is_idle()
+    }
+
+    /// Breaks a client's connections, so that replicas forget what it waits for.
+    pub(crate) fn hang_up(&mut self, client: ClientId) {
+        let nodes = self.hosts.iter_mut().filter_map(|host| host.node.as_mut());
+        nodes.for_each(|node| node.handle_hangup(Link(client.0 as u64)));
+    }
+
+    /// Sends `request` from the authority to the members of `cluster` that it knows.
+    pub(crate) fn petition(&mut self, cluster: ClusterId, request: impl Fn(&Membership) -> Request) {
+        self.with_client(AUTHORITY, |client, cx| {
+            let members = &client.known(cx.roster, cluster).members;
+            let request = request(members);
+            cx.requests.extend(members.keys().map(|key| (key, request.clone())));
+        });
+    }
+}

@@ -1,0 +1,134 @@
+//! The end of every run: heal all faults, demand progress, and check the whole history.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use hamava_protocol::{Outcome, Role};
+
+use super::World;
+use crate::check::{Violation, ensure};
+use crate::registers::{Cell, journal};
+use crate::{ClientId, Finished, HostId, Task};
+
+/// How long any one thing may take. Timeouts grow while leaders fail, so it is many times the leader's timeout.
+const PATIENCE: Duration = Duration::from_secs(300);
+const POLL: Duration = Duration::from_millis(20);
+
+impl World {
+    /// Runs until `done` holds, which is asked after every step. It is a violation if that takes minutes.
+    pub fn run_until(&mut self, what: &str, done: impl FnMut(&Self) -> bool) -> Result<(), Violation> {
+        ensure!(self.run_at_most(PATIENCE, done)?, Progress, "gave up waiting until {what}\n{}", self.describe());
+        Ok(())
+    }
+
+    /// Like `run_until`, for a condition that is costly to ask.
+    fn poll_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Result<(), Violation> {
+        let mut due = self.now();
+        self.run_until(what, |world| {
+            let ask = world.now() >= due;
+            due = if ask { world.now() + POLL } else { due };
+            ask && done(world)
+        })
+    }
+
+    /// Has `client` do `task`, and returns what it came to.
+    pub fn perform(&mut self, client: ClientId, task: Task) -> Result<Finished, Violation> {
+        self.assign(client, [task]);
+        self.run_until("a client is done", |world| world.is_idle(client))?;
+        Ok(self.finished(client).last().cloned().expect("the task is not a pause"))
+    }
+
+    /// Runs until the authority has made all the changes that it began.
+    pub fn complete_changes(&mut self) -> Result<(), Violation> {
+        self.run_until("the authority is done", Self::changes_are_made)
+    }
+
+    /// Mends the network and the disks, and starts every replica that is down. Byzantine ones stay Byzantine.
+    pub fn heal(&mut self) -> Result<(), Violation> {
+        self.note(|| "all faults heal".into());
+        self.wires.heal();
+        self.hosts().into_iter().try_for_each(|host| {
+            self.host(host).disk.repair();
+            self.set_sync_time(host, Duration::from_millis(2));
+            self.restart(host)
+        })
+    }
+
+    /// Heals, and waits until all that was begun is done, every cluster has served a new write and a new read, every
+    /// correct member has caught up and every correct leaver is released. Then checks all that clients were told, and
+    /// returns the last revision.
+    pub fn settle(&mut self) -> Result<u64, Violation> {
+        self.heal()?;
+        let done = |world: &Self| world.changes_are_made() && world.clients.iter().all(|client| client.is_idle());
+        self.poll_until("clients and the authority are done", done)?;
+        for cluster in self.roster.open.clone() {
+            let name = self.roster.newest(cluster).name.clone();
+            let client = self.client(&name);
+            let deadline = self.now() + PATIENCE;
+            while !matches!(self.perform(client, Task::Write)?, Finished::Executed(_, Outcome::Applied(_))) {
+                ensure!(self.now() < deadline, Progress, "no write to {name} takes effect\n{}", self.describe());
+            }
+            self.assign(client, [Task::Read]);
+        }
+        let (members, round) = (self.correct_members(), self.roster.executed);
+        self.poll_until("all correct members have caught up", |world| {
+            let serves = |host: &HostId| world.status(*host).role == Role::Member;
+            let level = |host: &HostId| world.host(*host).executed >= Some(round);
+            done(world) && members.iter().all(level) && members.iter().all(serves)
+        })?;
+        self.poll_until("all correct leavers are released", |world| {
+            !world.hosts().into_iter().any(|host| world.lingers(host))
+        })?;
+        let journal = self.journal(members[0]);
+        for host in members {
+            ensure!(self.journal(host) == journal, Agreement, "{} has another journal", self.host(host).name);
+            let status = self.status(host);
+            self.events.resumed(&self.host(host).name, status.executed.unwrap_or_default(), status.digest)?;
+        }
+        self.history.check(&journal)?;
+        Ok(journal.len() as u64)
+    }
+
+    fn correct_members(&self) -> Vec<HostId> {
+        let keys = self.roster.open.iter().flat_map(|cluster| self.roster.newest(*cluster).keys());
+        keys.map(|key| self.roster.hosts(key)[0]).filter(|host| self.host(*host).is_correct()).collect()
+    }
+
+    /// Whether a correct replica has left a cluster that goes on, and still holds its key.
+    fn lingers(&self, host: HostId) -> bool {
+        let host = self.host(host);
+        let has_left = self.roster.newest(host.cluster).departure(host.key()).is_some();
+        has_left && host.is_correct() && self.roster.open.contains(&host.cluster)
+    }
+
+    fn journal(&self, host: HostId) -> Vec<Cell> {
+        let state = self.host(host).node.as_ref().and_then(|node| node.application_state());
+        state.map(|state| journal(&*state)).unwrap_or_default()
+    }
+
+    /// Where every replica, client and change stands.
+    pub fn describe(&self) -> String {
+        let mut text = String::new();
+        for host in self.hosts().into_iter().map(|host| self.host(host)) {
+            let liar = if host.is_correct() { "" } else { " (Byzantine)" };
+            let standing = host.status(self.now()).map_or("down".into(), |status| {
+                let (role, epoch, view) = (status.role, status.membership.epoch, status.view);
+                let names = status.waiting_for.iter().map(|cluster| &self.roster.newest(*cluster).name);
+                let (leader, missing) = (self.roster.name(status.leader), names.collect::<Vec<&String>>());
+                let (executed, transfer, queued) = (status.executed, status.transfer, status.queued_bytes);
+                format!(
+                    "{role:?}, epoch {epoch}, view {view} led by {leader}, executed {executed:?}, \
+                     waits for {missing:?}, transfer {transfer:?}, queues {queued} bytes"
+                )
+            });
+            let _ = writeln!(text, "  {}{liar}: {standing}", host.name);
+        }
+        for client in self.clients.iter().filter(|client| !client.is_idle()) {
+            let _ = writeln!(text, "  {}", client.describe(&self.roster));
+        }
+        for job in &self.jobs {
+            let _ = writeln!(text, "  the authority waits for {job:?}");
+        }
+        text
+    }
+}

@@ -1,0 +1,11 @@
+//! Seeded runs, scripted failures and planted faults. They are one program, so that they link once.
+
+mod catching_up;
+mod crashes;
+mod leaders;
+mod limits;
+mod membership;
+mod planted;
+mod regressions;
+mod script;
+mod seeds;
