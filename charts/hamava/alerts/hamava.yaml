@@ -1,0 +1,84 @@
+# Each alert has a section in docs/alerts.md, and a test in e2e/monitoring/alerts_test.yaml.
+#
+# What a replica says about others counts by the median over its cluster. So one that lies, or is cut off and
+# hears nobody, raises no alarm about anyone else.
+groups:
+  - name: hamava
+    interval: 10s
+    rules:
+      - alert: HamavaNetworkStalled
+        expr: |
+          max by (network, peer_cluster) (
+            quantile by (network, cluster_name, peer_cluster) (0.5, hamava_round_wait_seconds)
+          ) > 10
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes in {{ $labels.network }} wait for the cluster {{ $labels.peer_cluster }}."
+          runbook: docs/alerts.md#hamavanetworkstalled
+
+      - alert: HamavaNoFaultToSpare
+        expr: quantile by (network, cluster_name) (0.5, hamava_faults_to_spare) <= 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster {{ $labels.cluster_name }} of {{ $labels.network }} has no fault left to spare."
+          runbook: docs/alerts.md#hamavanofaulttospare
+
+      - alert: HamavaReplicaDown
+        expr: quantile by (network, cluster_name, peer) (0.5, hamava_peer_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Its cluster does not hear from {{ $labels.peer }} of {{ $labels.network }}."
+          runbook: docs/alerts.md#hamavareplicadown
+
+      - alert: HamavaLeaderFlapping
+        expr: |
+          quantile by (network, cluster_name) (0.5,
+            sum without (reason) (increase(hamava_leader_changes_total{reason!="reconfiguration"}[5m]))
+          ) > 4.5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster {{ $labels.cluster_name }} of {{ $labels.network }} keeps changing its leader."
+          runbook: docs/alerts.md#hamavaleaderflapping
+
+      - alert: HamavaReplicaLagging
+        expr: hamava_lag_rounds > 500 and ignoring (role) hamava_role{role="member"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.replica }} of {{ $labels.network }} is {{ $value }} rounds behind its cluster."
+          runbook: docs/alerts.md#hamavareplicalagging
+
+      - alert: HamavaDigestsDiverged
+        expr: quantile by (network, cluster_name, peer) (0.5, max_over_time(hamava_peer_diverged[1m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The state of {{ $labels.peer }} of {{ $labels.network }} differs from its cluster's."
+          runbook: docs/alerts.md#hamavadigestsdiverged
+
+      - alert: HamavaQuotaNear
+        expr: quantile by (network) (0.5, hamava_store_size_bytes / (hamava_store_quota_bytes > 0)) > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.network }} is at {{ $value | humanizePercentage }} of its quota."
+          runbook: docs/alerts.md#hamavaquotanear
+
+      - alert: HamavaScalingStuck
+        expr: max by (hamava_namespace, hamava_cluster) (hamava_operator_scaling) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.hamava_namespace }}/{{ $labels.hamava_cluster }} has been scaling for 15 minutes."
+          runbook: docs/alerts.md#hamavascalingstuck
+
+      - alert: HamavaMembershipChangeStuck
+        expr: max by (network, cluster_name, replica, role) (hamava_role{role=~"learner|leaving"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.replica }} of {{ $labels.network }} has had the role {{ $labels.role }} for 15 minutes."
+          runbook: docs/alerts.md#hamavamembershipchangestuck

@@ -1,0 +1,196 @@
+# For `promtool test rules`. In most cases one replica says the opposite of the others, and must be outvoted.
+rule_files: [../../charts/hamava/alerts/hamava.yaml]
+evaluation_interval: 10s
+
+tests:
+  - name: a stall names the missing cluster, and clears
+    interval: 10s
+    input_series:
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-0", peer_cluster="eu"}
+        values: 0+10x6 0x6
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-1", peer_cluster="eu"}
+        values: 0+10x6 0x6
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-2", peer_cluster="eu"}
+        values: 0+10x13
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-0", peer_cluster="asia"}
+        values: 0x13
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-1", peer_cluster="asia"}
+        values: 0x13
+      - series: hamava_round_wait_seconds{network="shop", cluster_name="us", replica="us-2", peer_cluster="asia"}
+        values: 0+10x13
+    alert_rule_test:
+      - {eval_time: 10s, alertname: HamavaNetworkStalled, exp_alerts: []}
+      - eval_time: 40s
+        alertname: HamavaNetworkStalled
+        exp_alerts:
+          - exp_labels: {severity: critical, network: shop, peer_cluster: eu}
+            exp_annotations:
+              summary: Writes in shop wait for the cluster eu.
+              runbook: docs/alerts.md#hamavanetworkstalled
+      - {eval_time: 90s, alertname: HamavaNetworkStalled, exp_alerts: []}
+
+  - name: a restart passes, and a lasting fault does not
+    interval: 10s
+    input_series:
+      - series: hamava_faults_to_spare{network="shop", cluster_name="eu", replica="eu-0"}
+        values: 0x6 1x6 0x40
+      - series: hamava_faults_to_spare{network="shop", cluster_name="eu", replica="eu-1"}
+        values: 0x6 1x6 0x40
+      - series: hamava_faults_to_spare{network="shop", cluster_name="eu", replica="eu-2"}
+        values: 1x54
+      - series: hamava_faults_to_spare{network="shop", cluster_name="us", replica="us-0"}
+        values: 1x54
+      - series: hamava_faults_to_spare{network="shop", cluster_name="us", replica="us-1"}
+        values: 1x54
+      - series: hamava_faults_to_spare{network="shop", cluster_name="us", replica="us-2"}
+        values: -2x54
+    alert_rule_test:
+      - {eval_time: 6m, alertname: HamavaNoFaultToSpare, exp_alerts: []}
+      - eval_time: 8m
+        alertname: HamavaNoFaultToSpare
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, cluster_name: eu}
+            exp_annotations:
+              summary: The cluster eu of shop has no fault left to spare.
+              runbook: docs/alerts.md#hamavanofaulttospare
+
+  - name: the silent replica is named, and not those that it cannot hear
+    interval: 10s
+    input_series:
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-0", peer="eu-3"}
+        values: 0x40
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-1", peer="eu-3"}
+        values: 0x40
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-2", peer="eu-3"}
+        values: 0x40
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-1", peer="eu-0"}
+        values: 1x40
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-2", peer="eu-0"}
+        values: 1x40
+      - series: hamava_peer_up{network="shop", cluster_name="eu", replica="eu-3", peer="eu-0"}
+        values: 0x40
+    alert_rule_test:
+      - {eval_time: 4m, alertname: HamavaReplicaDown, exp_alerts: []}
+      - eval_time: 6m
+        alertname: HamavaReplicaDown
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, cluster_name: eu, peer: eu-3}
+            exp_annotations:
+              summary: Its cluster does not hear from eu-3 of shop.
+              runbook: docs/alerts.md#hamavareplicadown
+
+  - name: leader changes count once for a cluster, and not when leaders leave
+    interval: 10s
+    input_series:
+      - series: hamava_leader_changes_total{network="shop", cluster_name="eu", replica="eu-0", reason="local_timeout"}
+        values: 0+0.25x60
+      - series: hamava_leader_changes_total{network="shop", cluster_name="eu", replica="eu-1", reason="local_timeout"}
+        values: 0+0.25x60
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-0", reason="local_timeout"}
+        values: 0x10 3x50
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-1", reason="local_timeout"}
+        values: 0x10 3x50
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-0", reason="reconfiguration"}
+        values: 0+1x60
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-1", reason="reconfiguration"}
+        values: 0+1x60
+    alert_rule_test:
+      - {eval_time: 2m, alertname: HamavaLeaderFlapping, exp_alerts: []}
+      - eval_time: 6m
+        alertname: HamavaLeaderFlapping
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, cluster_name: eu}
+            exp_annotations:
+              summary: The cluster eu of shop keeps changing its leader.
+              runbook: docs/alerts.md#hamavaleaderflapping
+
+  - name: a member lags, and a learner may
+    interval: 10s
+    input_series:
+      - series: hamava_lag_rounds{network="shop", cluster_name="eu", replica="eu-0"}
+        values: 900x40
+      - series: hamava_role{network="shop", cluster_name="eu", replica="eu-0", role="member"}
+        values: 1x40
+      - series: hamava_lag_rounds{network="shop", cluster_name="eu", replica="eu-4"}
+        values: 900x40
+      - series: hamava_role{network="shop", cluster_name="eu", replica="eu-4", role="member"}
+        values: 0x40
+    alert_rule_test:
+      - {eval_time: 4m, alertname: HamavaReplicaLagging, exp_alerts: []}
+      - eval_time: 6m
+        alertname: HamavaReplicaLagging
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, cluster_name: eu, replica: eu-0}
+            exp_annotations:
+              summary: eu-0 of shop is 900 rounds behind its cluster.
+              runbook: docs/alerts.md#hamavareplicalagging
+
+  - name: the replica that differs is named, though it blames the others
+    interval: 10s
+    input_series:
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-0", peer="eu-3"}
+        values: 0x3 1x6
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-1", peer="eu-3"}
+        values: 0x3 1x6
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-2", peer="eu-3"}
+        values: 0x3 1x6
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-1", peer="eu-0"}
+        values: 0x10
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-2", peer="eu-0"}
+        values: 0x10
+      - series: hamava_peer_diverged{network="shop", cluster_name="eu", replica="eu-3", peer="eu-0"}
+        values: 0x3 1x6
+    alert_rule_test:
+      - {eval_time: 20s, alertname: HamavaDigestsDiverged, exp_alerts: []}
+      - eval_time: 50s
+        alertname: HamavaDigestsDiverged
+        exp_alerts:
+          - exp_labels: {severity: critical, network: shop, cluster_name: eu, peer: eu-3}
+            exp_annotations:
+              summary: The state of eu-3 of shop differs from its cluster's.
+              runbook: docs/alerts.md#hamavadigestsdiverged
+
+  - name: the store fills
+    interval: 10s
+    input_series:
+      - series: hamava_store_size_bytes{network="shop", cluster_name="eu", replica="eu-0"}
+        values: 70x36 85x36
+      - series: hamava_store_quota_bytes{network="shop", cluster_name="eu", replica="eu-0"}
+        values: 100x73
+    alert_rule_test:
+      - {eval_time: 6m, alertname: HamavaQuotaNear, exp_alerts: []}
+      - eval_time: 12m
+        alertname: HamavaQuotaNear
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop}
+            exp_annotations:
+              summary: The store of shop is at 85% of its quota.
+              runbook: docs/alerts.md#hamavaquotanear
+
+  - name: scaling does not end
+    interval: 10s
+    input_series:
+      - series: hamava_operator_scaling{hamava_namespace="shop", hamava_cluster="eu"}
+        values: 1x100
+      - series: hamava_operator_scaling{hamava_namespace="shop", hamava_cluster="us"}
+        values: 1x60 0x40
+      - series: hamava_role{network="shop", cluster_name="eu", replica="eu-4", role="learner"}
+        values: 1x100
+      - series: hamava_role{network="shop", cluster_name="eu", replica="eu-0", role="member"}
+        values: 1x100
+    alert_rule_test:
+      - {eval_time: 14m, alertname: HamavaScalingStuck, exp_alerts: []}
+      - eval_time: 16m
+        alertname: HamavaScalingStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, hamava_namespace: shop, hamava_cluster: eu}
+            exp_annotations:
+              summary: shop/eu has been scaling for 15 minutes.
+              runbook: docs/alerts.md#hamavascalingstuck
+      - eval_time: 16m
+        alertname: HamavaMembershipChangeStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, cluster_name: eu, replica: eu-4, role: learner}
+            exp_annotations:
+              summary: eu-4 of shop has had the role learner for 15 minutes.
+              runbook: docs/alerts.md#hamavamembershipchangestuck
