@@ -1,0 +1,61 @@
+//! Where the load goes.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use hamava_client::{Client, Consistency};
+use hyper::header::AUTHORIZATION;
+use hyper::{Request, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+
+use super::workload::Operation;
+use crate::http::Http;
+
+/// Longer than a gateway's own timeout, so that its account of a failure arrives.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// One region's way into a store.
+#[derive(Clone)]
+pub struct Target(Way);
+
+#[derive(Clone)]
+enum Way {
+    Client(Client),
+    Gateway { http: Http, url: String, token: Option<String> },
+}
+
+impl Target {
+    /// The replicas themselves, through the client library.
+    pub fn client(client: Client) -> Self {
+        Self(Way::Client(client))
+    }
+
+    /// A gateway's HTTP API at `http://host:port`.
+    pub fn gateway(url: &str, token: Option<String>) -> Self {
+        Self(Way::Gateway { http: Http::multiplexed(TIMEOUT), url: url.into(), token })
+    }
+
+    pub(super) async fn perform(&self, operation: Operation, local: bool) -> Result<()> {
+        match (&self.0, operation) {
+            (Way::Client(client), Operation::Read(key)) => {
+                client.get(key, if local { Consistency::Local } else { Consistency::Linearizable }).await?;
+            }
+            (Way::Client(client), Operation::Write(key, value)) => drop(client.put(key, value).await?),
+            (Way::Gateway { http, url, token }, operation) => {
+                let at = |key: &[u8], query| format!("{url}/v1/kv/{}{query}", percent_encode(key, NON_ALPHANUMERIC));
+                let (is_read, query) = (matches!(operation, Operation::Read(_)), "?consistency=local");
+                let (head, body) = match operation {
+                    Operation::Read(key) => (Request::get(at(&key, if local { query } else { "" })), Bytes::new()),
+                    Operation::Write(key, value) => (Request::put(at(&key, "")), value),
+                };
+                let head = token.iter().fold(head, |head, token| head.header(AUTHORIZATION, format!("Bearer {token}")));
+                let response = http.send(head.body(body)?).await?;
+                if !(response.status().is_success() || is_read && response.status() == StatusCode::NOT_FOUND) {
+                    bail!("{}: {}", response.status(), crate::output::printable(response.body().trim_ascii()));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! The command line, and how a command's end becomes an exit code.
+
+pub(crate) mod found;
+pub(crate) mod replica;
+
+mod bench;
+mod clients;
+mod data;
+mod gateway;
+mod keygen;
+mod membership;
+mod quota;
+mod status;
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tokio::runtime::Builder;
+
+use crate::{dev, output};
+
+/// A key-value store across regions that stays correct while some replicas lie
+#[derive(Debug, Parser)]
+#[command(name = "hamava", version, after_help = "Start with `hamava dev`.")]
+struct Line {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run a whole network on this machine
+    Dev(dev::Args),
+    /// Print the value of a key
+    Get(data::Get),
+    /// Set a key
+    Put(data::Put),
+    /// Delete a key, or all keys with a prefix
+    Del(data::Del),
+    /// List keys in order
+    List(data::List),
+    /// Print changes as they happen
+    Watch(data::Watch),
+    /// Show the health of clusters and replicas
+    Status(status::Args),
+    /// Measure throughput and latency
+    Bench(bench::Args),
+    /// Run one replica
+    Replica(replica::Args),
+    /// Serve the HTTP and etcd APIs of one cluster
+    Gateway(gateway::Args),
+    /// Make a key for the authority or a client, and print its public half
+    Keygen(keygen::Args),
+    /// Found a network on replicas that are running
+    Found(found::Args),
+    /// Add, replace, remove and list replicas
+    #[command(subcommand)]
+    Member(membership::Member),
+    /// Add and remove whole clusters
+    #[command(subcommand)]
+    Cluster(membership::Cluster),
+    /// Admit, revoke and list client keys
+    #[command(subcommand)]
+    Client(clients::Command),
+    /// Show how full the store is, or set its limits
+    Quota(quota::Args),
+}
+
+impl Command {
+    async fn run(self) -> Result<()> {
+        match self {
+            Self::Dev(args) => args.run().await,
+            Self::Get(args) => args.run().await,
+            Self::Put(args) => args.run().await,
+            Self::Del(args) => args.run().await,
+            Self::List(args) => args.run().await,
+            Self::Watch(args) => args.run().await,
+            Self::Status(args) => status::run(args).await,
+            Self::Bench(args) => args.run().await,
+            Self::Replica(args) => replica::run(args).await,
+            Self::Gateway(args) => args.run().await,
+            Self::Keygen(args) => keygen::run(args),
+            Self::Found(args) => args.run().await,
+            Self::Member(command) => command.run().await,
+            Self::Cluster(command) => command.run().await,
+            Self::Client(command) => command.run().await,
+            Self::Quota(args) => args.run().await,
+        }
+    }
+
+    /// Only these have enough work for more than one thread. A replica's protocol has a thread of its own.
+    fn is_parallel(&self) -> bool {
+        matches!(self, Self::Gateway(_) | Self::Bench(_))
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let command = Line::parse().command;
+    let mut builder = if command.is_parallel() { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    let result = builder.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(command.run());
+        // A name that is still being resolved must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wanted, as in `hamava list | head`.
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {error:#}"));
+            ExitCode::from(exit_code(&error))
+        }
+    }
+}
+
+/// clap exits with 2 on a bad command line.
+fn exit_code(error: &anyhow::Error) -> u8 {
+    match error.downcast_ref() {
+        Some(hamava_client::Error::Unknown(_)) => 4,
+        _ if error.is::<data::Unmet>() => 3,
+        _ => 1,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_flags_clash() {
+        <super::Line as clap::CommandFactory>::command().debug_assert();
+    }
+}

@@ -1,0 +1,104 @@
+//! How a command finds its network: by `--seeds`, or else in the data directory of `hamava dev`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hamava_client::admin::{self, Admin, Progress};
+use hamava_client::{Client, Config, Consistency, Directory, Membership, PublicKey};
+use hamava_net::keys;
+
+use crate::dev::{Endpoints, Home};
+use crate::{output, parse};
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct Connection {
+    /// Replicas of one cluster [default: those of `hamava dev`]
+    #[arg(long, env = "HAMAVA_SEEDS", value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::address)]
+    seeds: Vec<String>,
+    /// The secret key to sign with [default: the authority's of `hamava dev`]
+    #[arg(long, env = "HAMAVA_KEY_FILE", value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// The authority's public key [default: that of `hamava dev`; with --seeds, that of --key-file]
+    #[arg(long, env = "HAMAVA_AUTHORITY", value_name = "KEY", value_parser = parse::public_key)]
+    authority: Option<PublicKey>,
+    /// The cluster to talk to [default: that of the seeds, or the first by name]
+    #[arg(long, env = "HAMAVA_CLUSTER", value_name = "NAME", value_parser = parse::name)]
+    cluster: Option<String>,
+    /// The data directory of a running `hamava dev`
+    #[arg(long, value_name = "DIR", default_value = Home::DEFAULT)]
+    data_dir: PathBuf,
+    /// How long one request may take
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse::positive_duration)]
+    timeout: Duration,
+}
+
+impl Connection {
+    /// The settings for the first contact. With seeds, they lead to the seeds' cluster whatever `--cluster` says.
+    pub(crate) fn config(&self) -> Result<Config> {
+        let key = self.key_file.as_ref().map(keys::read_secret).transpose()?;
+        let config = if self.seeds.is_empty() {
+            let home = Home::new(&self.data_dir);
+            let seeds = Endpoints::read(&home)?.seeds(self.cluster.as_deref())?;
+            let authority = keys::read_secret(home.authority_key())?;
+            Config::new(seeds, self.authority.unwrap_or(authority.public()), key.unwrap_or(authority))
+        } else {
+            let key = key.context("--seeds needs --key-file, with a key that the network has admitted")?;
+            Config::new(&self.seeds, self.authority.unwrap_or(key.public()), key)
+        };
+        Ok(Config { timeout: self.timeout, ..config })
+    }
+
+    pub(crate) async fn client(&self) -> Result<Client> {
+        let config = self.config()?;
+        let client = Client::connect(config.clone()).await?;
+        let Some(name) = self.cluster.as_ref().filter(|name| **name != client.membership().name) else {
+            return Ok(client);
+        };
+        let directory = client.directory(Consistency::Local).await?;
+        let seeds = cluster_named(&directory, name)?.members.iter().map(|member| member.address.clone()).collect();
+        Ok(Client::connect(Config { seeds, network: Some(client.network()), ..config }).await?)
+    }
+
+    /// One connection for each cluster of a `dev`, unless the flags name a single one.
+    pub(crate) fn each_cluster(&self) -> Result<Vec<Self>> {
+        if self.cluster.is_some() || !self.seeds.is_empty() {
+            return Ok(vec![self.clone()]);
+        }
+        let names = Endpoints::read(&Home::new(&self.data_dir))?.clusters.into_keys();
+        Ok(names.map(|name| Self { cluster: Some(name), ..self.clone() }).collect())
+    }
+
+    pub(crate) async fn admin(&self) -> Result<Admin> {
+        Ok(Admin::new(self.client().await?)?)
+    }
+}
+
+/// The members of the cluster `name`.
+pub(crate) fn cluster_named<'a>(directory: &'a Directory, name: &str) -> Result<&'a Membership> {
+    let clusters = || directory.seats.iter().map(|seat| &seat.membership);
+    clusters().find(|cluster| cluster.name == name).with_context(|| no_cluster(name, clusters().map(|it| &it.name)))
+}
+
+pub(crate) fn no_cluster<'a>(name: &str, known: impl Iterator<Item = &'a String>) -> String {
+    format!("the network has no cluster {name}, only {}", known.map(String::as_str).collect::<Vec<_>>().join(", "))
+}
+
+/// The flag of commands that wait for a change of the network.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub(crate) struct Patience {
+    /// How long to wait for the change; the command is safe to repeat
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse::positive_duration)]
+    pub(crate) wait: Duration,
+}
+
+impl Patience {
+    /// Repeats `step` until it is done, and says on standard error what it waits for.
+    pub(crate) async fn until_done<F>(self, step: impl FnMut() -> F) -> Result<()>
+    where
+        F: Future<Output = Result<Progress, hamava_client::Error>>,
+    {
+        Ok(admin::until_done(self.wait, step, |reason| output::note(format_args!("waiting: {reason}"))).await?)
+    }
+}

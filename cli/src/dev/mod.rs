@@ -1,0 +1,186 @@
+//! `hamava dev`: a whole network on loopback, with one process for each replica and gateway.
+
+mod child;
+mod control;
+mod endpoints;
+mod home;
+mod plan;
+mod ports;
+mod scale;
+mod spec;
+mod supervisor;
+
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use hamava_protocol::limits::MAX_WINDOW;
+use hamava_protocol::{Engine, Genesis};
+
+use control::Order;
+pub use endpoints::{ClusterEndpoints, Endpoints, ReplicaEndpoints};
+pub(crate) use home::Home;
+use plan::Plan;
+use spec::{Clusters, Tuning};
+use supervisor::Supervisor;
+
+use crate::connection::Patience;
+use crate::output::{self, Table};
+use crate::{parse, shutdown};
+
+const DEFAULT_BASE_PORT: u16 = 7100;
+/// How long the children of a `dev` that was killed get to notice it.
+const ORPHAN_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// Where the network lives; the same directory resumes it
+    #[arg(long, global = true, value_name = "DIR", default_value = Home::DEFAULT)]
+    data_dir: PathBuf,
+    /// The clusters and their sizes, each perhaps with its engine, as in eu=7:bftsmart [default: us=4,eu=4,asia=4]
+    #[arg(long, value_name = "NAME=SIZE,...", value_parser = Clusters::parse)]
+    clusters: Option<Clusters>,
+    /// How clusters order their batches: hotstuff or bftsmart [default: hotstuff]
+    #[arg(long, global = true, value_parser = parse::engine)]
+    engine: Option<Engine>,
+    /// How many rounds a cluster may run ahead; 1 is the paper's lock step [default: 8]
+    #[arg(long, value_name = "ROUNDS", value_parser = clap::value_parser!(u64).range(1..=MAX_WINDOW))]
+    window: Option<u64>,
+    /// The first port, with a hundred for each cluster; 0 chooses free ones [default: 7100]
+    #[arg(long, value_name = "N")]
+    base_port: Option<u16>,
+    #[command(flatten)]
+    tuning: Tuning,
+    /// Stop when standard input ends
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Change a cluster's size while it serves; a new name adds a cluster, and 0 removes one
+    Scale {
+        /// The cluster's name
+        #[arg(value_parser = spec::cluster_name)]
+        cluster: String,
+        /// How many replicas it is to have
+        size: usize,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Start replicas or gateways that died
+    Start {
+        /// Their names, such as eu-2 or eu-gateway
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+        #[command(flatten)]
+        patience: Patience,
+    },
+}
+
+impl Args {
+    pub(crate) async fn run(mut self) -> Result<()> {
+        let home = Home::new(&self.data_dir);
+        let order = match self.command.take() {
+            None => return self.serve(home).await,
+            Some(Command::Start { names, patience }) => Order::Start { names, timeout: patience.wait },
+            Some(Command::Scale { cluster, size, patience }) => {
+                let engine = self.engine.map(|engine| parse::engine_name(engine).into());
+                Order::Scale { cluster, size, engine, timeout: patience.wait }
+            }
+        };
+        Ok(output::line(control::send(&home, order).await?)?)
+    }
+
+    async fn serve(self, home: Home) -> Result<()> {
+        let shutdown = shutdown::requested(self.exit_with_stdin)?;
+        let (plan, _lock) = self.prepare(&home).await?;
+        let supervisor = Arc::new(Supervisor::new(home.clone(), plan, self.tuning)?);
+        let running = async {
+            supervisor.launch().await?;
+            let orders = control::listen(supervisor.clone()).await?;
+            supervisor.publish()?;
+            // Nobody may be reading, and the network serves all the same.
+            let _ = output::line(welcome(&home, &supervisor.plan()));
+            orders.await;
+            Ok(())
+        };
+        let result: Result<()> = tokio::select! {
+            result = running => result,
+            () = shutdown => Ok(()),
+        };
+        let withdrawn = home.unpublish();
+        supervisor.stop_all().await;
+        result.and(withdrawn)
+    }
+
+    /// Locks the directory and settles the plan. All that can be refused is tried before anything is written.
+    async fn prepare(&self, home: &Home) -> Result<(Plan, File)> {
+        let directory = home.path().display();
+        let lock = home.path().exists().then(|| home.lock()).transpose()?;
+        let plan = match lock.is_some().then(|| home.read_plan()).transpose()?.flatten().filter(|plan| plan.founded) {
+            Some(plan) => {
+                plan.check_flags(self.clusters.as_ref(), self.engine, self.window, self.base_port)
+                    .with_context(|| format!("the data directory {directory} belongs to another network"))?;
+                plan
+            }
+            None => Plan::new(
+                &self.clusters.clone().unwrap_or_default(),
+                self.engine.unwrap_or(Engine::HotStuff),
+                self.window.unwrap_or(Genesis::DEFAULT_WINDOW),
+                self.base_port.unwrap_or(DEFAULT_BASE_PORT),
+            )?,
+        };
+        let (began, was_killed) = (Instant::now(), home.control().exists());
+        while let Err(error) = ports::check_free(plan.ports()).and_then(|()| home.check_replicas_unlocked()) {
+            if !was_killed || began.elapsed() > ORPHAN_TIMEOUT {
+                return Err(error);
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(home.path());
+        made.with_context(|| format!("cannot make the data directory {directory}"))?;
+        let lock = lock.map_or_else(|| home.lock(), Ok)?;
+        home.unpublish()?;
+        if !plan.founded {
+            home.write_plan(&plan)?;
+            home::remove_directory(&home.replicas())?;
+        }
+        std::fs::create_dir_all(home.logs()).with_context(|| home.logs().display().to_string())?;
+        Ok((plan, lock))
+    }
+}
+
+fn welcome(home: &Home, plan: &Plan) -> String {
+    let mut table = Table::new(["CLUSTER", "REPLICAS", "ENGINE", "HTTP", "ETCD"]);
+    for cluster in &plan.clusters {
+        let (size, engine) = (cluster.replicas.len().to_string(), parse::engine_name(cluster.engine).into());
+        table.row([cluster.name.clone(), size, engine, cluster.gateway_url(), plan::loopback(cluster.etcd_port)]);
+    }
+    let (Some(first), Some(last)) = (plan.clusters.first(), plan.clusters.last()) else {
+        return table.to_string();
+    };
+    // Under `cargo run`, the binary is not on the PATH.
+    let program = std::env::args().next().unwrap_or_else(|| "hamava".into());
+    let (here, there, flag) = (first.gateway_url(), last.gateway_url(), home.flag());
+    let (name, larger) = (&first.name, first.replicas.len() + 3);
+    let (logs, prometheus) = (home.logs(), home.prometheus_config());
+    format!(
+        "Hamava is serving.\n\n{table}\nTry, in another terminal:\n  \
+         curl -X PUT -d world {here}/v1/kv/hello\n  \
+         curl {there}/v1/kv/hello\n  \
+         {program} status{flag}\n  \
+         {program} dev scale {name} {larger}{flag}\n  \
+         {program} bench{flag}\n\n\
+         Logs are in {}, and {} scrapes all processes.\n\
+         Ctrl-C stops the network, and the same command resumes it.",
+        logs.display(),
+        prometheus.display(),
+    )
+}

@@ -1,0 +1,181 @@
+//! The network of a history, and the faults that it suffers. Each fault checks that it has had its effect.
+
+use hamava_client::Client;
+use hamava_net::status::Role;
+
+use super::clients::Clients;
+use super::wires::Wires;
+use crate::harness::{Machines, signal, status_at, wait_until};
+
+pub const CLUSTERS: [&str; 3] = ["us", "eu", "asia"];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// SIGKILL of every cluster's leader.
+    KillLeaders,
+    /// A leader hears its clients and no replica, so it keeps an old state that it could serve.
+    IsolateLeader,
+    /// A replica joins.
+    Grow,
+    /// SIGSTOP of a leader, which wakes up believing that it leads.
+    StopLeader,
+    /// A region hears no other, and is still heard.
+    DeafenRegion,
+    /// A leader leaves.
+    Shrink,
+    /// A cluster falls into two halves without a quorum.
+    SplitCluster,
+    /// SIGKILL of a whole cluster.
+    KillCluster,
+    /// A cluster is added, and removed again.
+    VisitingCluster,
+    /// SIGKILL of every replica.
+    KillEverything,
+}
+
+impl Fault {
+    pub const ALL: [Self; 10] = [
+        Self::KillLeaders,
+        Self::IsolateLeader,
+        Self::Grow,
+        Self::StopLeader,
+        Self::DeafenRegion,
+        Self::Shrink,
+        Self::SplitCluster,
+        Self::KillCluster,
+        Self::VisitingCluster,
+        Self::KillEverything,
+    ];
+}
+
+pub struct Nemesis {
+    machines: Machines,
+    wires: Wires,
+    /// How many replicas have been started, which keeps their names apart.
+    started: usize,
+    /// How many faults there have been. The clusters take turns at suffering them.
+    faults: usize,
+}
+
+impl Nemesis {
+    pub fn new() -> Self {
+        let mut nemesis = Self { machines: Machines::new(), wires: Wires::new(), started: 0, faults: 0 };
+        let plans = [("us", "hotstuff"), ("eu", "bftsmart"), ("asia", "hotstuff")];
+        let plans = plans.map(|(cluster, engine)| nemesis.start_cluster(cluster, engine));
+        nemesis.machines.found(&plans);
+        nemesis
+    }
+
+    pub fn client(&self, cluster: &str) -> Client {
+        self.machines.client(cluster)
+    }
+
+    pub fn assert_agreement(&self) {
+        self.machines.assert_agreement();
+    }
+
+    /// Inflicts a fault, and repairs it.
+    pub fn inflict(&mut self, fault: Fault, clients: &Clients) {
+        // `Shrink` comes three faults after `Grow`, and so in the same cluster.
+        let cluster = CLUSTERS[self.faults % CLUSTERS.len()];
+        self.faults += 1;
+        let (all, ours, leader) = (self.machines.running(), self.replicas(cluster), self.leader(cluster));
+        match fault {
+            Fault::KillLeaders => {
+                let leaders = CLUSTERS.map(|cluster| self.leader(cluster));
+                leaders.iter().for_each(|name| self.machines.kill(name));
+                clients.advance();
+                self.restart(&leaders);
+            }
+            Fault::IsolateLeader => {
+                let alone = std::slice::from_ref(&leader);
+                self.wires.cut(alone, &all);
+                self.wires.cut(&all, alone);
+                clients.advance();
+                let round = |name: &String| self.machines.status(name).executed_round;
+                wait_until("the isolated leader is left behind", || {
+                    all.iter().all(|other| *other == leader || round(other) > round(&leader).map(|round| round + 8))
+                });
+            }
+            Fault::StopLeader => {
+                signal("STOP", &[self.machines.pid(&leader)]);
+                clients.advance();
+                signal("CONT", &[self.machines.pid(&leader)]);
+            }
+            Fault::DeafenRegion => {
+                self.wires.cut(&all.into_iter().filter(|name| !ours.contains(name)).collect::<Vec<_>>(), &ours);
+                self.stall();
+            }
+            Fault::SplitCluster => {
+                let (left, right) = ours.split_at(ours.len() / 2);
+                self.wires.cut(left, right);
+                self.wires.cut(right, left);
+                self.stall();
+            }
+            Fault::KillCluster => self.restart(&ours),
+            Fault::KillEverything => self.restart(&all),
+            Fault::Grow => {
+                let url = self.start(cluster);
+                self.machines.run_at(cluster, &["member", "add", cluster, &url]).ok();
+            }
+            Fault::Shrink => {
+                self.machines.run_at(cluster, &["member", "remove", cluster, &leader]).ok();
+                wait_until("the leaver is released", || self.machines.status(&leader).role == Role::Left);
+                self.machines.kill(&leader);
+            }
+            Fault::VisitingCluster => {
+                let plan = self.start_cluster("mars", "bftsmart");
+                self.machines.run_at(cluster, &["cluster", "add", &plan]).ok();
+                clients.advance();
+                self.machines.run_at(cluster, &["cluster", "remove", "mars"]).ok();
+                self.replicas("mars").iter().for_each(|name| self.machines.kill(name));
+            }
+        }
+        self.wires.heal();
+    }
+
+    /// Waits until no replica has executed a round for longer than the remote timeout.
+    fn stall(&self) {
+        let rounds = || self.machines.running().iter().map(|name| self.machines.status(name).executed_round).collect();
+        wait_until("the partition stalls the network", || {
+            let before: Vec<_> = rounds();
+            std::thread::sleep(hamava_protocol::Config::default().remote_timeout.mul_f64(1.25));
+            rounds() == before
+        });
+    }
+
+    fn start_cluster(&mut self, cluster: &str, engine: &str) -> String {
+        format!("{cluster}:{engine}={}", [(); 4].map(|()| self.start(cluster)).join(","))
+    }
+
+    fn start(&mut self, cluster: &str) -> String {
+        let name = format!("{cluster}-{}", self.started);
+        self.started += 1;
+        let relay = self.wires.relay(&name, self.machines.reserve(&name));
+        let url = self.machines.start(&name, &["--advertise", &relay]);
+        self.wires.identify(&name, self.machines.pid(&name));
+        url
+    }
+
+    /// Kills those that run, all at once, and starts each again.
+    fn restart(&mut self, names: &[String]) {
+        let running = self.machines.running().into_iter().filter(|name| names.contains(name));
+        let pids: Vec<u32> = running.map(|name| self.machines.pid(&name)).collect();
+        if !pids.is_empty() {
+            signal("KILL", &pids);
+        }
+        for name in names {
+            self.machines.restart(name);
+            self.wires.identify(name, self.machines.pid(name));
+        }
+    }
+
+    fn replicas(&self, cluster: &str) -> Vec<String> {
+        self.machines.running().into_iter().filter(|name| name.starts_with(cluster)).collect()
+    }
+
+    fn leader(&self, cluster: &str) -> String {
+        let statuses = self.replicas(cluster).into_iter().filter_map(|name| status_at(&self.machines.url(&name)).ok());
+        statuses.max_by_key(|status| (status.epoch, status.view)).and_then(|status| status.leader).unwrap()
+    }
+}

@@ -1,0 +1,87 @@
+//! Starting, stopping and resuming `hamava dev`.
+
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use crate::harness::{Dev, is_running, request, signal, wait_until};
+
+#[test]
+fn the_run_command_serves_and_resumes_after_ctrl_c() {
+    let mut dev = Dev::start(&[]);
+    let revision = dev.gateway("us").put("hello", b"world");
+    assert_eq!(dev.gateway("asia").get("hello").unwrap(), "world");
+
+    let endpoints: Value =
+        serde_json::from_slice(&std::fs::read(dev.data_dir().join("endpoints.json")).unwrap()).unwrap();
+    let replica = &endpoints["clusters"]["eu"]["replicas"][0];
+    assert!(replica["pid"].is_u64() && std::path::Path::new(replica["dataDir"].as_str().unwrap()).is_dir());
+    let status = request("GET", &format!("{}/v1/status", replica["http"].as_str().unwrap()), &[], b"").unwrap().json();
+    assert_eq!([&status["name"], &status["cluster"], &status["role"]], ["eu-0", "eu", "member"]);
+    assert_eq!(status["members"]["us"], serde_json::json!(["us-0", "us-1", "us-2", "us-3"]));
+
+    for stop in ["INT", "TERM"] {
+        let children = dev.children();
+        assert_eq!(children.len(), 15);
+        assert_eq!(dev.stop(stop), Some(0));
+        assert!(!children.into_iter().any(is_running), "a child outlived SIG{stop}");
+        assert!(!dev.data_dir().join("endpoints.json").exists());
+        dev.run(&["get", "hello"]).fails_with(&["no network is running", "hamava dev"]);
+        dev.resume();
+        assert_eq!(dev.gateway("eu").get("hello").unwrap(), "world");
+    }
+    assert_eq!(dev.gateway("eu").put("hello", b"again"), revision + 1);
+    assert!(dev.output().contains("curl -X PUT"), "it does not say what to try");
+}
+
+#[test]
+fn no_child_outlives_a_dev_that_is_killed() {
+    let mut dev = Dev::start(&["--clusters", "eu=4"]);
+    dev.gateway("eu").put("kept", b"yes");
+    let children = dev.children();
+    signal("STOP", &[dev.pid("eu-3")]);
+    wait_until("eu-3 is stopped", || !cfg!(target_os = "linux") || stat(children[4])[0] == "T");
+    dev.stop("KILL");
+    dev.resume();
+    wait_until("the orphans are gone", || !children.iter().any(|pid| is_running(*pid)));
+    assert_eq!(dev.gateway("eu").get("kept").unwrap(), "yes");
+}
+
+#[test]
+fn the_papers_delays_apply_between_regions() {
+    let dev =
+        Dev::start(&["--clusters", "us=4,asia=4", "--wan", "paper", "--window", "1", "--batch-operations", "100"]);
+    let gateway = dev.gateway("us");
+    for _ in 0..3 {
+        // In lock step, a write waits for the other region to hear of the round and answer.
+        let start = Instant::now();
+        gateway.put("far", b"away");
+        assert!(start.elapsed() >= Duration::from_millis(107), "a write took only {:?}", start.elapsed());
+    }
+    assert_eq!(dev.gateway("asia").get("far").unwrap(), "away");
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "it reads /proc")]
+fn an_idle_replica_is_small_and_runs_no_rounds() {
+    let dev = Dev::start(&["--clusters", "eu=4"]);
+    dev.gateway("eu").put("hello", b"world");
+    let (pid, mut round) = (dev.pid("eu-1"), None);
+    // The kernel counts in hundredths of a second, whatever else the machine does.
+    let ticks = || stat(pid)[11..=12].iter().map(|field| field.parse::<u64>().unwrap()).sum::<u64>();
+    wait_until("a replica takes under 1% of a core, and no round runs", || {
+        round = dev.status("eu-1").executed_round;
+        let before = ticks();
+        std::thread::sleep(Duration::from_secs(3));
+        ticks() - before < 3 && dev.status("eu-1").executed_round == round
+    });
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    assert!(resident.trim_end_matches("kB").trim().parse::<u64>().unwrap() < 64 << 10, "it holds {resident}");
+}
+
+/// The fields of `/proc/PID/stat`, from the state on.
+fn stat(pid: u32) -> Vec<String> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    stat.rsplit_once(") ").unwrap().1.split(' ').map(String::from).collect()
+}

@@ -1,0 +1,12 @@
+//! Tests of real processes, driven through the `hamava` command and the public APIs.
+
+mod bad_input;
+mod commands;
+mod faults;
+mod full_disk;
+mod harness;
+mod histories;
+mod lifecycle;
+mod plain_machines;
+mod real_input;
+mod scaling;
