@@ -1,0 +1,25 @@
+# Joins us, from the namespace hamava of the GKE cluster hamava-eu. See docs/kubernetes-regions.md.
+apiVersion: hamava.io/v1alpha1
+kind: HamavaCluster
+metadata:
+  name: eu
+spec:
+  replicas: 4
+  join:
+    addresses:
+      - us-0.hamava-us.us-west1.us-replicas.hamava.svc.clusterset.local:7000
+      - us-1.hamava-us.us-west1.us-replicas.hamava.svc.clusterset.local:7000
+      - us-2.hamava-us.us-west1.us-replicas.hamava.svc.clusterset.local:7000
+      - us-3.hamava-us.us-west1.us-replicas.hamava.svc.clusterset.local:7000
+  authoritySecret: hamava-authority
+  advertise:
+    gke: {membership: hamava-eu, location: europe-west3}
+  storage: {size: 100Gi, className: premium-rwo}
+  resources:
+    requests: {cpu: 2, memory: 4Gi}
+    limits: {memory: 4Gi}
+  placement:
+    zoneSpread: Required
+  gateway:
+    resources:
+      requests: {cpu: 500m, memory: 512Mi}

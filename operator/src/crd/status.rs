@@ -1,0 +1,65 @@
+//! What the operator reports. It holds no round or time of day, so an unchanged cluster causes no writes.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::KubeSchema;
+use serde::{Deserialize, Serialize};
+
+/// The cluster as last seen.
+#[derive(Serialize, Deserialize, KubeSchema, Clone, Debug, Default, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct HamavaClusterStatus {
+    /// The generation of the spec that this status answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+
+    /// Available: the cluster serves. Ready: it also matches its spec; if not, the reason says what the operator does
+    /// or waits for. Degraded: something needs a person.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
+    pub conditions: Vec<Condition>,
+
+    /// How many replicas the certified membership has.
+    #[serde(default)]
+    pub members: i32,
+
+    /// How many of the members answer and have caught up.
+    #[serde(default)]
+    pub healthy_members: i32,
+
+    /// How many members may fail or lie.
+    #[serde(default)]
+    pub faults_tolerated: i32,
+
+    /// The member that leads the cluster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader: Option<String>,
+
+    /// The members' addresses, for another region's spec.join.addresses.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<String>,
+
+    /// The names of the network's clusters.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub clusters: Vec<String>,
+
+    /// The network's id, for another region's spec.join.network.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network: Option<String>,
+
+    /// The authority's public key, which is all that a client needs to trust.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authority: Option<String>,
+
+    /// The Secret that holds the authority's private key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authority_secret: Option<String>,
+
+    /// The size of the smallest volume claim.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    pub volume_size: Option<String>,
+
+    /// The label selector of the replicas' pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<String>,
+}

@@ -1,0 +1,189 @@
+//! Gathers the facts of one cluster. Everything is read afresh: a decision to delete must not rest on a cache.
+
+mod links;
+mod pods;
+mod secrets;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use hamava_client::admin::Admin;
+use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace, PersistentVolumeClaim, Pod};
+use kube::api::ListParams;
+use kube::{Api, Client, ResourceExt};
+
+pub use secrets::{Authority, GatewaySecrets};
+
+use crate::controller::{Guarded, Pass};
+use crate::crd::HamavaCluster;
+use crate::memory::Memory;
+use crate::names::{DATA_VOLUME, TEMPLATE_HASH, ordinal};
+use crate::plan::{Facts, Reason, Volume};
+use crate::quantity;
+use crate::record::Record;
+use crate::resources::stateful_set;
+use crate::status::{AVAILABLE, DEGRADED};
+
+/// The facts, and what is needed to act on them.
+pub struct Observation {
+    /// What the plan is made from.
+    pub facts: Facts,
+    /// What is wrong, and leaves the replicas' steps possible.
+    pub problems: Vec<Reason>,
+    /// The authority, unless there is an obstacle.
+    pub authority: Option<Authority>,
+    /// The gateways' Secrets, unless one is among the problems.
+    pub gateway: Option<GatewaySecrets>,
+    /// The version of the record's ConfigMap.
+    pub record_version: Option<String>,
+    /// The replicas' StatefulSet.
+    pub set: Option<StatefulSet>,
+    /// The replicas' pods.
+    pub pods: BTreeMap<usize, Pod>,
+    /// The replicas' claims.
+    pub claims: BTreeMap<usize, PersistentVolumeClaim>,
+    /// The connection to this cluster, if it answered.
+    pub home: Option<Admin>,
+    /// The connection to another cluster, if one was needed and answered.
+    pub peer: Option<Admin>,
+}
+
+impl Observation {
+    /// What the smallest claim requests.
+    pub fn smallest_claim(&self) -> Option<&str> {
+        let live = self.claims.values().filter(|claim| claim.metadata.deletion_timestamp.is_none());
+        live.filter_map(requested).min_by_key(|size| quantity::bytes(size))
+    }
+}
+
+/// The size that a claim requests.
+pub fn requested(claim: &PersistentVolumeClaim) -> Option<&str> {
+    Some(&claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0)
+}
+
+/// Looks at a cluster. The only things that this writes are the Secrets that a new cluster lacks.
+pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation> {
+    let cluster = pass.cluster;
+    let (name, deleting) = (cluster.name_any(), cluster.metadata.deletion_timestamp.is_some());
+    // The StatefulSet before its pods: one that was seen to be smaller makes no pod that the list misses.
+    let set = pass.api::<StatefulSet>().get_opt(&name).await?;
+    let selected = ListParams::default().labels(&cluster.replica_query());
+    let (pods, claims, map, deployment) = tokio::try_join!(
+        async { pass.api::<Pod>().list(&selected).await },
+        async { pass.api::<PersistentVolumeClaim>().list(&selected).await },
+        async { pass.api::<ConfigMap>().get_opt(&cluster.record_name()).await },
+        async { pass.api::<Deployment>().get_opt(&cluster.gateway_name()).await },
+    )?;
+    let pods = by_ordinal(&name, pods.items);
+    let claims = by_ordinal(&format!("{DATA_VOLUME}-{name}"), claims.items);
+
+    let record = map.as_ref().map(Record::parse).transpose().map_err(|cause| {
+        Reason::new("RecordUnreadable", format!("cannot read the ConfigMap {}: {cause}", cluster.record_name()))
+    });
+    let stranger =
+        set.as_ref().filter(|set| !cluster.made(&set.metadata)).map(|_| Reason::name_taken("StatefulSet", &name));
+    let set = set.filter(|_| stranger.is_none());
+    let sponsor = match cluster.spec.join.as_ref().and_then(|join| join.cluster.as_ref()) {
+        Some(name) => pass.api::<Guarded>().get_opt(name).await?.and_then(|sponsor| sponsor.0.ok()),
+        None => None,
+    };
+    let authority = match (stranger, &record) {
+        (Some(reason), _) => Err(reason),
+        (None, Err(reason)) => Err(reason.clone()),
+        (None, Ok(record)) => secrets::authority(pass, record.as_ref(), sponsor.as_ref(), claims.is_empty()).await?,
+    };
+    let (gateway, problems) = match secrets::gateway(pass, authority.is_ok()).await? {
+        Ok(secrets) => (Some(secrets), Vec::new()),
+        Err(problem) => (None, Vec::from_iter(problem)),
+    };
+
+    let template =
+        authority.as_ref().ok().map(|known| stateful_set::template_hash(cluster, pass.image, known.key.public()));
+    let unobserved = authority.as_ref().err().map_or("it was not asked", |reason| &reason.message).to_owned();
+    let mut facts = Facts {
+        desired: usize::try_from(cluster.spec.replicas)?,
+        founds: cluster.spec.found.is_some(),
+        min_ready: Duration::from_secs(u64::try_from(cluster.spec.min_ready_seconds)?),
+        deleting,
+        paused: cluster.spec.paused,
+        obstacle: authority.as_ref().err().cloned(),
+        record: record.ok().flatten(),
+        had_network: cluster.status.as_ref().is_some_and(|status| status.network.is_some()),
+        size: set.as_ref().and_then(|set| usize::try_from(set.spec.as_ref()?.replicas?).ok()),
+        template_current: set.as_ref().zip(template.as_ref()).is_some_and(|(set, hash)| has_template(set, hash)),
+        pods: pods::examine(&pods, template.as_deref(), memory).await,
+        volumes: claims.iter().map(|(ordinal, claim)| (*ordinal, volume(claim))).collect(),
+        home: Err(unobserved.clone()),
+        peer: Err(unobserved),
+        peer_starting: sponsor.as_ref().is_some_and(is_starting),
+        gateway_key: gateway.as_ref().map(|secrets| secrets.key),
+        gateways_ready: deployment.as_ref().is_some_and(has_rolled_out),
+        siblings: if deleting { siblings(pass).await? } else { Vec::new() },
+        name,
+    };
+    let (home, peer) = match &authority {
+        Ok(authority) => links::consult(cluster, sponsor.as_ref(), authority, &mut facts, memory).await,
+        Err(_) => (None, None),
+    };
+    Ok(Observation {
+        facts,
+        problems,
+        authority: authority.ok(),
+        gateway,
+        record_version: map.and_then(|map| map.metadata.resource_version),
+        set,
+        pods,
+        claims,
+        home,
+        peer,
+    })
+}
+
+/// Whether the namespace is being deleted.
+pub async fn namespace_is_terminating(client: &Client, namespace: &str) -> Result<bool> {
+    let namespace = Api::<Namespace>::all(client.clone()).get_metadata(namespace).await?;
+    Ok(namespace.metadata.deletion_timestamp.is_some())
+}
+
+fn by_ordinal<K: ResourceExt>(prefix: &str, objects: Vec<K>) -> BTreeMap<usize, K> {
+    objects.into_iter().filter_map(|object| Some((ordinal(prefix, &object.name_any())?, object))).collect()
+}
+
+fn volume(claim: &PersistentVolumeClaim) -> Volume {
+    match claim.status.as_ref().and_then(|status| status.phase.as_deref()) {
+        _ if claim.metadata.deletion_timestamp.is_some() => Volume::Terminating,
+        Some("Lost") => Volume::Lost,
+        _ if claim.spec.as_ref().is_some_and(|spec| spec.volume_name.is_some()) => Volume::Bound,
+        _ => Volume::Unbound,
+    }
+}
+
+fn has_template(set: &StatefulSet, hash: &str) -> bool {
+    let stamped =
+        set.spec.as_ref().and_then(|spec| spec.template.metadata.as_ref()?.annotations.as_ref()?.get(TEMPLATE_HASH));
+    let noticed = set.status.as_ref().is_some_and(|status| status.observed_generation == set.metadata.generation);
+    stamped.is_some_and(|stamped| stamped == hash) && noticed && set.metadata.deletion_timestamp.is_none()
+}
+
+fn has_rolled_out(deployment: &Deployment) -> bool {
+    let wanted = deployment.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(0);
+    deployment.status.as_ref().is_some_and(|status| {
+        let counts = [status.replicas, status.updated_replicas, status.available_replicas];
+        status.observed_generation == deployment.metadata.generation && counts.iter().all(|n| n.unwrap_or(0) == wanted)
+    })
+}
+
+fn is_starting(cluster: &HamavaCluster) -> bool {
+    cluster.status.as_ref().is_none_or(|status| !status.holds(AVAILABLE) && !status.holds(DEGRADED))
+}
+
+async fn siblings(pass: &Pass<'_>) -> Result<Vec<String>> {
+    let network = |cluster: &HamavaCluster| cluster.status.as_ref()?.network.clone();
+    let all = pass.api::<Guarded>().list(&ListParams::default()).await?;
+    let others =
+        all.items.into_iter().filter_map(|other| other.0.ok()).filter(|other| other.uid() != pass.cluster.uid());
+    let ours = network(pass.cluster);
+    Ok(others.filter(|other| ours.is_some() && network(other) == ours).map(|other| other.name_any()).collect())
+}

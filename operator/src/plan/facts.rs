@@ -1,0 +1,171 @@
+//! What was observed of one cluster, as plain data.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use hamava_net::status::{ReplicaStatus, Role};
+use hamava_protocol::{Directory, Member, Membership, PublicKey};
+
+use super::Reason;
+use crate::names::ordinal;
+use crate::record::{Record, Stage};
+
+/// Everything that a plan depends on.
+#[derive(Clone, Debug)]
+pub struct Facts {
+    /// The cluster's name.
+    pub name: String,
+    /// How many replicas the spec asks for.
+    pub desired: usize,
+    /// Whether the spec founds a network.
+    pub founds: bool,
+    /// For how long a restarted replica runs before the next is restarted.
+    pub min_ready: Duration,
+    /// Whether the `HamavaCluster` is being deleted.
+    pub deleting: bool,
+    /// Whether the spec is paused.
+    pub paused: bool,
+    /// Why the operator cannot act for this cluster, such as a missing authority key.
+    pub obstacle: Option<Reason>,
+    /// The record, unless the cluster is new.
+    pub record: Option<Record>,
+    /// Whether the status names a network. This guards against a second founding if the record is lost too.
+    pub had_network: bool,
+    /// The StatefulSet's size, if it exists.
+    pub size: Option<usize>,
+    /// Whether a pod that is deleted now comes back with the spec's template.
+    pub template_current: bool,
+    /// The replicas' pods, by ordinal.
+    pub pods: BTreeMap<usize, Pod>,
+    /// Their volume claims, by ordinal.
+    pub volumes: BTreeMap<usize, Volume>,
+    /// What this cluster's replicas have proven, or why they have not.
+    pub home: Result<Home, String>,
+    /// The newest directory, as another cluster has proven it. It is asked for only while joining or leaving.
+    pub peer: Result<Directory, String>,
+    /// Whether the `HamavaCluster` that this one joins is itself still starting.
+    pub peer_starting: bool,
+    /// The key in the gateways' Secret.
+    pub gateway_key: Option<PublicKey>,
+    /// Whether the gateways' Deployment has rolled out.
+    pub gateways_ready: bool,
+    /// While deleting: the other `HamavaCluster`s of this namespace and network.
+    pub siblings: Vec<String>,
+}
+
+/// The certified state of the cluster.
+#[derive(Clone, Debug)]
+pub struct Home {
+    /// Its newest membership.
+    pub membership: Membership,
+    /// The network's clusters, as of a recent round.
+    pub directory: Directory,
+}
+
+/// One replica's pod.
+#[derive(Clone, Debug, Default)]
+pub struct Pod {
+    /// For how long its container has run, if it does.
+    pub running: Option<Duration>,
+    /// Whether it is being deleted.
+    pub terminating: bool,
+    /// Whether it was made from another template than the spec's.
+    pub outdated: bool,
+    /// Why Kubernetes cannot run it.
+    pub trouble: Option<String>,
+    /// Its own account, which decides nothing about any other replica.
+    pub report: Option<ReplicaStatus>,
+    /// For how long it has reported the same role and progress, or nothing.
+    pub unchanged: Duration,
+}
+
+/// The state of one replica's volume claim.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Volume {
+    /// It has never been bound.
+    Unbound,
+    /// It is bound.
+    Bound,
+    /// Its PersistentVolume is gone.
+    Lost,
+    /// It is being deleted.
+    Terminating,
+}
+
+impl Pod {
+    /// Whether it certainly takes no part. A running pod that does not answer may merely be slow.
+    pub fn is_down(&self) -> bool {
+        self.running.is_none() && self.report.is_none()
+    }
+}
+
+impl Facts {
+    /// The name of a replica.
+    pub fn replica(&self, ordinal: usize) -> String {
+        format!("{}-{ordinal}", self.name)
+    }
+
+    /// The recorded stage.
+    pub fn stage(&self) -> Option<Stage> {
+        self.record.as_ref().map(|record| record.stage)
+    }
+
+    /// The account of the pod with this ordinal, unless it is on its way out.
+    pub fn report(&self, ordinal: usize) -> Option<&ReplicaStatus> {
+        self.pods.get(&ordinal).filter(|pod| !pod.terminating)?.report.as_ref()
+    }
+
+    /// Each pod's account.
+    pub fn reports(&self) -> impl Iterator<Item = (usize, &ReplicaStatus)> {
+        self.pods.keys().filter_map(|&ordinal| Some((ordinal, self.report(ordinal)?)))
+    }
+
+    /// The account of the pod that has this member's name, whichever key it holds.
+    pub fn report_of(&self, member: &Member) -> Option<&ReplicaStatus> {
+        self.report(ordinal(&self.name, &member.name)?)
+    }
+
+    /// Whether this member votes, has caught up, and hears a quorum.
+    pub fn is_healthy(&self, member: &Member, of: &Membership) -> bool {
+        self.report_of(member).is_some_and(|report| report.key == member.key && serves(report, of.quorum()))
+    }
+
+    /// The clusters that more than `f` replicas say the network waits for.
+    pub fn awaited(&self, of: &Membership) -> Vec<String> {
+        self.agreed(of, |report| report.waiting_for.clone())
+    }
+
+    /// The leader that more than `f` replicas name.
+    pub fn leader(&self, of: &Membership) -> Option<String> {
+        self.agreed(of, |report| report.leader.iter().cloned().collect()).pop()
+    }
+
+    fn agreed(&self, of: &Membership, claims: impl Fn(&ReplicaStatus) -> Vec<String>) -> Vec<String> {
+        let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+        for report in of.members.iter().filter_map(|member| self.report_of(member)) {
+            for claim in claims(report).into_iter().collect::<BTreeSet<_>>() {
+                *counts.entry(claim).or_default() += 1;
+            }
+        }
+        counts.into_iter().filter(|(_, count)| *count > of.faults()).map(|(claim, _)| claim).collect()
+    }
+
+    /// Whether a pod's volume holds a replica of another network, or of an earlier cluster of this name.
+    pub fn is_foreign(&self, report: &ReplicaStatus) -> bool {
+        self.record.as_ref().is_some_and(|record| {
+            report.network.is_some_and(|network| network != record.network)
+                || (report.role == Role::Member && report.cluster_id != Some(record.cluster().to_string()))
+        })
+    }
+
+    /// The names of these replicas, for a message.
+    pub fn list(&self, ordinals: &[usize]) -> String {
+        ordinals.iter().map(|&ordinal| self.replica(ordinal)).collect::<Vec<_>>().join(", ")
+    }
+}
+
+/// Whether a replica says that it votes, has caught up, and hears a quorum.
+pub fn serves(report: &ReplicaStatus, quorum: usize) -> bool {
+    let heard = report.peers.iter().filter(|peer| peer.alive).count();
+    report.role == Role::Member && report.caught_up && heard + 1 >= quorum
+}

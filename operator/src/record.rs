@@ -1,0 +1,89 @@
+//! What the operator must remember about a cluster, in a ConfigMap that outlives the `HamavaCluster`.
+//!
+//! Membership is never taken from here. The record holds only what the network cannot tell: which network this is,
+//! so that lost volumes do not found another, and what has been signed, so that a restarted operator signs nothing else.
+
+use std::collections::BTreeMap;
+
+use hamava_net::status::{as_optional_text, as_text};
+use hamava_protocol::{ClusterId, Digest, Lineage, PublicKey, codec};
+use k8s_openapi::api::core::v1::ConfigMap;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::crd::HamavaCluster;
+use crate::names::Component;
+use crate::resources::unowned;
+
+const ENTRY: &str = "record.v1.json";
+
+/// How far a cluster has come. Each stage is recorded before the action that it allows.
+#[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    /// Its charter is signed, and the network has not been asked to add it.
+    Chartered,
+    /// The network may have been asked, so the cluster can no longer just disappear.
+    Announced,
+    /// It has been seen to have a seat.
+    Seated,
+    /// It founded the network and has left it. If it is applied again, it joins.
+    Removed,
+}
+
+/// The record of one cluster.
+#[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct Record {
+    /// How far the cluster has come.
+    pub stage: Stage,
+    /// The network's id.
+    #[serde(with = "as_text")]
+    pub network: Digest,
+    /// The Secret with the authority key.
+    pub authority_secret: String,
+    /// The gateways' key, once it is admitted.
+    #[serde(default, with = "as_optional_text")]
+    pub gateway: Option<PublicKey>,
+    /// Some addresses of each other cluster, through which this one can leave or return.
+    pub peers: BTreeMap<String, Vec<String>>,
+    /// The genesis and the cluster's charter.
+    #[serde(serialize_with = "to_hex", deserialize_with = "from_hex")]
+    pub origin: Lineage,
+}
+
+impl Record {
+    /// A record of the cluster whose history starts like `lineage`.
+    pub fn new(stage: Stage, lineage: Lineage, authority_secret: String) -> Self {
+        let network = lineage.genesis.network().id;
+        let origin = Lineage { changes: Vec::new(), ..lineage };
+        Self { stage, network, authority_secret, gateway: None, peers: BTreeMap::new(), origin }
+    }
+
+    /// The cluster's id.
+    pub fn cluster(&self) -> ClusterId {
+        self.origin.charter.membership.cluster
+    }
+
+    /// The record in `map`.
+    pub fn parse(map: &ConfigMap) -> Result<Self, String> {
+        let text = map.data.as_ref().and_then(|data| data.get(ENTRY)).ok_or(format!("it has no entry {ENTRY}"))?;
+        serde_json::from_str(text).map_err(|error| error.to_string())
+    }
+
+    /// The ConfigMap that holds this record.
+    pub fn to_config_map(&self, cluster: &HamavaCluster) -> serde_json::Result<ConfigMap> {
+        Ok(ConfigMap {
+            metadata: unowned(cluster, Component::Identity, cluster.record_name()),
+            data: Some(BTreeMap::from([(ENTRY.into(), serde_json::to_string_pretty(self)?)])),
+            ..ConfigMap::default()
+        })
+    }
+}
+
+fn to_hex<S: Serializer>(lineage: &Lineage, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&hex::encode(codec::encode(lineage)))
+}
+
+fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<Lineage, D::Error> {
+    let bytes = hex::decode(String::deserialize(source)?).map_err(de::Error::custom)?;
+    codec::decode(&bytes).map_err(de::Error::custom)
+}

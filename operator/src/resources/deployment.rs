@@ -1,0 +1,59 @@
+//! The gateways' Deployment.
+
+use hamava_protocol::PublicKey;
+use serde_json::{Value, json};
+
+use super::{owned, pod};
+use crate::crd::HamavaCluster;
+use crate::names::{Component, ETCD_PORT, GATEWAY_PORT, KEY_ENTRY, TOKEN_ENTRY};
+
+/// Gateways read their Secrets once, so `secrets_hash` restarts them when one changes.
+pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, secrets_hash: &str) -> Value {
+    let gateway = &cluster.spec.gateway;
+    let mut args = vec![
+        "gateway".to_owned(),
+        format!("--listen=0.0.0.0:{GATEWAY_PORT}"),
+        format!("--seeds={}", cluster.seeds().join(",")),
+        format!("--authority={authority}"),
+        format!("--key-file=/secrets/key/{KEY_ENTRY}"),
+        format!("--token-file=/secrets/token/{TOKEN_ENTRY}"),
+    ];
+    let mut ports = vec![json!({"name": "http", "containerPort": GATEWAY_PORT})];
+    let mut secrets = vec![("key", cluster.gateway_key_name()), ("token", cluster.token_name())];
+    if gateway.etcd {
+        args.push(format!("--etcd=0.0.0.0:{ETCD_PORT}"));
+        ports.push(json!({"name": "etcd", "containerPort": ETCD_PORT}));
+    }
+    if let Some(secret) = &gateway.tls_secret {
+        args.extend(["--tls-cert=/secrets/tls/tls.crt".into(), "--tls-key=/secrets/tls/tls.key".into()]);
+        secrets.push(("tls", secret.clone()));
+    }
+    let scheme = if gateway.tls_secret.is_some() { "HTTPS" } else { "HTTP" };
+    let mounts = secrets.iter().map(|(name, _)| json!({"name": name, "mountPath": format!("/secrets/{name}")}));
+    let container = json!({
+        "image": image,
+        "args": args,
+        "env": [{"name": "SECRETS_HASH", "value": secrets_hash}],
+        "ports": ports,
+        "readinessProbe": pod::probe(scheme, GATEWAY_PORT, "/readyz", 2, 5),
+        "livenessProbe": pod::probe(scheme, GATEWAY_PORT, "/healthz", 10, 6),
+        // New connections keep arriving until every node has dropped the pod from the Service.
+        "lifecycle": {"preStop": {"sleep": {"seconds": 5}}},
+        "resources": pod::resources(gateway.resources.as_ref(), "25m", "64Mi"),
+        "volumeMounts": mounts.collect::<Vec<_>>(),
+    });
+    let volumes = secrets
+        .iter()
+        .map(|(name, secret)| json!({"name": name, "secret": {"secretName": secret, "defaultMode": 0o440}}));
+    json!({
+        "apiVersion": "apps/v1",
+        "kind": "Deployment",
+        "metadata": owned(cluster, Component::Gateway, cluster.gateway_name()),
+        "spec": {
+            "replicas": gateway.replicas,
+            "selector": {"matchLabels": cluster.selector(Component::Gateway)},
+            "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
+            "template": pod::template(cluster, Component::Gateway, container, volumes.collect()),
+        },
+    })
+}

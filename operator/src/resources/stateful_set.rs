@@ -1,0 +1,67 @@
+//! The replicas' StatefulSet.
+
+use hamava_protocol::PublicKey;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::{pod, unowned};
+use crate::crd::HamavaCluster;
+use crate::names::{Component, DATA_VOLUME, REPLICA_HTTP_PORT, REPLICA_PORT, TEMPLATE_HASH};
+
+/// A StatefulSet of `size` pods, whose new claims ask for `volume_size`.
+pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, size: usize, volume_size: &str) -> Value {
+    let mut claim = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": volume_size}}});
+    if let Some(class) = &cluster.spec.storage.class_name {
+        claim["storageClassName"] = class.as_str().into();
+    }
+    json!({
+        "apiVersion": "apps/v1",
+        "kind": "StatefulSet",
+        "metadata": unowned(cluster, Component::Replica, cluster.name_any()),
+        "spec": {
+            "replicas": size,
+            "serviceName": cluster.replicas_name(),
+            "selector": {"matchLabels": cluster.selector(Component::Replica)},
+            // No replica is ready before a quorum runs, and only the operator knows when one can be spared.
+            "podManagementPolicy": "Parallel",
+            "updateStrategy": {"type": "OnDelete"},
+            "template": template(cluster, image, authority),
+            "volumeClaimTemplates": [{
+                "metadata": {"name": DATA_VOLUME, "labels": cluster.component_labels(Component::Replica)},
+                "spec": claim,
+            }],
+        },
+    })
+}
+
+/// The hash that an up-to-date pod carries. Pods themselves cannot be compared, because admission rewrites them.
+pub fn template_hash(cluster: &HamavaCluster, image: &str, authority: PublicKey) -> String {
+    template(cluster, image, authority)["metadata"]["annotations"][TEMPLATE_HASH].as_str().unwrap_or_default().into()
+}
+
+fn template(cluster: &HamavaCluster, image: &str, authority: PublicKey) -> Value {
+    // A multi-cluster Service may publish ready pods only, and a replica needs its name to become a healthy member.
+    let readiness = if cluster.spec.advertise.gke.is_some() { "/healthz" } else { "/readyz" };
+    let container = json!({
+        "image": image,
+        "args": [
+            "replica",
+            "--name=$(POD_NAME)",
+            "--data-dir=/data/replica",
+            format!("--listen=0.0.0.0:{REPLICA_PORT}"),
+            format!("--advertise={}", cluster.address("$(POD_NAME)")),
+            format!("--http=0.0.0.0:{REPLICA_HTTP_PORT}"),
+            format!("--authority={authority}"),
+        ],
+        "env": [{"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}],
+        "ports": [
+            {"name": "replica", "containerPort": REPLICA_PORT},
+            {"name": "http", "containerPort": REPLICA_HTTP_PORT},
+        ],
+        "readinessProbe": pod::probe("HTTP", REPLICA_HTTP_PORT, readiness, 2, 3),
+        "livenessProbe": pod::probe("HTTP", REPLICA_HTTP_PORT, "/healthz", 10, 30),
+        "resources": pod::resources(cluster.spec.resources.as_ref(), "50m", "128Mi"),
+        "volumeMounts": [{"name": DATA_VOLUME, "mountPath": "/data"}],
+    });
+    pod::template(cluster, Component::Replica, container, Vec::new())
+}

@@ -1,0 +1,56 @@
+use hamava_protocol::{PublicKey, SecretKey};
+use serde_json::{Value, json};
+
+use super::{deployment, service, stateful_set};
+use crate::crd::tests::cluster;
+
+fn authority() -> PublicKey {
+    SecretKey::from_seed([1; 32]).public()
+}
+
+#[test]
+fn only_a_change_to_their_pods_restarts_replicas() {
+    let hash = |spec: Value| stateful_set::template_hash(&cluster(spec), "hamava:1", authority());
+    let plain = hash(json!({}));
+    for spec in [json!({"replicas": 7}), json!({"storage": {"size": "1Ti"}}), json!({"gateway": {"etcd": false}})] {
+        assert_eq!(hash(spec), plain);
+    }
+    for spec in [
+        json!({"podMetadata": {"labels": {"team": "a"}}}),
+        json!({"resources": {"limits": {"cpu": 1}}}),
+        json!({"placement": {"zoneSpread": "Required"}}),
+    ] {
+        assert_ne!(hash(spec), plain);
+    }
+    assert_ne!(stateful_set::template_hash(&cluster(json!({})), "hamava:2", authority()), plain);
+}
+
+#[test]
+fn no_pod_mounts_the_authority_key() {
+    let cluster = cluster(json!({"authoritySecret": "root-of-trust", "gateway": {"tlsSecret": "certificate"}}));
+    let replicas = stateful_set::build(&cluster, "hamava:1", authority(), 4, "1Gi");
+    assert_eq!(replicas["spec"]["template"]["spec"]["volumes"], json!([]));
+    let gateways = deployment::build(&cluster, "hamava:1", authority(), "");
+    let volumes = gateways["spec"]["template"]["spec"]["volumes"].as_array().unwrap();
+    let secrets: Vec<&Value> = volumes.iter().map(|volume| &volume["secret"]["secretName"]).collect();
+    assert_eq!(secrets, ["eu-gateway-key", "eu-token", "certificate"]);
+}
+
+#[test]
+fn what_the_replicas_need_is_out_of_the_garbage_collectors_reach() {
+    let cluster = cluster(json!({}));
+    let owned = |object: Value| object["metadata"]["ownerReferences"].is_array();
+    assert!(!owned(stateful_set::build(&cluster, "hamava:1", authority(), 4, "1Gi")));
+    assert!(!owned(service::replicas(&cluster)));
+    assert!(owned(service::gateway(&cluster)));
+}
+
+#[test]
+fn the_etcd_port_can_be_closed() {
+    for etcd in [true, false] {
+        let cluster = cluster(json!({"gateway": {"etcd": etcd}}));
+        for object in [service::gateway(&cluster), deployment::build(&cluster, "hamava:1", authority(), "")] {
+            assert_eq!(object.to_string().contains("2379"), etcd, "{object}");
+        }
+    }
+}

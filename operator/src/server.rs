@@ -1,0 +1,32 @@
+//! The operator's own health and metrics.
+
+use std::io;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::{StatusCode, header};
+use axum::routing::get;
+use kube::api::{Api, ListParams};
+use tokio::net::TcpListener;
+
+use crate::controller::scoped;
+use crate::crd::HamavaCluster;
+use crate::metrics::Metrics;
+
+/// Serves until the listener fails. Ready means that `HamavaCluster`s can be listed, which a standby can too.
+pub async fn serve(
+    listener: TcpListener,
+    client: kube::Client,
+    namespace: Option<String>,
+    metrics: Arc<Metrics>,
+) -> io::Result<()> {
+    let clusters: Api<HamavaCluster> = scoped(&client, namespace.as_deref());
+    let ready = async move || match clusters.list_metadata(&ListParams::default().limit(1)).await {
+        Ok(_) => (StatusCode::OK, "ok\n".to_owned()),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("cannot list HamavaClusters: {error}\n")),
+    };
+    let scrape = async move || ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics.render());
+    let routes =
+        Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready)).route("/metrics", get(scrape));
+    axum::serve(listener, routes).await
+}

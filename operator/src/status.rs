@@ -1,0 +1,179 @@
+//! The status and the Events. An Event marks each change of a condition's reason, so a cluster at rest has none.
+
+use anyhow::Result;
+use hamava_protocol::quorum;
+use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{Api, ApiResource, DynamicObject, Patch, PatchParams};
+use kube::core::error_boundary::InvalidObject;
+use kube::runtime::events::{Event, EventType, Recorder};
+use kube::{Client, Resource};
+use serde_json::json;
+
+use crate::crd::{HamavaCluster, HamavaClusterStatus};
+use crate::names::OPERATOR;
+use crate::observe::Observation;
+use crate::plan::{Facts, Reason, Step, serves};
+use crate::record::Stage;
+
+/// The cluster matches its spec.
+pub const READY: &str = "Ready";
+/// The cluster serves.
+pub const AVAILABLE: &str = "Available";
+/// Something needs a person.
+pub const DEGRADED: &str = "Degraded";
+/// The most that an Event's note may hold.
+const MESSAGE_BYTES: usize = 1024;
+
+impl HamavaClusterStatus {
+    fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.type_ == kind)
+    }
+
+    /// Whether this condition is True.
+    pub fn holds(&self, kind: &str) -> bool {
+        self.condition(kind).is_some_and(|condition| condition.status == "True")
+    }
+
+    fn set(&mut self, kind: &str, holds: bool, reason: &Reason) {
+        let status = if holds { "True" } else { "False" };
+        let since = self.condition(kind).filter(|old| old.status == status).map(|old| old.last_transition_time.clone());
+        self.conditions.retain(|condition| condition.type_ != kind);
+        self.conditions.push(Condition {
+            type_: kind.into(),
+            status: status.into(),
+            reason: reason.code.into(),
+            message: clip(&reason.message),
+            observed_generation: self.observed_generation,
+            last_transition_time: since.unwrap_or_else(|| Time(Timestamp::now())),
+        });
+        self.conditions.sort_by(|a, b| a.type_.cmp(&b.type_));
+    }
+}
+
+/// The status after `step`. What could not be observed keeps its last value.
+pub fn build(cluster: &HamavaCluster, seen: &Observation, step: &Step, problems: &[Reason]) -> HamavaClusterStatus {
+    let facts = &seen.facts;
+    let mut status = cluster.status.clone().unwrap_or_default();
+    status.observed_generation = cluster.metadata.generation;
+    status.selector = Some(cluster.replica_query());
+    status.volume_size = seen.smallest_claim().map(str::to_owned);
+    if let Some(authority) = &seen.authority {
+        status.authority = Some(authority.key.public().to_string());
+        status.authority_secret = Some(authority.secret.clone());
+    }
+    if let Some(record) = &facts.record {
+        status.network = Some(record.network.to_string());
+    }
+    if let Ok(home) = &facts.home {
+        let membership = &home.membership;
+        status.members = membership.members.len() as i32;
+        status.faults_tolerated = membership.faults() as i32;
+        status.healthy_members = membership.members.iter().filter(|m| facts.is_healthy(m, membership)).count() as i32;
+        status.leader = facts.leader(membership);
+        status.addresses = membership.members.iter().map(|member| member.address.clone()).collect();
+        status.addresses.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
+        status.clusters = home.directory.seats.iter().map(|seat| seat.membership.name.clone()).collect();
+    } else {
+        let quorum = quorum::quorum(status.members as usize);
+        status.healthy_members = facts.reports().filter(|(_, report)| serves(report, quorum)).count() as i32;
+        status.leader = None;
+    }
+
+    let (available, why) = availability(facts, &status);
+    status.set(AVAILABLE, available, &why);
+    let doing = step.reason(facts);
+    let at_rest = *step == Step::Rest;
+    let ready = problems.first().filter(|_| at_rest).unwrap_or(&doing);
+    status.set(READY, at_rest && problems.is_empty(), ready);
+    let degraded = problems.first().map_or_else(
+        || Reason::new("NoProblem", "nothing needs a person"),
+        |first| Reason::new(first.code, problems.iter().map(|p| p.message.as_str()).collect::<Vec<_>>().join(". ")),
+    );
+    status.set(DEGRADED, !problems.is_empty(), &degraded);
+    status
+}
+
+fn availability(facts: &Facts, status: &HamavaClusterStatus) -> (bool, Reason) {
+    let awaited = facts.home.as_ref().map(|home| facts.awaited(&home.membership)).unwrap_or_default();
+    if facts.stage() != Some(Stage::Seated) || status.members == 0 {
+        (false, Reason::new("NotInNetwork", "the cluster is not part of a network yet"))
+    } else if (status.healthy_members as usize) < quorum::quorum(status.members as usize) {
+        (false, Reason::new("NoQuorum", "too few members are healthy to make a quorum"))
+    } else if !awaited.is_empty() {
+        (false, Reason::new("NetworkStalled", format!("writes wait for the cluster {}", awaited.join(", "))))
+    } else {
+        (true, Reason::new("Serving", "a quorum of members is healthy"))
+    }
+}
+
+/// Says on an object that it cannot be parsed, and leaves its cluster as it is.
+pub async fn unreadable(client: &Client, invalid: &InvalidObject) -> Result<()> {
+    let (kind, meta) = (ApiResource::erase::<HamavaCluster>(&()), &invalid.metadata);
+    let object = api(client, meta.namespace.as_deref()).get(meta.name.as_deref().unwrap_or_default()).await?;
+    let old: HamavaClusterStatus = serde_json::from_value(object.data["status"].clone()).unwrap_or_default();
+    let mut new = HamavaClusterStatus { observed_generation: meta.generation, ..old.clone() };
+    let reason = Reason::new("Unreadable", format!("this operator cannot parse the object: {}", invalid.error));
+    new.set(READY, false, &reason);
+    new.set(DEGRADED, true, &reason);
+    publish(client, object.object_ref(&kind), Some(&old), &new).await
+}
+
+/// Writes the status if it has changed, and an Event for each condition that has something new to say.
+pub async fn publish(
+    client: &Client,
+    object: ObjectReference,
+    old: Option<&HamavaClusterStatus>,
+    new: &HamavaClusterStatus,
+) -> Result<()> {
+    if old == Some(new) {
+        return Ok(());
+    }
+    let kind = ApiResource::erase::<HamavaCluster>(&());
+    let patch = Patch::Apply(json!({"apiVersion": kind.api_version, "kind": kind.kind, "status": new}));
+    let name = object.name.as_deref().unwrap_or_default();
+    api(client, object.namespace.as_deref()).patch_status(name, &PatchParams::apply(OPERATOR).force(), &patch).await?;
+
+    let news = |kind: &str| {
+        let before = old.and_then(|old| old.condition(kind)).map(|condition| &condition.message);
+        new.condition(kind).filter(|condition| before != Some(&condition.message))
+    };
+    let problem = news(DEGRADED).filter(|_| new.holds(DEGRADED));
+    let progress = news(READY).filter(|ready| problem.is_none_or(|problem| problem.reason != ready.reason));
+    for (condition, warning) in [(progress, false), (problem, true)] {
+        if let Some(condition) = condition {
+            emit(client, &object, &condition.reason, &condition.message, warning).await;
+        }
+    }
+    Ok(())
+}
+
+/// Writes an Event and a log line.
+pub async fn announce(client: &Client, object: ObjectReference, reason: &Reason, warning: bool) {
+    emit(client, &object, reason.code, &clip(&reason.message), warning).await;
+}
+
+async fn emit(client: &Client, object: &ObjectReference, reason: &str, message: &str, warning: bool) {
+    let (namespace, name) = (object.namespace.as_deref(), object.name.as_deref());
+    if warning {
+        tracing::warn!(namespace, name, reason, "{message}");
+    } else {
+        tracing::info!(namespace, name, reason, "{message}");
+    }
+    let type_ = if warning { EventType::Warning } else { EventType::Normal };
+    let event =
+        Event { type_, reason: reason.into(), note: Some(message.into()), action: "Reconcile".into(), secondary: None };
+    // A recorder folds Events of one reason into a series that keeps the first note, so each gets its own.
+    if let Err(error) = Recorder::new(client.clone(), OPERATOR.into()).publish(&event, object).await {
+        tracing::debug!(%error, "cannot write an Event");
+    }
+}
+
+fn api(client: &Client, namespace: Option<&str>) -> Api<DynamicObject> {
+    Api::namespaced_with(client.clone(), namespace.unwrap_or_default(), &ApiResource::erase::<HamavaCluster>(&()))
+}
+
+fn clip(message: &str) -> String {
+    message[..message.floor_char_boundary(MESSAGE_BYTES)].to_owned()
+}
