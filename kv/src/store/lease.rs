@@ -61,12 +61,12 @@ impl Writer<'_> {
     /// Counts a member's word that a renewal ran out, and returns whether that ended the lease.
     pub fn testify(&mut self, from: Witness, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
         let mut lease = self.lease(id)?;
-        let word = (from.cluster, hamava_protocol::Epoch(0), from.key);
+        let word = (from.cluster, from.epoch, from.key);
         if lease.renewal != renewal || lease.witnesses.contains(&word) {
             return Ok(false);
         }
         // At most f members lie in any one epoch, but over several epochs there may be more.
-        lease.witnesses.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == hamava_protocol::Epoch(0));
+        lease.witnesses.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == from.epoch);
         lease.witnesses.push(word);
         if lease.witnesses.iter().filter(|(cluster, ..)| *cluster == from.cluster).count() >= from.needed {
             return self.revoke(id).map(|()| true);

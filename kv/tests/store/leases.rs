@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_kv::*;
-use hamava_protocol::{Application, ClusterId, SecretKey, Time, Witness, codec};
+use hamava_protocol::{Application, ClusterId, Epoch, SecretKey, Time, Witness, codec};
 
 use crate::Replica;
 
 const ID: LeaseId = 7;
 
 fn member(cluster: u64, seed: u8) -> Witness {
-    Witness { key: SecretKey::from_seed([seed; 32]).public(), cluster: ClusterId(cluster), needed: 2 }
+    Witness { key: SecretKey::from_seed([seed; 32]).public(), cluster: ClusterId(cluster), epoch: Epoch(0), needed: 2 }
 }
 
 fn at(millis: u64) -> Time {
