@@ -1,0 +1,218 @@
+//! One watcher's place in the history.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use hamava_client::kv::{Change, Changes, Cursor, KeyRange, Query, Revision};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::page::Page;
+use super::{Feed, RETRY};
+use crate::callers::{Caller, Held, Resource};
+use crate::failure::Failure;
+use crate::lock;
+
+/// A watcher with this many pages unread gives up its seat, and later reads the history by itself.
+const MAX_UNREAD: usize = 64;
+/// A batch ends with the revision that takes it to this size.
+const BATCH_BYTES: usize = 32 << 10;
+/// A watcher is cancelled if the pool had to drop a page that it left unread for this long.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Changes in order. A revision is split over batches only if it overfills a page.
+#[derive(Debug)]
+pub struct Batch {
+    /// The store's revision.
+    pub revision: Revision,
+    pub changes: Vec<Change>,
+}
+
+/// What the feed and a watcher share.
+pub struct Seat {
+    pub(super) keys: KeyRange,
+    pub(super) previous: bool,
+    place: Mutex<Place>,
+    stirred: Notify,
+}
+
+#[derive(Default)]
+struct Place {
+    /// Every change before this has been taken, or is in `unread`.
+    next: Cursor,
+    unread: VecDeque<Unread>,
+    /// Whether the feed serves it.
+    seated: bool,
+}
+
+struct Unread {
+    page: Weak<Page>,
+    from: Cursor,
+    since: Instant,
+}
+
+impl Seat {
+    fn new(keys: KeyRange, previous: bool, next: Cursor, seated: bool) -> Self {
+        Self { keys, previous, place: Mutex::new(Place { next, seated, ..Place::default() }), stirred: Notify::new() }
+    }
+
+    /// The revision up to which the watcher has taken every change, unless more are waiting for it. For a watcher
+    /// that starts in the future, the store has not reached it yet.
+    pub fn progress(&self) -> Option<Revision> {
+        let place = lock(&self.place);
+        (place.seated && place.unread.is_empty() && place.next.index == 0).then(|| place.next.revision - 1)
+    }
+
+    /// Where the feed has to go on, if it serves this seat.
+    pub(super) fn wants(&self) -> Option<Cursor> {
+        let place = lock(&self.place);
+        place.seated.then_some(place.next)
+    }
+
+    pub(super) fn leave(&self) {
+        lock(&self.place).seated = false;
+        self.stirred.notify_one();
+    }
+
+    pub(super) fn offer(&self, page: &Arc<Page>, now: Instant) {
+        let mut place = lock(&self.place);
+        if place.seated && self.add(&mut place, page, now) {
+            place.seated = place.unread.len() < MAX_UNREAD;
+            self.stirred.notify_one();
+        }
+    }
+
+    /// Moves past `page` if it leaves no gap, and returns whether it has anything for this watcher.
+    fn add(&self, place: &mut Place, page: &Arc<Page>, since: Instant) -> bool {
+        if !(page.from..page.next).contains(&place.next) {
+            return false;
+        }
+        let from = std::mem::replace(&mut place.next, page.next);
+        let concerned = page.matching(&self.keys, from).next().is_some();
+        if concerned {
+            place.unread.push_back(Unread { page: Arc::downgrade(page), from, since });
+        }
+        concerned
+    }
+
+    fn take(&self) -> Result<Option<Batch>, Failure> {
+        let mut place = lock(&self.place);
+        let Some(unread) = place.unread.front_mut() else { return Ok(None) };
+        let Some(page) = unread.page.upgrade() else {
+            if unread.since.elapsed() > PATIENCE {
+                return Err(Failure::TooSlow(unread.from.revision));
+            }
+            *place = Place { next: unread.from, ..Place::default() };
+            return Ok(None);
+        };
+        let mut matching: Vec<&Change> = page.matching(&self.keys, unread.from).collect();
+        matching.sort_unstable_by_key(|change| change.cursor());
+        let (mut changes, mut bytes) = (Vec::<Change>::new(), 0);
+        for change in matching {
+            let revision = change.entry.mod_revision;
+            if bytes >= BATCH_BYTES && changes.last().is_some_and(|last| last.entry.mod_revision < revision) {
+                (unread.from, unread.since) = (change.cursor(), Instant::now());
+                return Ok(Some(Batch { revision: page.revision, changes }));
+            }
+            let previous = change.previous.as_ref().filter(|_| self.previous).cloned();
+            let change = Change { entry: change.entry.clone(), index: change.index, previous };
+            bytes += change.size();
+            changes.push(change);
+        }
+        place.unread.pop_front();
+        Ok(Some(Batch { revision: page.revision, changes }))
+    }
+}
+
+/// The changes to a range of keys, in order, without gaps or repeats.
+pub struct Watcher {
+    feed: Arc<Feed>,
+    seat: Arc<Seat>,
+    /// A task, so that a consumer that stops polling does not keep its turn to read.
+    reading: Option<AbortOnDropHandle<Result<(), Failure>>>,
+    _held: Held,
+}
+
+impl Feed {
+    /// Watches `keys` from `from`. `revision` is one that the store had a moment ago.
+    pub fn watch(
+        self: &Arc<Self>,
+        caller: &Caller,
+        keys: KeyRange,
+        from: Cursor,
+        previous: bool,
+        revision: Revision,
+    ) -> Result<Watcher, Failure> {
+        Query::Changes(Changes { from, keys: vec![keys.clone()], previous }).check()?;
+        let held = caller.take(Resource::Watchers, 1)?;
+        // The bounds may be slices that would keep a connection's whole buffer alive.
+        let keys = KeyRange { start: keys.start.to_vec().into(), end: keys.end.to_vec().into() };
+        let seat = Arc::new(Seat::new(keys, previous, from, from.revision > revision));
+        if from.revision > revision {
+            self.seat(seat.clone());
+        }
+        Ok(Watcher { feed: self.clone(), seat, reading: None, _held: held })
+    }
+
+    /// Reads one page for a watcher that has no seat, and seats it if that was the last.
+    async fn read_for(self: Arc<Self>, seat: Arc<Seat>) -> Result<(), Failure> {
+        let _turn = self.readers.acquire().await;
+        let query = Changes { from: lock(&seat.place).next, keys: vec![seat.keys.clone()], previous: seat.previous };
+        let page = match Page::read(&self.client, query).await {
+            Err(Failure::Client(error)) if error.is_transient() => {
+                sleep(RETRY).await;
+                return Ok(());
+            }
+            page => Arc::new(page?),
+        };
+        lock(&self.pool).keep(&page);
+        {
+            let mut place = lock(&seat.place);
+            seat.add(&mut place, &page, Instant::now());
+            place.seated = !page.more();
+        }
+        if !page.more() {
+            self.seat(seat);
+        }
+        Ok(())
+    }
+}
+
+impl Watcher {
+    pub fn seat(&self) -> Arc<Seat> {
+        self.seat.clone()
+    }
+
+    /// Waits for changes, through any outage. Nothing is lost if the future is dropped. An error is final.
+    pub async fn next(&mut self) -> Result<Batch, Failure> {
+        loop {
+            if let Some(reading) = &mut self.reading {
+                let read = reading.await;
+                self.reading = None;
+                read.map_err(|_| Failure::Draining)??;
+            }
+            if let Some(batch) = self.seat.take()? {
+                return Ok(batch);
+            }
+            let served = {
+                let place = lock(&self.seat.place);
+                place.seated || !place.unread.is_empty()
+            };
+            if served {
+                self.seat.stirred.notified().await;
+            } else {
+                let read = self.feed.clone().read_for(self.seat.clone());
+                self.reading = Some(AbortOnDropHandle::new(tokio::spawn(read)));
+            }
+        }
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        // A read that is past aborting may still seat it. The feed then drops the seat, as its last owner.
+        self.seat.leave();
+    }
+}

@@ -1,0 +1,101 @@
+//! What all connections share.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use hamava_client::kv::{Answer, Query, Txn, TxnResult, Usage};
+use hamava_client::{Client, Config, Consistency, Error};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::access::Access;
+use crate::callers::Callers;
+use crate::failure::Failure;
+use crate::feed::Feed;
+use crate::metrics::Metrics;
+
+/// The pause between attempts to reach the cluster at the start.
+const RETRY: Duration = Duration::from_millis(200);
+
+pub struct Gateway {
+    pub access: Access,
+    pub callers: Callers,
+    pub metrics: Metrics,
+    pub etcd_members: Vec<String>,
+    /// Cancelled when the shutdown begins.
+    pub draining: CancellationToken,
+    /// The listeners and their connections.
+    pub tasks: TaskTracker,
+    home: OnceLock<(Client, Arc<Feed>)>,
+}
+
+impl Gateway {
+    pub fn new(access: Access, etcd_members: Vec<String>) -> prometheus::Result<Self> {
+        Ok(Self {
+            access,
+            callers: Callers::default(),
+            metrics: Metrics::new()?,
+            etcd_members,
+            draining: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            home: OnceLock::new(),
+        })
+    }
+
+    /// Finds the cluster, and then runs the change feed. It returns only an error that waiting will not cure.
+    pub async fn follow(&self, config: Config) -> Error {
+        let client = loop {
+            match Client::connect(config.clone()).await {
+                Ok(client) => break client,
+                Err(error) if error.is_transient() => tracing::warn!(%error, "cannot reach the cluster yet"),
+                Err(error) => return error,
+            }
+            tokio::time::sleep(RETRY).await;
+        };
+        tracing::info!(cluster = %client.membership().name, "found the cluster");
+        let (_, feed) = self.home.get_or_init(|| (client.clone(), Arc::new(Feed::new(client))));
+        match feed.run().await {}
+    }
+
+    fn home(&self) -> Result<&(Client, Arc<Feed>), Error> {
+        self.home.get().ok_or_else(|| Error::Unavailable("the gateway has not reached its cluster yet".into()))
+    }
+
+    pub fn client(&self) -> Result<&Client, Error> {
+        Ok(&self.home()?.0)
+    }
+
+    pub fn feed(&self) -> Result<&Arc<Feed>, Error> {
+        Ok(&self.home()?.1)
+    }
+
+    /// Fails unless new callers should come here.
+    pub fn readiness(&self) -> Result<(), Failure> {
+        if self.draining.is_cancelled() {
+            return Err(Failure::Draining);
+        }
+        if !self.client()?.is_connected() {
+            return Err(Error::Unavailable("the gateway cannot reach a quorum of its cluster".into()).into());
+        }
+        Ok(())
+    }
+
+    /// The store's counters, no older than anything that this gateway has answered.
+    pub async fn usage(&self) -> Result<Usage, Failure> {
+        match self.client()?.query(Query::Usage, Consistency::Monotonic).await?.answer {
+            Answer::Usage(usage) => Ok(usage),
+            _ => Err(Failure::unexpected()),
+        }
+    }
+
+    /// Runs a transaction. One that only reads needs no round, and gets the given consistency.
+    pub async fn txn(&self, txn: Txn, consistency: Consistency) -> Result<TxnResult, Failure> {
+        if !txn.is_read_only() {
+            return Ok(self.client()?.txn(txn).await?);
+        }
+        match self.client()?.query(Query::Txn(txn), consistency).await?.answer {
+            Answer::Txn(result) => Ok(result),
+            _ => Err(Failure::unexpected()),
+        }
+    }
+}

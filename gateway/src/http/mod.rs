@@ -1,0 +1,107 @@
+//! The HTTP API. The decoders are public so that they can be fuzzed.
+
+mod json;
+mod keys;
+mod request;
+mod txn;
+mod watch;
+
+use std::time::Instant;
+
+use axum::response::{IntoResponse, Response};
+use hamava_client::Error;
+use hamava_client::kv::KvError;
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
+use hyper::{Method, Request};
+use serde_json::json;
+
+pub use self::request::{Parameters, decode_conditions, decode_key};
+pub use self::txn::decode_txn;
+pub use crate::failure::Failure;
+
+use crate::metrics::Operation;
+use crate::server::{Api, Connection};
+
+const KEY_PATH: &str = "/v1/kv/";
+
+pub(crate) async fn respond(connection: &Connection, request: Request<Incoming>) -> Response {
+    let (gateway, began) = (&connection.gateway, Instant::now());
+    let operation = match request.uri().path() {
+        "/healthz" => return "ok\n".into_response(),
+        "/readyz" => return gateway.readiness().map(|()| "ok\n").into_response(),
+        "/metrics" => {
+            let text = gateway.metrics.render(&gateway.callers, gateway.readiness().is_ok());
+            return ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response();
+        }
+        path => route(request.method(), path),
+    };
+    let label = *operation.as_ref().unwrap_or(&Operation::Other);
+    let result = serve(connection, operation, request).await;
+    gateway.metrics.record(Api::Http, label, began, result.as_ref().err());
+    result.into_response()
+}
+
+fn route(method: &Method, path: &str) -> Result<Operation, Failure> {
+    match (path, method.as_str()) {
+        ("/v1/kv", "GET" | "HEAD") => Ok(Operation::List),
+        ("/v1/kv", _) => Err(Failure::WrongMethod("GET, HEAD")),
+        ("/v1/txn", "POST") => Ok(Operation::Txn),
+        ("/v1/txn", _) => Err(Failure::WrongMethod("POST")),
+        ("/v1/watch", "GET") => Ok(Operation::Watch),
+        ("/v1/watch", _) => Err(Failure::WrongMethod("GET")),
+        _ if !path.starts_with(KEY_PATH) => {
+            Err(Failure::NotFound("no such path; the API has /v1/kv/{key}, /v1/kv, /v1/txn and /v1/watch"))
+        }
+        (_, "GET" | "HEAD") => Ok(Operation::Get),
+        (_, "PUT") => Ok(Operation::Put),
+        (_, "DELETE") => Ok(Operation::Delete),
+        _ => Err(Failure::WrongMethod("GET, HEAD, PUT, DELETE")),
+    }
+}
+
+async fn serve(
+    connection: &Connection,
+    operation: Result<Operation, Failure>,
+    request: Request<Incoming>,
+) -> Result<Response, Failure> {
+    let (gateway, (head, body)) = (&connection.gateway, request.into_parts());
+    connection.check()?;
+    gateway.access.check(&head.headers, connection.certified)?;
+    let (operation, held) = (operation?, connection.caller.admit()?);
+    let parameters = Parameters::decode(head.uri.query().unwrap_or_default())?;
+    let key = || decode_key(head.uri.path().strip_prefix(KEY_PATH).unwrap_or_default());
+    match operation {
+        Operation::Get => keys::get(gateway, held, key()?, parameters).await,
+        Operation::Put => keys::put(gateway, held, key(), parameters, &head.headers, body).await,
+        Operation::Delete => keys::delete(gateway, key()?, parameters, &head.headers).await,
+        Operation::List => keys::list(gateway, held, parameters).await,
+        Operation::Txn => txn::run(gateway, held, parameters, body).await,
+        _ => watch::start(connection, parameters, &head.headers).await,
+    }
+}
+
+impl Failure {
+    fn to_json(&self) -> serde_json::Value {
+        let mut body = json!({"code": self.classify().1, "message": self.to_string()});
+        if let Self::Client(Error::Store(KvError::Compacted { oldest })) = self {
+            body["oldestRevision"] = (*oldest).into();
+        }
+        body
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (status, code) = self.classify();
+        let mut response = (status, json::respond(json::encode(&self.to_json()))).into_response();
+        let (name, value) = match (self, code) {
+            (Self::Unauthenticated(_), _) => (WWW_AUTHENTICATE, "Bearer"),
+            (Self::WrongMethod(allowed), _) => (ALLOW, allowed),
+            (_, "overloaded" | "unavailable") => (RETRY_AFTER, "1"),
+            _ => return response,
+        };
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+    }
+}

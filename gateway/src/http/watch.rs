@@ -1,0 +1,96 @@
+//! Watches as server-sent events.
+
+use std::convert::Infallible;
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use futures::{StreamExt, stream};
+use hamava_client::kv::{Cursor, KeyRange, KvError};
+use hyper::HeaderMap;
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE};
+use tokio::time::sleep;
+
+use super::json::{self, Shown};
+use super::request::Parameters;
+use crate::failure::Failure;
+use crate::feed::{Batch, Watcher};
+use crate::gateway::Gateway;
+use crate::metrics::Operation;
+use crate::server::{Api, Connection};
+
+/// A quiet stream gets a comment this often, which keeps proxies from closing it and finds dead consumers.
+const HEARTBEAT: Duration = Duration::from_secs(15);
+
+pub async fn start(connection: &Connection, parameters: Parameters, headers: &HeaderMap) -> Result<Response, Failure> {
+    let [prefix, from] = parameters.only(["prefix", "from"])?;
+    let resumed = headers.get("last-event-id").map(|id| decode_id(id.as_bytes())).transpose()?;
+    let from = resumed.or(from.number(1, i64::MAX)?.map(Cursor::at));
+    let gateway = connection.gateway.clone();
+    let usage = gateway.usage().await?;
+    let from = from.unwrap_or(Cursor::at(usage.revision + 1));
+    if from.revision < usage.compacted {
+        return Err(KvError::Compacted { oldest: usage.compacted }.into());
+    }
+    let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
+    let watcher = gateway.feed()?.watch(&connection.caller, keys, from, false, usage.revision)?;
+
+    let events = stream::unfold(Some((gateway, watcher)), |state| async {
+        let (gateway, mut watcher) = state?;
+        let (text, goes_on) = next(&gateway, &mut watcher).await?;
+        Some((text, goes_on.then_some((gateway, watcher))))
+    });
+    let body = stream::iter([place(from)]).chain(events).map(Ok::<_, Infallible>);
+    Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(body)).into_response())
+}
+
+/// The next part of the stream, and whether more will follow.
+async fn next(gateway: &Arc<Gateway>, watcher: &mut Watcher) -> Option<(Vec<u8>, bool)> {
+    let batch = tokio::select! {
+        biased;
+        () = gateway.draining.cancelled() => return None,
+        batch = watcher.next() => batch,
+        () = sleep(HEARTBEAT) => {
+            // A consumer of quiet keys then resumes from here, and not from history that may be gone.
+            let progress = watcher.seat().progress();
+            return Some((progress.map_or_else(|| b":\n\n".into(), |revision| place(Cursor::at(revision + 1))), true));
+        }
+    };
+    Some(match batch {
+        Ok(batch) => {
+            gateway.metrics.watch_events.inc_by(batch.changes.len() as u64);
+            (encode(&batch), true)
+        }
+        Err(failure) => {
+            gateway.metrics.failed(Api::Http, Operation::Watch, &failure);
+            ([b"event: error\ndata: ", &*json::encode(&failure.to_json()), b"\n"].concat(), false)
+        }
+    })
+}
+
+/// Sets the id to resume with, and is no event. An id is the place of the first change that has not been sent.
+fn place(next: Cursor) -> Vec<u8> {
+    format!("id: {}.{}\n\n", next.revision, next.index).into()
+}
+
+fn encode(batch: &Batch) -> Vec<u8> {
+    let mut text = Vec::new();
+    for change in &batch.changes {
+        let kind = if change.is_delete() { "delete" } else { "put" };
+        // Writing to a vector cannot fail.
+        let _ = write!(text, "event: {kind}\nid: {}.{}\ndata: ", change.entry.mod_revision, change.index + 1);
+        let _ = serde_json::to_writer(&mut text, &Shown { entry: &change.entry, with_value: true });
+        text.extend(b"\n\n");
+    }
+    text
+}
+
+fn decode_id(id: &[u8]) -> Result<Cursor, Failure> {
+    let decode = || {
+        let (revision, index) = str::from_utf8(id).ok()?.split_once('.')?;
+        Some(Cursor { revision: revision.parse().ok().filter(|revision| *revision > 0)?, index: index.parse().ok()? })
+    };
+    decode().ok_or_else(|| Failure::Invalid("Last-Event-ID: expected the id of an event, such as 12.1".into()))
+}

@@ -1,0 +1,107 @@
+//! Prometheus metrics. A request costs a few atomic additions.
+
+use std::time::Instant;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, Result, TextEncoder,
+    exponential_buckets,
+};
+
+use crate::callers::{Callers, Resource};
+use crate::failure::Failure;
+use crate::server::Api;
+
+/// The `operation` label.
+#[derive(Clone, Copy, Debug)]
+pub enum Operation {
+    Get,
+    List,
+    Put,
+    Delete,
+    Txn,
+    Watch,
+    Lease,
+    Other,
+}
+
+const OPERATIONS: [&str; 8] = ["get", "list", "put", "delete", "txn", "watch", "lease", "other"];
+const APIS: [&str; 2] = ["http", "etcd"];
+/// These series start at zero, so that a query sees the first failure as an increase.
+const OUTAGES: [&str; 3] = ["overloaded", "unavailable", "unknown"];
+
+pub struct Metrics {
+    registry: Registry,
+    /// By API, then by operation.
+    requests: Vec<(IntCounter, Histogram)>,
+    errors: IntCounterVec,
+    pub watch_events: IntCounter,
+    held: [(Resource, IntGauge); 3],
+    ready: IntGauge,
+}
+
+fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: Result<C>) -> Result<C> {
+    collector.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self> {
+        let registry = Registry::new();
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("hamava_gateway");
+        let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help)));
+
+        let total = opts("requests_total", "Requests answered, failed ones included.");
+        let total = register(&registry, IntCounterVec::new(total, &["api", "operation"]))?;
+        let seconds = HistogramOpts::from(opts("request_duration_seconds", "Time from a request to its answer."));
+        let seconds = seconds.buckets(exponential_buckets(0.0005, 2.0, 16)?);
+        let seconds = register(&registry, HistogramVec::new(seconds, &["api", "operation"]))?;
+        let errors = opts("errors_total", "Requests that failed. A missing key or a lost comparison is no failure.");
+        let errors = register(&registry, IntCounterVec::new(errors, &["api", "operation", "reason"]))?;
+        let mut requests = Vec::new();
+        for api in APIS {
+            for operation in OPERATIONS {
+                let labels = [api, operation];
+                requests.push((total.with_label_values(&labels), seconds.with_label_values(&labels)));
+                OUTAGES.iter().for_each(|reason| errors.with_label_values(&[api, operation, reason]).reset());
+            }
+        }
+        let watch_events = IntCounter::with_opts(opts("watch_events_total", "Changes handed to watchers."));
+        Ok(Self {
+            requests,
+            errors,
+            watch_events: register(&registry, watch_events)?,
+            held: [
+                (Resource::Connections, gauge("connections", "Open connections.")?),
+                (Resource::Watchers, gauge("watchers", "Open watches.")?),
+                (Resource::Bytes, gauge("queued_bytes", "Bytes of requests and answers under way.")?),
+            ],
+            ready: gauge("ready", "1 while the gateway reaches a quorum of its cluster and is not shutting down.")?,
+            registry,
+        })
+    }
+
+    pub fn record(&self, api: Api, operation: Operation, began: Instant, failure: Option<&Failure>) {
+        let (total, seconds) = &self.requests[api as usize * OPERATIONS.len() + operation as usize];
+        total.inc();
+        seconds.observe(began.elapsed().as_secs_f64());
+        if let Some(failure) = failure {
+            self.failed(api, operation, failure);
+        }
+    }
+
+    pub fn failed(&self, api: Api, operation: Operation, failure: &Failure) {
+        if let (_, reason) = failure.classify()
+            && !matches!(reason, "not_found" | "precondition_failed")
+        {
+            self.errors.with_label_values(&[APIS[api as usize], OPERATIONS[operation as usize], reason]).inc();
+        }
+    }
+
+    pub fn render(&self, callers: &Callers, ready: bool) -> String {
+        self.held.iter().for_each(|(resource, gauge)| gauge.set(callers.holding(*resource) as i64));
+        self.ready.set(ready.into());
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

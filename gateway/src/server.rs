@@ -1,0 +1,149 @@
+//! Accepts connections, and ends them without failing a request.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use axum::response::Response;
+use futures::FutureExt;
+use hyper::body::Incoming;
+use hyper::header::{CONNECTION, HeaderValue};
+use hyper::service::service_fn;
+use hyper::{Request, Version};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use crate::callers::{Caller, Resource};
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+use crate::{etcd, http};
+
+/// The most requests at once on one HTTP/2 connection.
+const MAX_STREAMS: u32 = 4096;
+/// The most bytes of a request's headers. The longest key fits several times, percent-encoded.
+const MAX_HEAD_BYTES: u32 = 64 << 10;
+/// This many connections over the limit are told so at once. Any more are just closed.
+const MAX_REFUSALS: usize = 64;
+/// How long a TLS handshake may take, and how long a connection over the limit stays.
+const HANDSHAKE: Duration = Duration::from_secs(10);
+/// An HTTP/1 connection without a request for this long is closed, and an HTTP/2 one is pinged.
+const IDLE: Duration = Duration::from_secs(120);
+/// Closing an idle HTTP/1 connection races with its next request. So a shutdown first gives busy ones this long to
+/// get an answer that says `Connection: close`.
+const LINGER: Duration = Duration::from_secs(1);
+/// How long requests may take after that. It is more than the client's timeout, so each gets its answer.
+const DRAIN: Duration = Duration::from_secs(18);
+
+/// What a port serves.
+#[derive(Clone, Copy, Debug)]
+pub enum Api {
+    Http,
+    Etcd,
+}
+
+/// What the requests of one connection share.
+pub struct Connection {
+    pub gateway: Arc<Gateway>,
+    pub caller: Caller,
+    /// Whether it presented a trusted certificate.
+    pub certified: bool,
+    /// Set if the connection is over a limit.
+    refusal: Option<Failure>,
+    used: AtomicBool,
+}
+
+/// Serves `listener` until the gateway drains.
+pub async fn accept(gateway: Arc<Gateway>, listener: TcpListener, api: Api) {
+    let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+    let start = |(stream, address): (TcpStream, SocketAddr)| {
+        let caller = gateway.callers.at(address.ip());
+        let (held, refusal) = match caller.take(Resource::Connections, 1) {
+            Ok(held) => (Ok(held), None),
+            Err(refusal) => match refusals.clone().try_acquire_owned() {
+                Ok(permit) => (Err(permit), Some(refusal)),
+                Err(_) => return,
+            },
+        };
+        let connection = Connection { gateway: gateway.clone(), caller, certified: false, refusal, used: false.into() };
+        gateway.tasks.spawn(connection.secure(stream, api).map(|()| drop(held)));
+    };
+    while let Some(accepted) = gateway.draining.run_until_cancelled(listener.accept()).await {
+        match accepted {
+            Ok(accepted) => start(accepted),
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    // The kernel has already completed these, and would reset them.
+    let Ok(listener) = listener.into_std() else { return };
+    for (stream, address) in std::iter::from_fn(|| listener.accept().ok()).take(Resource::Connections.share()) {
+        if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+            start((stream, address));
+        }
+    }
+}
+
+impl Connection {
+    async fn secure(mut self, stream: TcpStream, api: Api) {
+        let _ = stream.set_nodelay(true);
+        let Some(acceptor) = &self.gateway.access.tls else {
+            return self.serve(stream, api).await;
+        };
+        if let Ok(Ok(stream)) = timeout(HANDSHAKE, acceptor.accept(stream)).await {
+            self.certified = stream.get_ref().1.peer_certificates().is_some();
+            Box::pin(self.serve(stream, api)).await;
+        }
+    }
+
+    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, api: Api) {
+        let this = Arc::new(self);
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(MAX_HEAD_BYTES as usize);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE).max_header_list_size(MAX_HEAD_BYTES);
+        // A client that cancels many calls at once, as when a deadline passes, keeps its connection.
+        builder.http2().max_concurrent_streams(MAX_STREAMS).max_pending_accept_reset_streams(MAX_STREAMS as usize);
+        let service = service_fn(|request| this.clone().respond(request, api).map(Ok::<_, Infallible>));
+        let mut serving = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let unwanted = async {
+            sleep(if this.refusal.is_some() { HANDSHAKE } else { IDLE }).await;
+            if this.refusal.is_none() && this.used.load(Relaxed) {
+                std::future::pending().await
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = &mut serving => return,
+            () = unwanted => {}
+            () = this.gateway.draining.cancelled().then(|()| sleep(LINGER)) => {}
+        }
+        serving.as_mut().graceful_shutdown();
+        let _ = timeout(DRAIN, serving).await;
+    }
+
+    async fn respond(self: Arc<Self>, request: Request<Incoming>, api: Api) -> Response {
+        self.used.store(true, Relaxed);
+        let version = request.version();
+        let mut response = match api {
+            Api::Http => Box::pin(http::respond(&self, request)).await,
+            Api::Etcd => etcd::respond(&self, request).await,
+        };
+        if version < Version::HTTP_2 && (self.refusal.is_some() || self.gateway.draining.is_cancelled()) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    }
+
+    /// Fails if the connection is over a limit.
+    pub fn check(&self) -> Result<(), Failure> {
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+}
