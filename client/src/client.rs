@@ -171,6 +171,12 @@ impl Client {
         self.session().network.id
     }
 
+    /// The network's name, which need not be unique.
+    #[doc(hidden)]
+    pub fn network_name(&self) -> String {
+        self.session().ancestry().lineage().genesis.name.clone()
+    }
+
     /// Whether links to a quorum of the home cluster are up.
     pub fn is_connected(&self) -> bool {
         self.session().is_connected()
