@@ -19,8 +19,8 @@ pub(crate) enum Job {
     Join { host: HostId },
     Leave { host: HostId },
     EnrollCluster { cluster: ClusterId, sponsor: ClusterId },
-    Learn { cluster: ClusterId },
-    Seat { cluster: ClusterId },
+    Learn { cluster: ClusterId, sponsor: ClusterId },
+    Seat { cluster: ClusterId, sponsor: ClusterId },
     Unseat { cluster: ClusterId },
 }
 
@@ -63,20 +63,22 @@ impl World {
         Some(host)
     }
 
-    /// Begins to add a cluster that learns from `sponsor`, unless another is being added or removed.
+    /// Begins to add a cluster that learns from `sponsor`, unless that one is itself being added or removed.
     pub fn add_cluster(&mut self, plan: &ClusterPlan, sponsor: &str) -> bool {
-        let possible = !self.changes_clusters();
+        let sponsor = self.membership(sponsor).cluster;
+        let possible = !self.is_in_flux(sponsor);
         if possible {
-            let (sponsor, cluster) = (self.membership(sponsor).cluster, self.build(plan).cluster);
+            let cluster = self.build(plan).cluster;
             self.begin(Job::EnrollCluster { cluster, sponsor });
         }
         possible
     }
 
-    /// Begins to remove a cluster, unless it is the last or another is being added or removed.
+    /// Begins to remove a cluster, unless it is the last, or is being added, or sponsors one that is.
     pub fn remove_cluster(&mut self, name: &str) -> bool {
         let cluster = self.membership(name).cluster;
-        let possible = !self.changes_clusters() && self.roster.open.len() > 1;
+        let involved = self.additions().any(|(new, sponsor)| cluster == new || cluster == sponsor);
+        let possible = !involved && self.roster.open.contains(&cluster) && self.roster.open.len() > 1;
         if possible {
             self.roster.open.retain(|open| *open != cluster);
             let hosts = &self.hosts;
@@ -98,17 +100,19 @@ impl World {
         self.jobs.push(job);
     }
 
-    fn changes_clusters(&self) -> bool {
-        self.jobs.iter().any(|job| job.host().is_none())
+    /// The clusters that are being added, each with its sponsor.
+    fn additions(&self) -> impl Iterator<Item = (ClusterId, ClusterId)> {
+        self.jobs.iter().filter_map(|job| match *job {
+            Job::EnrollCluster { cluster, sponsor }
+            | Job::Learn { cluster, sponsor }
+            | Job::Seat { cluster, sponsor } => Some((cluster, sponsor)),
+            _ => None,
+        })
     }
 
     /// Whether the cluster is still being added, or is being removed.
     fn is_in_flux(&self, id: ClusterId) -> bool {
-        let adds = |job: &Job| match *job {
-            Job::EnrollCluster { cluster, .. } | Job::Learn { cluster } | Job::Seat { cluster } => cluster == id,
-            _ => false,
-        };
-        !self.roster.open.contains(&id) || self.jobs.iter().any(adds)
+        !self.roster.open.contains(&id) || self.additions().any(|(new, _)| new == id)
     }
 
     fn is_settled_member(&self, id: HostId) -> bool {
@@ -181,12 +185,12 @@ impl World {
                 return Ok(Some(job));
             }
             Job::EnrollCluster { cluster, sponsor } => {
-                let Some(sponsor) = self.lineage(sponsor) else { return Ok(Some(job)) };
-                let enrollment = Enrollment { lineage: self.charter(cluster), admission: None, sponsor: Some(sponsor) };
+                let Some(lineage) = self.lineage(sponsor) else { return Ok(Some(job)) };
+                let enrollment = Enrollment { lineage: self.charter(cluster), admission: None, sponsor: Some(lineage) };
                 self.hosts_in(cluster).into_iter().try_for_each(|host| self.enroll(host, enrollment.clone()))?;
-                return Ok(Some(Job::Learn { cluster }));
+                return Ok(Some(Job::Learn { cluster, sponsor }));
             }
-            Job::Learn { cluster } => {
+            Job::Learn { cluster, sponsor } => {
                 let members = self.roster.newest(cluster);
                 let hosts = members.keys().map(|key| self.host(self.roster.hosts(key)[0]));
                 // A Byzantine replica says that it has caught up.
@@ -197,9 +201,9 @@ impl World {
                     return Ok(Some(job));
                 }
                 self.assign(AUTHORITY, [Task::Admin(Admin::AddCluster(self.charter(cluster).charter))]);
-                return Ok(Some(Job::Seat { cluster }));
+                return Ok(Some(Job::Seat { cluster, sponsor }));
             }
-            Job::Seat { cluster } if self.is_idle(AUTHORITY) && self.serves(cluster) => "clusters added",
+            Job::Seat { cluster, .. } if self.is_idle(AUTHORITY) && self.serves(cluster) => "clusters added",
             Job::Unseat { cluster } if self.is_idle(AUTHORITY) && !self.serves(cluster) => "clusters removed",
             Job::Join { .. } | Job::Seat { .. } | Job::Unseat { .. } => return Ok(Some(job)),
         };

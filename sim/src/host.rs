@@ -139,7 +139,7 @@ impl Host {
 
     pub(crate) fn start(&mut self, now: Duration, config: &Config) -> Result<(), StorageError> {
         let Some(enrollment) = self.enrollment.clone() else { return Ok(()) };
-        let ((log, store), application) = (self.disk.open(), Box::new(Registers));
+        let ((log, store), application) = (self.disk.open(), Box::<Registers>::default());
         let parts = Parts { config: config.clone(), key: self.secret.clone(), enrollment, log, store, application };
         self.node = Some(Node::open(parts, self.clock.read(now))?);
         Ok(())

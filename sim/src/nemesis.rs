@@ -5,11 +5,11 @@
 
 use std::time::Duration;
 
-use hamava_protocol::Phase;
+use hamava_protocol::{Phase, Vote};
 
 use crate::agenda::Agenda;
 use crate::check::Violation;
-use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Task, Weather, World};
+use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Task, Weather, World, vote_in};
 
 #[derive(Clone, Copy, Debug)]
 enum Trouble {
@@ -23,7 +23,9 @@ enum Trouble {
     CutRegion,
     Blackout,
     Weather,
+    Lag,
     HangUp,
+    Resize,
     Join,
     Leave,
     Replace,
@@ -31,7 +33,7 @@ enum Trouble {
     RemoveCluster,
 }
 
-const TROUBLES: [Trouble; 16] = {
+const TROUBLES: [Trouble; 18] = {
     use Trouble::*;
     [
         Crash,
@@ -44,7 +46,9 @@ const TROUBLES: [Trouble; 16] = {
         CutRegion,
         Blackout,
         Weather,
+        Lag,
         HangUp,
+        Resize,
         Join,
         Leave,
         Replace,
@@ -52,6 +56,8 @@ const TROUBLES: [Trouble; 16] = {
         RemoveCluster,
     ]
 };
+
+const MAX_HOSTS: usize = 40;
 
 /// Steps whose loss leaves a cluster split over whether something was decided.
 const BLACKOUTS: [&[Kind]; 14] = [
@@ -89,12 +95,14 @@ struct Nemesis<'a> {
 
 /// Runs a storm over `world`, and returns with its faults still in force.
 pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
-    let length = dice.millis(1500..=7000);
+    // A few storms last for long enough to take a cluster through many views and epochs.
+    let scale = if dice.chance(5) { 4 } else { 1 };
+    let length = dice.millis(1500..=7000) * scale;
     let mut troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.chance(35)).collect();
     troubles.extend([Trouble::Blackout, dice.pick(&[Trouble::Join, Trouble::Leave, Trouble::DiskFailure])]);
     let mut acts = Agenda::new();
     let mut at = Duration::ZERO;
-    for _ in 0..dice.within(2..=10) {
+    for _ in 0..dice.within(2..=10) * u64::from(scale) {
         // A fault often follows the last one closely, so as to land within the round or the change that it began.
         at = if dice.chance(35) { at + dice.millis(0..=300) } else { dice.millis(0..=length.as_millis() as u64) };
         acts.add(at, Act::Begin(dice.pick(&troubles)));
@@ -182,6 +190,22 @@ impl Nemesis<'_> {
         self.later(Act::Lift(rule));
     }
 
+    /// Loses the votes of one phase in each of the first views, for all but a few. Each leader in turn then leaves
+    /// something half decided, and the next one must find it.
+    fn ambush(&mut self) {
+        let losses = [(); 3].map(|()| {
+            let phase = self.dice.pick(&[Phase::Prepare, Phase::Commit, Phase::Commit, Phase::Echo, Phase::Ready]);
+            let share = self.dice.pick(&[60, 80, 100]);
+            (phase, self.some(share))
+        });
+        self.world.note(|| format!("nemesis: the first views lose {losses:?}"));
+        self.world.drop_if(move |packet| {
+            let Some(Vote { ballot, .. }) = vote_in(packet.message) else { return false };
+            let loss = losses.get(ballot.slot.view.0 as usize);
+            loss.is_some_and(|(phase, deaf)| *phase == ballot.phase && deaf & packet.to.bit() != 0)
+        });
+    }
+
     fn crash(&mut self, host: HostId) {
         self.world.kill(host);
         self.later(Act::Restart(host));
@@ -238,6 +262,7 @@ impl Nemesis<'_> {
                 let side = if inward { !side } else { side };
                 self.cut(side, !side, both_ways);
             }
+            Trouble::Blackout if self.dice.chance(30) => self.ambush(),
             Trouble::Blackout => {
                 let (kinds, share) = (self.dice.pick(&BLACKOUTS), self.dice.pick(&[50, 75, 100]));
                 let deaf = self.some(share);
@@ -248,26 +273,36 @@ impl Nemesis<'_> {
             }
             Trouble::Weather => {
                 let [loss, duplicates, stragglers] = [(); 3].map(|()| self.dice.pick(&[0, 3, 10, 30]));
-                self.world.set_weather(Weather { loss, duplicates, stragglers });
+                self.world.set_weather(Weather { loss, duplicates, stragglers, lag: 0 });
                 if self.dice.chance(50) {
                     self.later(Act::Calm);
                 }
             }
+            // Rounds then take about as long as the timeout, so decisions race with elections.
+            Trouble::Lag => self.world.set_weather(Weather { lag: self.dice.within(150..=700), ..Weather::default() }),
+            Trouble::Resize => {
+                for _ in 0..self.dice.within(2..=4) {
+                    let leaver = self.dice.pick(&self.world.members(&cluster));
+                    if !(inward && self.world.leave(leaver)) && self.world.hosts.len() < MAX_HOSTS {
+                        self.world.join(&cluster, &[]);
+                    }
+                }
+            }
             Trouble::HangUp => self.world.hang_up(self.dice.pick(&self.clients)),
-            Trouble::Join if self.world.hosts.len() < 40 => {
+            Trouble::Join if self.world.hosts.len() < MAX_HOSTS => {
                 let attack = self.dice.chance(25).then(|| self.dice.pick(&Attack::ALL));
                 if self.world.join(&cluster, attack.as_slice()).is_none() {
                     self.world.join(&cluster, &[]);
                 }
             }
             Trouble::Leave if !self.world.leave(victim) => self.begin(Trouble::Join),
-            Trouble::Replace => drop(self.world.replace(victim)),
-            Trouble::AddCluster if self.world.roster.open.len() < 3 => {
+            Trouble::Replace if self.world.hosts.len() < MAX_HOSTS => drop(self.world.replace(victim)),
+            Trouble::AddCluster if self.world.roster.open.len() < 3 && self.world.hosts.len() < MAX_HOSTS => {
                 let plan = ClusterPlan::random(&format!("new{}", self.added), 4, both_ways, &mut self.dice);
                 self.added += usize::from(self.world.add_cluster(&plan, &cluster));
             }
             Trouble::AddCluster | Trouble::RemoveCluster => drop(self.world.remove_cluster(&cluster)),
-            Trouble::Join | Trouble::Leave => {}
+            Trouble::Join | Trouble::Leave | Trouble::Replace => {}
         }
     }
 }

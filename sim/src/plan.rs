@@ -84,7 +84,7 @@ impl Plan {
         let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
             let size = match dice.below(if index == 0 { 20 } else { 60 }) {
                 0 => dice.within(8..=13) as usize,
-                1..=7 => dice.within(5..=7) as usize,
+                1..=8 => dice.within(5..=7) as usize,
                 _ => 4,
             };
             ClusterPlan::random(name, size, hostile, dice)

@@ -4,9 +4,9 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
-use hamava_protocol::Application;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::storage::{State, StorageError, Transaction};
+use hamava_protocol::{Application, Time, Witness};
 
 /// How many registers there are.
 pub(crate) const REGISTERS: u8 = 3;
@@ -14,6 +14,9 @@ pub(crate) const REGISTERS: u8 = 3;
 pub(crate) const LATEST: u8 = REGISTERS;
 
 const JOURNAL: u8 = 0x10;
+/// Holds the last notice, so that notices bear on the state digest.
+const NOTICE: u8 = 0x20;
+const NOTICE_EVERY: u64 = 16;
 
 /// Sets a register to an id that no other operation has.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -31,7 +34,11 @@ pub(crate) struct Cell {
     pub register: u8,
 }
 
-pub(crate) struct Registers;
+#[derive(Default)]
+pub(crate) struct Registers {
+    /// The revision that this replica has yet to send a notice of.
+    unnoticed: Option<u64>,
+}
 
 fn read(state: &dyn State, register: &[u8]) -> Result<Cell, StorageError> {
     Ok(state.get(register)?.map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default())
@@ -71,8 +78,18 @@ impl Application for Registers {
             state.put(vec![LATEST], cell.clone());
             state.put([&[JOURNAL][..], &revision.to_be_bytes()].concat(), cell.clone());
             results.push(cell);
+            self.unnoticed = self.unnoticed.or((revision % NOTICE_EVERY == 0).then_some(revision));
         }
         Ok(results)
+    }
+
+    fn notice(&mut self, state: &mut Transaction<'_>, from: Witness, notice: &[u8]) -> Result<(), StorageError> {
+        state.put(vec![NOTICE], encode(&(from.key, from.epoch, from.needed, notice)));
+        Ok(())
+    }
+
+    fn tick(&mut self, _now: Time, _stalled: bool) -> Option<Bytes> {
+        self.unnoticed.take().map(|revision| encode(&revision).into())
     }
 
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError> {

@@ -107,6 +107,8 @@ pub struct Weather {
     pub duplicates: u64,
     /// The percentage that is held up, for as long as two leader timeouts.
     pub stragglers: u64,
+    /// Up to how many milliseconds the rest is held up.
+    pub lag: u64,
 }
 
 /// Names a rule, so that it can be lifted.
@@ -150,8 +152,8 @@ impl Wires {
         }
         let range = match (dice.chance(self.weather.stragglers), remote) {
             (true, _) => 1..=2000,
-            (false, true) => 40..=110,
-            (false, false) => 1..=6,
+            (false, true) => 40..=110 + self.weather.lag,
+            (false, false) => 1..=6 + self.weather.lag,
         };
         (Some(dice.millis(range)), dice.chance(self.weather.duplicates).then(|| dice.millis(1..=1500)))
     }
