@@ -17,6 +17,8 @@ use crate::lock;
 const REQUEST_BYTES: usize = 4 << 10;
 /// How long a request's body may take to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a stream waits before it looks for room again.
+const STREAM_PAUSE: Duration = Duration::from_millis(20);
 
 /// Something that is limited.
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +89,17 @@ impl Caller {
     /// Counts a request until the result is dropped.
     pub fn admit(&self) -> Result<Held, Failure> {
         self.take(Resource::Bytes, REQUEST_BYTES)
+    }
+
+    /// Encodes the next part of a stream, and counts it until it is sent. Streams wait while half of a limit is in
+    /// use, so a large value with many watchers is not copied for all of them at once, and requests keep their room.
+    pub async fn send(&self, encode: impl FnOnce() -> Bytes) -> Bytes {
+        let (resource, share) = (Resource::Bytes, Resource::Bytes.share());
+        let holding = |counts: &Counts| counts[resource as usize].load(Relaxed);
+        while holding(&self.0.own) > share / 2 || holding(&self.0.all) > share {
+            tokio::time::sleep(STREAM_PAUSE).await;
+        }
+        Held { caller: self.clone(), resource, amount: 0 }.until_sent(encode())
     }
 }
 

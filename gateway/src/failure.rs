@@ -13,6 +13,9 @@ pub enum Failure {
     /// The caller has no valid credential.
     #[error("{0}")]
     Unauthenticated(&'static str),
+    /// An etcd client logged in with something other than the token.
+    #[error("the password is not the gateway's token")]
+    WrongPassword,
     /// There is no such key or path.
     #[error("{0}")]
     NotFound(&'static str),
@@ -57,7 +60,7 @@ impl Failure {
         use KvError::*;
         match self {
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid"),
-            Self::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+            Self::Unauthenticated(_) | Self::WrongPassword => (StatusCode::UNAUTHORIZED, "unauthenticated"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
             Self::WrongMethod(_) => (StatusCode::METHOD_NOT_ALLOWED, "invalid"),
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),

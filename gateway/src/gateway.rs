@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use hamava_client::kv::{Answer, Query, Txn, TxnResult, Usage};
+use hamava_client::kv::{Answer, Query, Range, RangeResult, Txn, TxnResult, Usage};
 use hamava_client::{Client, Config, Consistency, Error};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -69,6 +69,12 @@ impl Gateway {
         Ok(&self.home()?.1)
     }
 
+    /// The start of the network's id, or zero until that is known.
+    pub fn network_number(&self) -> u64 {
+        let id = self.home.get().map(|(client, _)| client.network());
+        id.and_then(|id| id.0.first_chunk().copied()).map_or(0, u64::from_be_bytes)
+    }
+
     /// Fails unless new callers should come here.
     pub fn readiness(&self) -> Result<(), Failure> {
         if self.draining.is_cancelled() {
@@ -84,6 +90,14 @@ impl Gateway {
     pub async fn usage(&self) -> Result<Usage, Failure> {
         match self.client()?.query(Query::Usage, Consistency::Monotonic).await?.answer {
             Answer::Usage(usage) => Ok(usage),
+            _ => Err(Failure::unexpected()),
+        }
+    }
+
+    /// The first page of a range.
+    pub async fn page(&self, range: Range, consistency: Consistency) -> Result<RangeResult, Failure> {
+        match self.client()?.query(Query::Range(range), consistency).await?.answer {
+            Answer::Range(page) => Ok(page),
             _ => Err(Failure::unexpected()),
         }
     }

@@ -2,7 +2,9 @@
 
 use std::time::Instant;
 
+use hamava_client::Client;
 use prometheus::core::Collector;
+use prometheus::proto::LabelPair;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, Result, TextEncoder,
     exponential_buckets,
@@ -99,9 +101,26 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, callers: &Callers, ready: bool) -> String {
+    pub fn render(&self, callers: &Callers, client: Option<&Client>, ready: bool) -> String {
         self.held.iter().for_each(|(resource, gauge)| gauge.set(callers.holding(*resource) as i64));
         self.ready.set(ready.into());
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+        let mut families = self.registry.gather();
+        if let Some(client) = client {
+            // The same labels as the replicas', so that a query can group them however they were discovered.
+            let network = label("network", format!("{}-{:.8}", client.network_name(), client.network().to_string()));
+            let labels = [network, label("cluster_name", client.membership().name.clone())];
+            for series in families.iter_mut().flat_map(|family| family.mut_metric()) {
+                let own = series.take_label();
+                series.set_label([own.as_slice(), &labels].concat());
+            }
+        }
+        TextEncoder::new().encode_to_string(&families).unwrap_or_default()
     }
+}
+
+fn label(name: &str, value: String) -> LabelPair {
+    let mut pair = LabelPair::default();
+    pair.set_name(name.into());
+    pair.set_value(value);
+    pair
 }

@@ -1,11 +1,113 @@
-//! etcd's v3 API.
+//! etcd's v3 gRPC API, and a small client of it.
 
-use axum::response::Response;
-use hyper::Request;
+mod client;
+mod cluster;
+mod convert;
+mod errors;
+mod grpc;
+mod kv;
+mod lease;
+mod proto;
+mod watch;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::response::{IntoResponse, Response};
+use hamava_client::kv::Revision;
 use hyper::body::Incoming;
+use hyper::header::CONTENT_TYPE;
+use hyper::{Request, Uri};
 
-use crate::server::Connection;
+pub use self::client::Client;
 
-pub(crate) async fn respond(_: &Connection, _: Request<Incoming>) -> Response {
-    tonic::Status::unimplemented("use the HTTP API").into_http()
+use self::grpc::Call;
+use self::proto::ResponseHeader;
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+use crate::metrics::Operation;
+use crate::server::{Api, Connection};
+
+const PUT: &str = "/etcdserverpb.KV/Put";
+const RANGE: &str = "/etcdserverpb.KV/Range";
+const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
+const HEALTH: &str = "/grpc.health.v1.Health/";
+
+pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incoming>) -> Response {
+    let (began, (head, body)) = (Instant::now(), request.into_parts());
+    if !head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+        return Failure::Invalid("this port speaks etcd's gRPC API; the HTTP API has its own".into()).into_response();
+    }
+    let (path, mut operation) = (head.uri.path(), Operation::Other);
+    let serve = async {
+        connection.check()?;
+        if path != AUTHENTICATE && !path.starts_with(HEALTH) {
+            connection.gateway.access.check(&head.headers, connection.certified)?;
+        }
+        let context = Context { connection: connection.clone(), member_id: member_id(&head.uri) };
+        let call = Call { context, held: connection.caller.admit()?, body, operation: &mut operation };
+        // Each call's future is as large as the largest here, so the rarer ones are boxed.
+        match path {
+            PUT => call.unary(Operation::Put, kv::put).await,
+            RANGE => kv::range(call).await,
+            _ => Box::pin(dispatch(call, &head.uri)).await,
+        }
+    };
+    let result = serve.await;
+    connection.gateway.metrics.record(Api::Etcd, operation, began, result.as_ref().err());
+    result.unwrap_or_else(|failure| errors::status(&failure).into_http())
+}
+
+async fn dispatch(call: Call<'_>, uri: &Uri) -> Result<Response, Failure> {
+    match uri.path() {
+        "/etcdserverpb.KV/RangeStream" => kv::range_stream(call).await,
+        "/etcdserverpb.KV/DeleteRange" => call.unary(Operation::Delete, kv::delete).await,
+        "/etcdserverpb.KV/Txn" => call.unary(Operation::Txn, kv::txn).await,
+        "/etcdserverpb.KV/Compact" => call.unary(Operation::Other, kv::compact).await,
+        "/etcdserverpb.Watch/Watch" => call.streaming(Operation::Watch, watch::serve),
+        "/etcdserverpb.Lease/LeaseGrant" => call.unary(Operation::Lease, lease::grant).await,
+        "/etcdserverpb.Lease/LeaseRevoke" => call.unary(Operation::Lease, lease::revoke).await,
+        "/etcdserverpb.Lease/LeaseKeepAlive" => call.streaming(Operation::Lease, lease::keep_alive),
+        "/etcdserverpb.Lease/LeaseTimeToLive" => call.unary(Operation::Lease, lease::time_to_live).await,
+        "/etcdserverpb.Lease/LeaseLeases" => call.unary(Operation::Lease, lease::list).await,
+        "/etcdserverpb.Maintenance/Status" => call.unary(Operation::Other, cluster::status).await,
+        "/etcdserverpb.Maintenance/Alarm" => call.unary(Operation::Other, cluster::alarm).await,
+        "/etcdserverpb.Cluster/MemberList" => {
+            call.unary(Operation::Other, |context, proto::Ignored {}| cluster::members(context, uri.clone())).await
+        }
+        AUTHENTICATE => call.unary(Operation::Other, cluster::authenticate).await,
+        "/grpc.health.v1.Health/Check" => call.unary(Operation::Other, cluster::health).await,
+        "/grpc.health.v1.Health/Watch" => call.streaming(Operation::Other, cluster::watch_health),
+        path => Err(errors::unimplemented(path)),
+    }
+}
+
+/// What a handler needs besides its request.
+#[derive(Clone)]
+struct Context {
+    connection: Arc<Connection>,
+    member_id: u64,
+}
+
+impl Context {
+    fn gateway(&self) -> &Gateway {
+        &self.connection.gateway
+    }
+
+    fn client(&self) -> Result<&hamava_client::Client, Failure> {
+        Ok(self.gateway().client()?)
+    }
+
+    fn header(&self, revision: Revision) -> Option<ResponseHeader> {
+        let cluster_id = self.gateway().network_number();
+        Some(ResponseHeader { cluster_id, member_id: self.member_id, revision, raft_term: 1 })
+    }
+}
+
+/// Gateways have no identity of their own, so a member's id follows from the address that clients call it by.
+fn member_id(uri: &Uri) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    uri.authority().map(|authority| authority.as_str()).hash(&mut hasher);
+    hasher.finish().max(1)
 }

@@ -4,8 +4,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use hamava_client::kv::limits::MAX_VALUE_BYTES;
 use hamava_client::kv::{
-    self, Answer, Compare, Delete, KeyRange, KvError, Operation, Put, Query, Range, RangeResult, Revision, Txn,
-    TxnResult,
+    self, Compare, Delete, KeyRange, KvError, Operation, Put, Range, RangeResult, Revision, Txn, TxnResult,
 };
 use hamava_client::{Client, Consistency};
 use hyper::HeaderMap;
@@ -98,10 +97,7 @@ pub async fn list(gateway: &Gateway, held: Held, parameters: Parameters) -> Resu
     let (mut consistency, mut whole) = (consistency.consistency()?, RangeResult::default());
     // One of the store's pages is enough, unless it passed only deleted keys and so gives no key to go on after.
     let more = loop {
-        let Answer::Range(page) = gateway.client()?.query(Query::Range(range.clone()), consistency).await?.answer
-        else {
-            return Err(Failure::unexpected());
-        };
+        let page = gateway.page(range.clone(), consistency).await?;
         match range.absorb(page, &mut whole) {
             Some(rest) if whole.entries.is_empty() => (range, consistency) = (rest, Consistency::Monotonic),
             rest => break whole.more || rest.is_some(),

@@ -6,6 +6,7 @@ mod request;
 mod txn;
 mod watch;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use axum::response::{IntoResponse, Response};
@@ -25,13 +26,13 @@ use crate::server::{Api, Connection};
 
 const KEY_PATH: &str = "/v1/kv/";
 
-pub(crate) async fn respond(connection: &Connection, request: Request<Incoming>) -> Response {
+pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incoming>) -> Response {
     let (gateway, began) = (&connection.gateway, Instant::now());
     let operation = match request.uri().path() {
         "/healthz" => return "ok\n".into_response(),
         "/readyz" => return gateway.readiness().map(|()| "ok\n").into_response(),
         "/metrics" => {
-            let text = gateway.metrics.render(&gateway.callers, gateway.readiness().is_ok());
+            let text = gateway.metrics.render(&gateway.callers, gateway.client().ok(), gateway.readiness().is_ok());
             return ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response();
         }
         path => route(request.method(), path),
@@ -61,7 +62,7 @@ fn route(method: &Method, path: &str) -> Result<Operation, Failure> {
 }
 
 async fn serve(
-    connection: &Connection,
+    connection: &Arc<Connection>,
     operation: Result<Operation, Failure>,
     request: Request<Incoming>,
 ) -> Result<Response, Failure> {

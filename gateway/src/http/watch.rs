@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hamava_client::kv::{Cursor, KeyRange, KvError};
 use hyper::HeaderMap;
@@ -17,18 +18,21 @@ use super::json::{self, Shown};
 use super::request::Parameters;
 use crate::failure::Failure;
 use crate::feed::{Batch, Watcher};
-use crate::gateway::Gateway;
 use crate::metrics::Operation;
 use crate::server::{Api, Connection};
 
 /// A quiet stream gets a comment this often, which keeps proxies from closing it and finds dead consumers.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
-pub async fn start(connection: &Connection, parameters: Parameters, headers: &HeaderMap) -> Result<Response, Failure> {
+pub async fn start(
+    connection: &Arc<Connection>,
+    parameters: Parameters,
+    headers: &HeaderMap,
+) -> Result<Response, Failure> {
     let [prefix, from] = parameters.only(["prefix", "from"])?;
     let resumed = headers.get("last-event-id").map(|id| decode_id(id.as_bytes())).transpose()?;
     let from = resumed.or(from.number(1, i64::MAX)?.map(Cursor::at));
-    let gateway = connection.gateway.clone();
+    let gateway = &connection.gateway;
     let usage = gateway.usage().await?;
     let from = from.unwrap_or(Cursor::at(usage.revision + 1));
     if from.revision < usage.compacted {
@@ -37,17 +41,18 @@ pub async fn start(connection: &Connection, parameters: Parameters, headers: &He
     let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
     let watcher = gateway.feed()?.watch(&connection.caller, keys, from, false, usage.revision)?;
 
-    let events = stream::unfold(Some((gateway, watcher)), |state| async {
-        let (gateway, mut watcher) = state?;
-        let (text, goes_on) = next(&gateway, &mut watcher).await?;
-        Some((text, goes_on.then_some((gateway, watcher))))
+    let events = stream::unfold(Some((connection.clone(), watcher)), |state| async {
+        let (connection, mut watcher) = state?;
+        let (text, goes_on) = next(&connection, &mut watcher).await?;
+        Some((text, goes_on.then_some((connection, watcher))))
     });
     let body = stream::iter([place(from)]).chain(events).map(Ok::<_, Infallible>);
     Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(body)).into_response())
 }
 
 /// The next part of the stream, and whether more will follow.
-async fn next(gateway: &Arc<Gateway>, watcher: &mut Watcher) -> Option<(Vec<u8>, bool)> {
+async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Bytes, bool)> {
+    let gateway = &connection.gateway;
     let batch = tokio::select! {
         biased;
         () = gateway.draining.cancelled() => return None,
@@ -55,23 +60,23 @@ async fn next(gateway: &Arc<Gateway>, watcher: &mut Watcher) -> Option<(Vec<u8>,
         () = sleep(HEARTBEAT) => {
             // A consumer of quiet keys then resumes from here, and not from history that may be gone.
             let progress = watcher.seat().progress();
-            return Some((progress.map_or_else(|| b":\n\n".into(), |revision| place(Cursor::at(revision + 1))), true));
+            return Some((progress.map_or_else(|| ":\n\n".into(), |revision| place(Cursor::at(revision + 1))), true));
         }
     };
     Some(match batch {
         Ok(batch) => {
             gateway.metrics.watch_events.inc_by(batch.changes.len() as u64);
-            (encode(&batch), true)
+            (connection.caller.send(|| encode(&batch).into()).await, true)
         }
         Err(failure) => {
             gateway.metrics.failed(Api::Http, Operation::Watch, &failure);
-            ([b"event: error\ndata: ", &*json::encode(&failure.to_json()), b"\n"].concat(), false)
+            ([b"event: error\ndata: ", &*json::encode(&failure.to_json()), b"\n"].concat().into(), false)
         }
     })
 }
 
 /// Sets the id to resume with, and is no event. An id is the place of the first change that has not been sent.
-fn place(next: Cursor) -> Vec<u8> {
+fn place(next: Cursor) -> Bytes {
     format!("id: {}.{}\n\n", next.revision, next.index).into()
 }
 

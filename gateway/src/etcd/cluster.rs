@@ -1,0 +1,98 @@
+//! What clients call on their own: status, members, alarms, logging in, and health.
+
+use std::time::Duration;
+
+use futures::{Stream, stream};
+use hamava_client::Consistency;
+use hamava_client::kv::{Answer, Query};
+use hyper::Uri;
+use tonic::Streaming;
+
+use super::proto::{
+    AlarmRequest, AuthenticateRequest, AuthenticateResponse, HeaderOnly, HealthCheckResponse, Ignored, Member,
+    MemberListResponse, StatusResponse,
+};
+use super::{Context, member_id};
+use crate::failure::Failure;
+
+/// The etcd whose API this is. Clients choose features by it.
+const VERSION: &str = "3.7.0";
+/// How often a health watch looks for a change.
+const HEALTH_POLL: Duration = Duration::from_secs(1);
+
+pub async fn status(context: Context, _: Ignored) -> Result<StatusResponse, Failure> {
+    let proven = context.client()?.query(Query::Usage, Consistency::Monotonic).await?;
+    let Answer::Usage(usage) = proven.answer else { return Err(Failure::unexpected()) };
+    let signed = |bytes: u64| i64::try_from(bytes).unwrap_or(i64::MAX);
+    Ok(StatusResponse {
+        header: context.header(usage.revision),
+        version: VERSION.into(),
+        storage_version: VERSION.into(),
+        db_size: signed(usage.bytes.saturating_add(usage.history_bytes)),
+        db_size_in_use: signed(usage.bytes),
+        db_size_quota: signed(usage.quota_bytes),
+        // Every gateway takes writes, and clients take a member without a leader to be unhealthy.
+        leader: context.member_id,
+        raft_term: 1,
+        raft_index: proven.round.0,
+        raft_applied_index: proven.round.0,
+    })
+}
+
+/// `called` is the address that the client used. Unlike the one that the gateway listens on, it is known to work.
+pub async fn members(context: Context, called: Uri) -> Result<MemberListResponse, Failure> {
+    let gateway = context.gateway();
+    let scheme = if gateway.access.tls.is_some() { "https" } else { "http" };
+    let own = called.authority().map(|authority| format!("{scheme}://{authority}"));
+    let urls = if gateway.etcd_members.is_empty() { own.as_slice() } else { &gateway.etcd_members };
+    let member = |url: &String| {
+        let uri: Uri = url.parse().ok()?;
+        Some(Member { id: member_id(&uri), name: uri.authority()?.to_string(), client_urls: vec![url.clone()] })
+    };
+    Ok(MemberListResponse { header: context.header(0), members: urls.iter().filter_map(member).collect() })
+}
+
+pub async fn alarm(context: Context, request: AlarmRequest) -> Result<HeaderOnly, Failure> {
+    const GET: i32 = 0;
+    if request.action != GET {
+        return Err(Failure::Unimplemented("Hamava raises no alarms; a full store takes puts again once it has room"));
+    }
+    Ok(HeaderOnly { header: context.header(context.gateway().usage().await?.revision) })
+}
+
+/// The password is the gateway's token, and goes back to the client as the token to send with each call.
+pub async fn authenticate(context: Context, request: AuthenticateRequest) -> Result<AuthenticateResponse, Failure> {
+    let (access, header) = (&context.gateway().access, context.header(0));
+    if access.is_token(request.password.as_bytes()) {
+        Ok(AuthenticateResponse { header, token: request.password })
+    } else if access.open || context.connection.certified {
+        Ok(AuthenticateResponse { header, token: "unneeded".into() })
+    } else {
+        Err(Failure::WrongPassword)
+    }
+}
+
+fn health_now(context: &Context) -> HealthCheckResponse {
+    const SERVING: i32 = 1;
+    const NOT_SERVING: i32 = 2;
+    HealthCheckResponse { status: if context.gateway().readiness().is_ok() { SERVING } else { NOT_SERVING } }
+}
+
+pub async fn health(context: Context, _: Ignored) -> Result<HealthCheckResponse, Failure> {
+    Ok(health_now(&context))
+}
+
+pub fn watch_health(
+    context: Context,
+    _: Streaming<Ignored>,
+) -> impl Stream<Item = Result<HealthCheckResponse, Failure>> {
+    stream::unfold((context, None), |(context, told)| async move {
+        loop {
+            let health = health_now(&context);
+            if told != Some(health.status) {
+                return Some((Ok(health.clone()), (context, Some(health.status))));
+            }
+            tokio::time::sleep(HEALTH_POLL).await;
+        }
+    })
+}

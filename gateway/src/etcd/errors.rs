@@ -1,0 +1,97 @@
+//! Failures as etcd reports them. Its clients match on the code and the whole message.
+
+use hamava_client::Error;
+use hamava_client::kv::KvError;
+use tonic::{Code, Status};
+
+use crate::failure::Failure;
+
+pub const COMPACTED: &str = "etcdserver: mvcc: required revision has been compacted";
+
+/// Where etcd's message takes the place of ours, ours goes in this trailer. It names the limit.
+const CAUSE: &str = "hamava-cause";
+
+pub fn status(failure: &Failure) -> Status {
+    let Some((code, message)) = as_in_etcd(failure) else {
+        return Status::new(code(failure), own_message(failure));
+    };
+    let mut status = Status::new(code, message);
+    if let Ok(cause) = failure.to_string().parse() {
+        status.metadata_mut().insert(CAUSE, cause);
+    }
+    status
+}
+
+fn as_in_etcd(failure: &Failure) -> Option<(Code, &'static str)> {
+    use KvError::*;
+    let error = match failure {
+        Failure::Draining => return Some((Code::Unavailable, "etcdserver: server stopped")),
+        Failure::WrongPassword => {
+            return Some((Code::InvalidArgument, "etcdserver: authentication failed, invalid user ID or password"));
+        }
+        Failure::Client(error) => error,
+        _ => return None,
+    };
+    Some(match error {
+        Error::Denied => (Code::PermissionDenied, "etcdserver: permission denied"),
+        Error::Unknown(_) => (Code::Unavailable, "etcdserver: request timed out"),
+        Error::Overloaded(_) | Error::Store(Crowded) => (Code::ResourceExhausted, "etcdserver: too many requests"),
+        Error::Store(error) => match error {
+            EmptyKey => (Code::InvalidArgument, "etcdserver: key is not provided"),
+            KeyNotFound => (Code::InvalidArgument, "etcdserver: key not found"),
+            KeyTooLarge | ValueTooLarge | CommandTooLarge => {
+                (Code::InvalidArgument, "etcdserver: request is too large")
+            }
+            TooManyOperations | TooDeep => (Code::InvalidArgument, "etcdserver: too many operations in txn request"),
+            DuplicateKey => (Code::InvalidArgument, "etcdserver: duplicate key given in txn request"),
+            Compacted { .. } => (Code::OutOfRange, COMPACTED),
+            FutureRevision => (Code::OutOfRange, "etcdserver: mvcc: required revision is a future revision"),
+            NoSpace { .. } => (Code::ResourceExhausted, "etcdserver: mvcc: database space exceeded"),
+            LeaseNotFound => (Code::NotFound, "etcdserver: requested lease not found"),
+            LeaseExists => (Code::FailedPrecondition, "etcdserver: lease already exists"),
+            LeaseTtlTooLarge => (Code::OutOfRange, "etcdserver: too large lease TTL"),
+            _ => return None,
+        },
+        _ => return None,
+    })
+}
+
+fn code(failure: &Failure) -> Code {
+    match (failure, failure.classify().1) {
+        (Failure::Unimplemented(_), _) => Code::Unimplemented,
+        (_, "unauthenticated") => Code::Unauthenticated,
+        (_, "too_large" | "too_slow" | "no_space") => Code::ResourceExhausted,
+        (_, "unavailable" | "unknown") => Code::Unavailable,
+        _ => Code::InvalidArgument,
+    }
+}
+
+fn own_message(failure: &Failure) -> String {
+    match failure {
+        Failure::Unauthenticated(cause) => {
+            format!("{cause}; log in with any user name, and the gateway's token as the password")
+        }
+        _ => failure.to_string(),
+    }
+}
+
+/// Names Hamava's way to do what the call at `path` does.
+pub fn unimplemented(path: &str) -> Failure {
+    Failure::Unimplemented(match path.strip_prefix("/etcdserverpb.").and_then(|call| call.split_once('/')) {
+        Some(("Cluster", _)) => {
+            "Hamava changes members with `hamava member` and `hamava cluster`, or by scaling a HamavaCluster"
+        }
+        Some(("Auth", _)) => {
+            "Hamava has no users or roles; give each group of callers a gateway with its own token and client key"
+        }
+        Some(("Maintenance", "Snapshot")) => "Hamava takes snapshots with `hamava backup`",
+        Some(("Maintenance", "Defragment")) => "Hamava's replicas reclaim disk space by themselves",
+        Some(("Maintenance", "Hash" | "HashKV")) => "`hamava status` compares the digests of Hamava's replicas",
+        Some(("Maintenance", "MoveLeader")) => "Hamava's clusters elect their leaders; stop a leader to replace it",
+        Some(("Maintenance", "Downgrade")) => "Hamava changes versions by restarting its replicas one at a time",
+        _ if path.starts_with("/v3lockpb.") || path.starts_with("/v3electionpb.") => {
+            "Hamava serves locks and elections through leases and transactions, as etcdctl and Go's concurrency do"
+        }
+        _ => "Hamava serves etcd's KV, Watch and Lease services, Status, MemberList and gRPC health",
+    })
+}

@@ -1,0 +1,114 @@
+//! The KV service.
+
+use axum::response::Response;
+use futures::stream;
+use hamava_client::Consistency;
+use hamava_client::kv::{Bounds, Command, Effect, Entry, Order, Range, RangeResult};
+
+use super::grpc::{self, Call};
+use super::proto::{
+    CompactionRequest, DeleteRangeRequest, DeleteRangeResponse, HeaderOnly, PutRequest, PutResponse, RangeRequest,
+    RangeResponse, RangeStreamResponse, Request, TxnRequest, TxnResponse,
+};
+use super::{Context, convert};
+use crate::failure::Failure;
+use crate::metrics::Operation;
+
+/// A serializable read is local. Like one etcd member, a gateway still never goes back in time.
+fn consistency(serializable: bool) -> Consistency {
+    if serializable { Consistency::Monotonic } else { Consistency::Linearizable }
+}
+
+/// A range that is read one page at a time, at one revision.
+struct Pages {
+    rest: Option<Range>,
+    consistency: Consistency,
+    whole: RangeResult,
+}
+
+impl Pages {
+    fn new(request: RangeRequest) -> Result<Self, Failure> {
+        let consistency = consistency(request.serializable);
+        Ok(Self { rest: Some(convert::range(request)?), consistency, whole: RangeResult::default() })
+    }
+
+    /// Adds the next page to `whole`, and returns its size.
+    async fn read(&mut self, context: &Context) -> Result<usize, Failure> {
+        let Some(range) = self.rest.take() else { return Ok(0) };
+        let page = context.gateway().page(range.clone(), self.consistency).await?;
+        let bytes = page.entries.iter().map(Entry::size).sum();
+        (self.rest, self.consistency) = (range.absorb(page, &mut self.whole), Consistency::Monotonic);
+        Ok(bytes)
+    }
+}
+
+pub async fn range(Call { context, mut held, body, operation }: Call<'_>) -> Result<Response, Failure> {
+    *operation = Operation::Get;
+    let request: RangeRequest = grpc::read(&mut held, body).await?;
+    if !request.range_end.is_empty() {
+        *operation = Operation::List;
+    }
+    let mut pages = Pages::new(request)?;
+    while pages.rest.is_some() {
+        held.grow(pages.read(&context).await?)?;
+    }
+    Ok(grpc::single(held, &convert::ranged(context.header(pages.whole.revision), pages.whole)))
+}
+
+pub async fn range_stream(Call { context, mut held, body, operation }: Call<'_>) -> Result<Response, Failure> {
+    *operation = Operation::List;
+    let pages = Pages::new(grpc::read(&mut held, body).await?)?;
+    if pages.rest.as_ref().is_some_and(|range| range.order != Order::default()) {
+        return Err(Failure::Unimplemented("RangeStream does not support custom sort orders"));
+    }
+    if pages.rest.as_ref().is_some_and(|range| [range.created, range.modified] != [Bounds::default(); 2]) {
+        return Err(Failure::Unimplemented("RangeStream does not support revision filters"));
+    }
+    let counts_only = pages.rest.as_ref().is_some_and(|range| range.limit == Some(0));
+    let chunks = stream::try_unfold((context.clone(), pages), move |(context, mut pages)| async move {
+        if pages.rest.is_none() {
+            return Ok(None);
+        }
+        pages.read(&context).await?;
+        let whole = &mut pages.whole;
+        let mut chunk =
+            RangeResponse { kvs: convert::key_values(std::mem::take(&mut whole.entries)), ..<_>::default() };
+        if pages.rest.is_none() {
+            chunk.header = context.header(whole.revision);
+            (chunk.more, chunk.count) = (whole.more && !counts_only, whole.count.cast_signed());
+        }
+        Ok(Some((RangeStreamResponse { range_response: Some(chunk) }, (context, pages))))
+    });
+    Ok(grpc::many(context, held, Operation::List, chunks))
+}
+
+pub async fn put(context: Context, request: PutRequest) -> Result<PutResponse, Failure> {
+    let applied = context.client()?.execute(Command::Put(convert::put(request)?)).await?;
+    let Effect::Put(previous) = applied.effect else { return Err(Failure::unexpected()) };
+    Ok(PutResponse { header: context.header(applied.revision), prev_kv: previous.map(Into::into) })
+}
+
+pub async fn delete(context: Context, request: DeleteRangeRequest) -> Result<DeleteRangeResponse, Failure> {
+    let applied = context.client()?.execute(Command::Delete(convert::delete(request))).await?;
+    let Effect::Deleted(deleted) = applied.effect else { return Err(Failure::unexpected()) };
+    Ok(convert::deleted(context.header(applied.revision), deleted))
+}
+
+pub async fn txn(context: Context, request: TxnRequest) -> Result<TxnResponse, Failure> {
+    let consistency = consistency(is_serializable(&request));
+    let result = context.gateway().txn(convert::txn(request)?, consistency).await?;
+    Ok(convert::transacted(context.header(result.revision), result))
+}
+
+fn is_serializable(txn: &TxnRequest) -> bool {
+    let mut steps = txn.success.iter().chain(&txn.failure).peekable();
+    steps.peek().is_some()
+        && steps.all(|step| matches!(&step.request, Some(Request::Range(range)) if range.serializable))
+}
+
+pub async fn compact(context: Context, request: CompactionRequest) -> Result<HeaderOnly, Failure> {
+    let revision = context.gateway().usage().await?.revision;
+    context.gateway().feed()?.settle(request.revision.min(revision)).await;
+    let applied = context.client()?.execute(Command::Compact(request.revision)).await?;
+    Ok(HeaderOnly { header: context.header(applied.revision) })
+}

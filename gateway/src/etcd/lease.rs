@@ -1,0 +1,67 @@
+//! The Lease service. The replicas keep the time, so a gateway holds nothing for a lease.
+
+use futures::{Stream, StreamExt, TryStreamExt};
+use hamava_client::Consistency;
+use hamava_client::kv::{Answer, Command, Effect, Lease, Query};
+use tonic::Streaming;
+
+use super::Context;
+use super::proto::{
+    HeaderOnly, Ignored, LeaseGrantRequest, LeaseId, LeaseLeasesResponse, LeaseResponse, LeaseTimeToLiveRequest,
+    LeaseTimeToLiveResponse,
+};
+use crate::failure::Failure;
+
+/// How many renewals of one stream are under way at once. They share bundles.
+const RENEWALS: usize = 1024;
+
+async fn begin_life(context: Context, command: Command) -> Result<LeaseResponse, Failure> {
+    let applied = context.client()?.execute(command).await?;
+    let Effect::Lease(Lease { id, ttl }) = applied.effect else { return Err(Failure::unexpected()) };
+    Ok(LeaseResponse { header: context.header(applied.revision), id, ttl })
+}
+
+pub async fn grant(context: Context, request: LeaseGrantRequest) -> Result<LeaseResponse, Failure> {
+    begin_life(context, Command::Grant(Lease { id: request.id, ttl: request.ttl })).await
+}
+
+pub fn keep_alive(
+    context: Context,
+    requests: Streaming<LeaseId>,
+) -> impl Stream<Item = Result<LeaseResponse, Failure>> {
+    let requests = requests.map_err(|status| Failure::Invalid(status.message().into()));
+    let renew = move |request: Result<LeaseId, Failure>| {
+        let context = context.clone();
+        async move {
+            let _held = context.connection.caller.admit()?;
+            begin_life(context, Command::Renew(request?.id)).await
+        }
+    };
+    requests.map(renew).buffered(RENEWALS)
+}
+
+pub async fn revoke(context: Context, request: LeaseId) -> Result<HeaderOnly, Failure> {
+    let applied = context.client()?.execute(Command::Revoke(request.id)).await?;
+    Ok(HeaderOnly { header: context.header(applied.revision) })
+}
+
+pub async fn time_to_live(
+    context: Context,
+    LeaseTimeToLiveRequest { id, keys }: LeaseTimeToLiveRequest,
+) -> Result<LeaseTimeToLiveResponse, Failure> {
+    let client = context.client()?;
+    let (proven, milliseconds) = tokio::try_join!(
+        client.query(Query::Lease { id, keys }, Consistency::Linearizable),
+        client.estimate(Query::Lease { id, keys: false }),
+    )?;
+    let Answer::Lease { revision, lease, keys } = proven.answer else { return Err(Failure::unexpected()) };
+    let (ttl, granted_ttl) = lease.map_or((-1, 0), |lease| ((milliseconds / 1000).cast_signed(), lease.ttl));
+    Ok(LeaseTimeToLiveResponse { header: context.header(revision), id, ttl, granted_ttl, keys })
+}
+
+pub async fn list(context: Context, _: Ignored) -> Result<LeaseLeasesResponse, Failure> {
+    let proven = context.client()?.query(Query::Leases, Consistency::Linearizable).await?;
+    let Answer::Leases { revision, ids } = proven.answer else { return Err(Failure::unexpected()) };
+    let leases = ids.into_iter().map(|id| LeaseId { id }).collect();
+    Ok(LeaseLeasesResponse { header: context.header(revision), leases })
+}
