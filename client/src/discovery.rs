@@ -115,7 +115,10 @@ fn summarize(failures: &[Error]) -> Error {
         Error::Unavailable(cause) => cause.clone(),
         other => other.to_string(),
     };
-    let causes = failures.iter().map(cause).collect::<Vec<_>>().join("; ");
+    // The same failures give the same text in whatever order they came, so that a caller can tell what is news.
+    let mut causes: Vec<String> = failures.iter().map(cause).collect();
+    causes.sort();
+    let causes = causes.join("; ");
     match failures {
         [] => Error::Config("seeds: expected the host:port of at least one replica".into()),
         _ if failures.iter().all(|failure| matches!(failure, Error::Config(_))) => Error::Config(causes),
