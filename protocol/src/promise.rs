@@ -77,6 +77,7 @@ impl Promise {
 
     /// The highest round that this replica's votes may have helped to certify.
     pub fn high(&self) -> Round {
-        if self.votes.locked.is_some() { self.votes.round } else { self.votes.round.back(1) }
+        let has_committed = self.votes.locked.is_some() && !planted!(ReadsIgnoreVotes);
+        if has_committed { self.votes.round } else { self.votes.round.back(1) }
     }
 }

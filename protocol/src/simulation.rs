@@ -31,6 +31,10 @@ pub enum Fault {
     BftSmartNoLock,
     /// A certificate may count one signer several times.
     RepeatedSigners,
+    /// A read waits only for the rounds that a member knows to be certified, and not for one that it commit-voted in.
+    ReadsIgnoreVotes,
+    /// Execution does not look whether a bundle has been executed before.
+    NoRetryTable,
 }
 
 thread_local! {

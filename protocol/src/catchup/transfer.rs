@@ -64,8 +64,11 @@ impl Transfer {
         // Fetching may have got there first, and a snapshot must never take the state back.
         self.attempt.take_if(|attempt| holdings.executed() >= Some(attempt.round));
         if self.attempt.is_none() {
-            self.attempt =
-                Attempt::begin(cx, holdings, gossip).filter(|_| self.starting.allows(cx.now, cx.config.retry()));
+            let wanted = Attempt::begin(cx, holdings, gossip);
+            if wanted.is_none() && holdings.ledger.is_some() {
+                self.timeouts = 0;
+            }
+            self.attempt = wanted.filter(|_| self.starting.allows(cx.now, cx.config.retry()));
         }
         let Some(attempt) = &mut self.attempt else {
             return Ok(());
@@ -76,9 +79,6 @@ impl Transfer {
         } else if cx.now.since(attempt.progressed) >= cx.config.leader_timeout * (PATIENCE << self.timeouts) {
             self.timeouts = (self.timeouts + 1).min(MAX_DOUBLINGS);
             self.attempt = None;
-        }
-        if self.attempt.is_none() && holdings.ledger.is_some() {
-            self.timeouts = 0;
         }
         Ok(())
     }

@@ -201,7 +201,7 @@ impl Ledger {
     fn execute_once(&mut self, draft: &mut Draft, bundle: &Bundle, done: &mut Executed) -> Result<(), StorageError> {
         let ticket = bundle.ticket();
         let key = keys::outcome(ticket);
-        if self.check_expiry(ticket.expiry).is_err() || draft.system.get(&key)?.is_some() {
+        if self.check_expiry(ticket.expiry).is_err() || (draft.system.get(&key)?.is_some() && !planted!(NoRetryTable)) {
             return Ok(());
         }
         let outcome = self.execute_bundle(draft, bundle)?;
