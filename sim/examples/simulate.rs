@@ -7,7 +7,7 @@ use clap::Parser;
 use hamava_protocol::simulation::{self, Fault};
 use hamava_sim::{Counters, run};
 
-const FAULTS: [Fault; 12] = [
+const FAULTS: [Fault; 14] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -20,6 +20,8 @@ const FAULTS: [Fault; 12] = [
     Fault::HotStuffNoLock,
     Fault::BftSmartNoLock,
     Fault::RepeatedSigners,
+    Fault::ReadsIgnoreVotes,
+    Fault::NoRetryTable,
 ];
 
 /// Runs the protocol under seeded faults, and checks all that it promises.

@@ -71,9 +71,9 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// A network with the product's timeouts, and a log and chunks so small that snapshots are common.
+    /// A network with the product's timeouts, small queues, and a log and chunks so small that snapshots are common.
     pub fn new(clusters: impl IntoIterator<Item = ClusterPlan>) -> Self {
-        let config = Config { retained_rounds: 8, chunk_bytes: 512, ..Config::default() };
+        let config = Config { retained_rounds: 8, chunk_bytes: 512, queue_bytes: 64 << 10, ..Config::default() };
         let clusters = clusters.into_iter().collect();
         Self { seed: 0, clusters, window: 2, bundle_lifetime: 256, config, drift: 0, encoded: true, traced: false }
     }

@@ -29,7 +29,7 @@ pub enum Property {
     Durability,
     /// Writes and linearizable reads take effect between their start and their end.
     Linearizability,
-    /// Queues, buffers and the log stay within their bounds.
+    /// Queues, buffers and messages stay within their bounds.
     BoundedMemory,
     /// No correct replica or client is rejected as faulty.
     NoFalseBlame,

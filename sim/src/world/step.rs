@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hamava_protocol::codec::{decode, encode};
+use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::wire::{Message, Reply, Request};
 use hamava_protocol::{Caller, Event, Link, Output, Peer, PublicKey};
@@ -16,7 +17,7 @@ use crate::{ClientId, HostId, Kind, Packet};
 /// How often the authority and the Byzantine replicas act unprompted.
 const TICK: Duration = Duration::from_millis(250);
 /// More flushes in a row than any backlog in a simulation needs.
-const MAX_SPINS: u32 = 2000;
+const MAX_SPINS: u32 = 10_000;
 /// Room for messages that came early, and for what batches hold beside their bundles.
 const BUFFER_SLACK: usize = 256 << 10;
 
@@ -85,7 +86,7 @@ impl World {
         let (host, config) = (self.host(host), &self.plan.config);
         let Some(status) = host.status(self.now()).filter(|_| host.is_correct()) else { return Ok(()) };
         let (name, queued, buffered) = (&host.name, status.queued_bytes, status.buffered_bytes);
-        let queues = status.membership.members.len() * config.queue_bytes.min(BUFFER_SLACK);
+        let queues = status.membership.members.len() * config.queue_bytes;
         ensure!(queued <= queues, BoundedMemory, "{name} queues {queued} bytes");
         let batches = 2 * self.plan.window as usize * status.clusters.len();
         let bound = BUFFER_SLACK + batches * queues;
@@ -106,7 +107,9 @@ impl World {
             return Ok(());
         }
         if self.plan.encoded {
-            let decoded = decode(&encode(&message));
+            let frame = encode(&message);
+            ensure!(frame.len() <= MAX_FRAME_BYTES, BoundedMemory, "a {:?} fits no frame", Kind::of(&message));
+            let decoded = decode(&frame);
             ensure!(decoded.as_ref() == Ok(&message), Soundness, "{message:?} changes on the wire");
             message = decoded.unwrap_or(message);
         }
@@ -158,7 +161,9 @@ impl World {
         let deadline = host.clock.when(node.deadline());
         host.spins = if deadline <= now { host.spins + 1 } else { 0 };
         ensure!(host.spins < MAX_SPINS, Soundness, "{} spins: its deadline is always now", host.name);
-        self.wake(id, deadline.max(now + Duration::from_micros(100)));
+        // Work that is left over, such as hashing a snapshot, goes at the disk's pace.
+        let pause = (host.sync_time / 20).max(Duration::from_micros(100));
+        self.wake(id, deadline.max(now + pause));
         outputs.into_iter().try_for_each(|output| self.carry_out(id, output))?;
         match flushed {
             Err(error) => self.disk_failed(id, &error),

@@ -2,7 +2,7 @@
 
 use hamava_protocol::wire::Message;
 use hamava_protocol::{Engine, Phase, View};
-use hamava_sim::{Attack, ClusterPlan, Kind, Plan};
+use hamava_sim::{Attack, ClusterPlan, Finished, Kind, Plan, Task, Weather};
 
 use crate::script::*;
 
@@ -119,6 +119,86 @@ fn forged_certificates_are_refused_and_the_valid_batches_accepted() -> Verdict {
         }
         assert_eq!(world.counters().get("leader changes"), 0);
         assert_eq!(world.settle()?, 5 + 2);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_leader_that_keeps_rounds_going_and_leaves_out_a_bundle_is_replaced() -> Verdict {
+    for (engine, seed) in ENGINES.into_iter().flat_map(|engine| (0..4).map(move |seed| (engine, seed))) {
+        let mut plan = Plan { seed, encoded: false, ..one_cluster(4, engine) };
+        plan.clusters[0].attacks.push((0, Attack::Censor));
+        let mut world = found(plan)?;
+        // The censor orders about half of these, so no round is ever late.
+        let mut clients = Vec::new();
+        for _ in 0..60 {
+            clients.push(begin_writes(&mut world, "eu", 1));
+            world.run_for(seconds(1) / 10)?;
+        }
+        assert!(clients[..10].iter().all(|client| world.is_idle(*client)), "{}", world.describe());
+        assert_eq!(world.counters().get("leader changes"), 1);
+        world.settle()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn complaints_from_two_clusters_replace_a_withholding_leader_once() -> Verdict {
+    for engine in ENGINES {
+        let mut plan = two_clusters(engine);
+        plan.clusters.push(ClusterPlan::new("asia", 4, engine));
+        let mut world = found(plan)?;
+        let leader = world.named("eu-0");
+        world.drop_if(move |packet| packet.from == leader && packet.remote);
+        write(&mut world, "us", 6)?;
+        world.run_for(seconds(10))?;
+        let changes = ["leader changes", "leader changes: remote complaint"].map(|what| world.counters().get(what));
+        assert_eq!(changes, [1, 1]);
+        world.settle()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_region_that_is_down_deposes_no_leader_elsewhere() -> Verdict {
+    for engine in ENGINES {
+        let mut world = found(two_clusters(engine))?;
+        write(&mut world, "eu", 2)?;
+        world.members("us").into_iter().for_each(|host| world.crash(host));
+        let client = begin_writes(&mut world, "eu", 1);
+        world.run_for(seconds(60))?;
+        assert!(!world.is_idle(client));
+        assert_eq!(world.status(world.named("eu-1")).waiting_for, [world.membership("us").cluster]);
+        world.settle()?;
+        assert_eq!(world.counters().get("leader changes"), 0);
+    }
+    Ok(())
+}
+
+#[test]
+fn an_idle_network_runs_no_rounds_and_keeps_its_leaders() -> Verdict {
+    for engine in ENGINES {
+        let mut world = found(Plan { window: 8, drift: 25, ..two_clusters(engine) })?;
+        write(&mut world, "eu", 10)?;
+        world.join("us", &[]).unwrap();
+        world.complete_changes()?;
+        world.run_for(seconds(5))?;
+        let (rounds, reader) = (world.counters().get("rounds"), world.client("us"));
+        world.run_for(seconds(60))?;
+        assert_eq!(world.perform(reader, Task::Read)?, Finished::Read(10));
+        assert_eq!((world.counters().get("rounds"), world.counters().get("leader changes")), (rounds, 0));
+    }
+    Ok(())
+}
+
+#[test]
+fn timeouts_grow_until_rounds_fit_in_them() -> Verdict {
+    for engine in ENGINES {
+        let mut world = found(two_clusters(engine))?;
+        world.set_weather(Weather { lag: 1200, ..Weather::default() });
+        write(&mut world, "eu", 3)?;
+        assert!(world.counters().get("leader changes") > 0);
+        world.settle()?;
     }
     Ok(())
 }

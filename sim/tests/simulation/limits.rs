@@ -1,6 +1,8 @@
 //! Load that a cluster cannot serve.
 
-use hamava_sim::{ClientId, Plan, Task, World};
+use hamava_protocol::limits::MAX_BUNDLE_BYTES;
+use hamava_protocol::{Config, Phase, View};
+use hamava_sim::{ClientId, Plan, Task, World, vote_in};
 
 use crate::script::*;
 
@@ -44,6 +46,24 @@ fn queues_stay_bounded_and_clients_back_off_while_a_remote_cluster_stalls() -> V
 fn queues_stay_bounded_and_clients_back_off_while_one_disk_is_slow() -> Verdict {
     for (engine, slow) in ENGINES.into_iter().flat_map(|engine| [(engine, "eu-0"), (engine, "eu-2")]) {
         flooded(two_clusters(engine), |world| world.set_sync_time(world.named(slow), seconds(1) / 5))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_largest_batches_fit_in_a_frame_in_a_view_change_and_in_a_fetch() -> Verdict {
+    for engine in ENGINES {
+        let mut world = found(Plan { config: Config::default(), ..one_cluster(4, engine) })?;
+        let laggard = world.named("eu-3");
+        world.crash(laggard);
+        world.drop_if(|packet| {
+            vote_in(packet.message)
+                .is_some_and(|vote| (vote.ballot.phase, vote.ballot.slot.view) == (Phase::Commit, View(0)))
+        });
+        let clients: Vec<ClientId> = (0..3).map(|_| world.client("eu")).collect();
+        clients.iter().for_each(|client| world.assign(*client, [Task::Bulk(1, MAX_BUNDLE_BYTES - 1024)]));
+        world.run_until("all is written", |world| clients.iter().all(|client| world.is_idle(*client)))?;
+        assert_eq!(world.settle()?, 3 + 1);
     }
     Ok(())
 }

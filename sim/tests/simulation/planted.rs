@@ -2,7 +2,7 @@
 
 use hamava_protocol::simulation::{Fault, plant};
 use hamava_protocol::{Engine, Phase, Role, Round, View};
-use hamava_sim::{Attack, HostId, Kind, Plan, Property, Violation, World};
+use hamava_sim::{Attack, HostId, Kind, Plan, Property, Task, Violation, World};
 
 use crate::crashes::everyone_dies_just_after_voting;
 use crate::script::*;
@@ -31,17 +31,13 @@ fn lose_votes(world: &mut World, phase: Phase, view: u64, spared: Option<HostId>
     });
 }
 
-fn lose_all_votes(world: &mut World, phase: Phase, view: u64) {
-    lose_votes(world, phase, view, None);
-}
-
 #[test]
 fn quorums_of_2f_plus_1_let_both_halves_of_six_replicas_decide() {
     catches(Fault::SmallQuorum, Property::Agreement, |seed| {
         let mut world = found(Plan { seed, ..one_cluster(6, Engine::BftSmart) })?;
         let half = world.members("eu")[..3].to_vec();
         world.drop_if(move |packet| half.contains(&packet.from) != half.contains(&packet.to));
-        lose_all_votes(&mut world, Phase::Commit, 0);
+        lose_votes(&mut world, Phase::Commit, 0, None);
         begin_writes(&mut world, "eu", 1);
         world.run_for(seconds(1) / 10)?;
         begin_writes(&mut world, "eu", 1);
@@ -54,7 +50,7 @@ fn quorums_of_2f_plus_1_let_both_halves_of_six_replicas_decide() {
 fn brd_that_forgets_its_lock_delivers_two_sets() {
     catches(Fault::BrdForgetsLock, Property::Agreement, |seed| {
         let mut world = found(Plan { seed, ..one_cluster(5, Engine::HotStuff) })?;
-        lose_all_votes(&mut world, Phase::Ready, 0);
+        lose_votes(&mut world, Phase::Ready, 0, None);
         world.leave(world.named("eu-4"));
         world.complete_changes()?;
         world.settle().map(drop)
@@ -70,7 +66,7 @@ fn brd_that_echoes_any_attested_set_goes_back_to_an_old_one() {
         // Only the third leader sees the first set attested. A quorum is then Ready for the second.
         let third = world.named("eu-2");
         lose_votes(&mut world, Phase::Echo, 0, Some(third));
-        lose_all_votes(&mut world, Phase::Ready, 1);
+        lose_votes(&mut world, Phase::Ready, 1, None);
         world.leave(world.named("eu-4"));
         world.complete_changes()?;
         world.settle().map(drop)
@@ -182,7 +178,7 @@ fn a_leader_ignores_the_lock(engine: Engine, seed: u64) -> Verdict {
     let mut plan = Plan { seed, ..one_cluster(4, engine) };
     plan.clusters[0].attacks.push((1, Attack::Equivocate));
     let mut world = found(plan)?;
-    lose_all_votes(&mut world, Phase::Commit, 0);
+    lose_votes(&mut world, Phase::Commit, 0, None);
     write(&mut world, "eu", 1)?;
     world.settle().map(drop)
 }
@@ -204,6 +200,35 @@ fn a_signer_that_counts_several_times_certifies_a_batch_alone() {
         plan.clusters[0].attacks.push((2, Attack::ForgeCertificates));
         let mut world = found(plan)?;
         world.run_for(seconds(5))?;
+        world.settle().map(drop)
+    });
+}
+
+#[test]
+fn a_read_that_ignores_commit_votes_misses_a_write_that_another_region_acknowledged() {
+    catches(Fault::ReadsIgnoreVotes, Property::Linearizability, |seed| {
+        let mut world = found(Plan { seed, window: 1, ..two_clusters(Engine::HotStuff) })?;
+        // Only the leader of `eu` learns of the decision that it exports.
+        let eu = world.members("eu");
+        world.drop_if(move |packet| {
+            eu.contains(&packet.to) && matches!(packet.kind, Kind::Quorum(Phase::Commit) | Kind::Fetch)
+        });
+        write(&mut world, "us", 1)?;
+        let reader = world.client("eu");
+        world.assign(reader, vec![Task::Read; 4]);
+        world.run_for(seconds(1) / 2)?;
+        world.settle().map(drop)
+    });
+}
+
+#[test]
+fn a_retry_in_another_cluster_takes_effect_twice_without_the_retry_table() {
+    catches(Fault::NoRetryTable, Property::ExactlyOnce, |seed| {
+        let mut world = found(Plan { seed, ..two_clusters(Engine::HotStuff) })?;
+        world.drop_if(|packet| packet.remote);
+        let client = begin_writes(&mut world, "eu", 1);
+        world.move_client(client, "us");
+        world.run_for(seconds(1))?;
         world.settle().map(drop)
     });
 }

@@ -2,7 +2,7 @@
 
 use hamava_protocol::wire::{Consensus, HotStuff, Message};
 use hamava_protocol::{Engine, Epoch, Phase, Role, View, codec};
-use hamava_sim::{Attack, Kind, Task};
+use hamava_sim::{Attack, Kind, Plan, Task};
 
 use crate::script::*;
 
@@ -58,6 +58,24 @@ fn a_member_that_slept_through_its_own_leave_is_told_and_released() -> Verdict {
         assert_eq!(world.status(sleeper).role, Role::Member);
         world.run_until("it is released", |world| world.host(sleeper).is_gone())?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_laggard_outwaits_donors_that_take_long_to_hash_their_state() -> Verdict {
+    let mut plan = Plan { encoded: false, ..one_cluster(4, Engine::BftSmart) };
+    plan.config.chunk_bytes = 1;
+    let mut world = found(plan)?;
+    let (laggard, load) = (world.named("eu-3"), world.client("eu"));
+    world.crash(laggard);
+    world.perform(load, Task::Bulk(1200, 0))?;
+    write(&mut world, "eu", 20)?;
+    // Hashing now takes six seconds, and the rounds go on, so that each attempt is at another snapshot.
+    world.members("eu").into_iter().for_each(|host| world.set_sync_time(host, seconds(1) / 10));
+    world.assign(load, (0..60).flat_map(|_| [Task::Write, Task::Pause(seconds(1))]));
+    world.restart(laggard)?;
+    world.run_until("it has a snapshot", |world| world.counters().get("snapshots installed") > 0)?;
+    assert!(!world.is_idle(load), "it succeeded only once the rounds had stopped");
     Ok(())
 }
 
