@@ -98,6 +98,7 @@ impl Certificate {
 #[derive(Debug, Default)]
 pub(crate) struct Tally {
     votes: BTreeMap<u16, Vote>,
+    counts: BTreeMap<Ballot, usize>,
 }
 
 impl Tally {
@@ -113,26 +114,20 @@ impl Tally {
         let Some(position) = members.keys().position(|key| key == from).map(|position| position as u16) else {
             return Ok(());
         };
-        if self.votes.contains_key(&position) || self.count(&vote.ballot) >= members.quorum() {
+        if self.votes.contains_key(&position) || self.counts.get(&vote.ballot) >= Some(&members.quorum()) {
             return Ok(());
         }
         if from != me {
             network.verify(from, Purpose::Vote, &vote.ballot, &vote.signature)?;
         }
         self.votes.insert(position, vote);
+        *self.counts.entry(vote.ballot).or_default() += 1;
         Ok(())
-    }
-
-    fn count(&self, ballot: &Ballot) -> usize {
-        self.votes.values().filter(|vote| vote.ballot == *ballot).count()
     }
 
     /// A certificate for a ballot that `threshold` members have cast.
     pub fn certificate(&self, threshold: usize) -> Option<Verified<Certificate>> {
-        if self.votes.len() < threshold {
-            return None;
-        }
-        let ballot = self.votes.values().map(|vote| vote.ballot).find(|ballot| self.count(ballot) >= threshold)?;
+        let (&ballot, _) = self.counts.iter().find(|(_, count)| **count >= threshold)?;
         let signers = self.votes.iter().filter(|(_, vote)| vote.ballot == ballot).take(threshold);
         let signatures = signers.map(|(position, vote)| (*position, vote.signature)).collect();
         Some(Verified::trust(Certificate { ballot, signatures }))

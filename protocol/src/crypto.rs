@@ -7,8 +7,8 @@ use std::str::FromStr;
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 
-use crate::Invalid;
 use crate::codec::encode;
+use crate::{Invalid, meter};
 
 macro_rules! hex_bytes {
     ($(#[$doc:meta])* $name:ident) => {
@@ -108,6 +108,7 @@ pub(crate) enum Purpose {
     Charter,
     Admission,
     Change,
+    Backup,
 }
 
 /// The identity of a network. Every signature is made and checked through it, and so is bound to it.
@@ -120,6 +121,16 @@ pub struct Network {
 }
 
 impl Network {
+    /// The authority's statement that the backup with this digest holds a state of this network.
+    pub fn sign_backup(&self, authority: &SecretKey, backup: Digest) -> Signature {
+        self.sign(authority, Purpose::Backup, &backup)
+    }
+
+    /// Checks what [`Network::sign_backup`] made.
+    pub fn verify_backup(&self, backup: Digest, signature: &Signature) -> Result<(), Invalid> {
+        self.verify(self.authority, Purpose::Backup, &backup, signature)
+    }
+
     fn signed_bytes(&self, purpose: Purpose, statement: &impl BorshSerialize) -> Digest {
         Digest::of(&(*b"hamava/1", purpose, self.id, statement))
     }
@@ -130,7 +141,9 @@ impl Network {
         if let Some(signature) = crate::simulation::cheap_signature(key.public(), digest) {
             return signature;
         }
-        Signature(key.0.sign(&digest.0).to_bytes())
+        let signature = Signature(key.0.sign(&digest.0).to_bytes());
+        meter::on_signed(key.public(), digest, &signature);
+        signature
     }
 
     /// Always `verify_strict`, never in batches: batch verification can disagree with it on crafted signatures,
@@ -147,9 +160,11 @@ impl Network {
         if let Some(expected) = crate::simulation::cheap_signature(signer, digest) {
             return (expected == *signature).then_some(()).ok_or(Invalid::Signature);
         }
-        VerifyingKey::from_bytes(&signer.0)
-            .and_then(|key| key.verify_strict(&digest.0, &ed25519_dalek::Signature::from_bytes(&signature.0)))
-            .map_err(|_| Invalid::Signature)
+        let check = || {
+            let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+            VerifyingKey::from_bytes(&signer.0).and_then(|key| key.verify_strict(&digest.0, &signature)).is_ok()
+        };
+        meter::verify(signer, digest, signature, check).then_some(()).ok_or(Invalid::Signature)
     }
 }
 

@@ -15,6 +15,9 @@ use crate::membership::Ancestry;
 use crate::storage::{Log, StorageError, Store, WriteSet};
 use crate::{Application, Certified, ClusterId, Enrollment, Membership, PublicKey, Round, Seal, Verified};
 
+/// About what the writes of one operation take in memory, beside its own bytes.
+const OPERATION_BYTES: usize = 512;
+
 pub(crate) struct Holdings {
     pub cluster: ClusterId,
     pub journal: Journal,
@@ -68,14 +71,14 @@ impl Holdings {
 
     fn load(&mut self, cx: &Context) -> Result<(), StorageError> {
         self.ledger = Ledger::open(&self.ancestry.root().genesis, &*self.store, &mut *self.application)?;
-        self.note_state(cx);
+        self.note_state(cx, 0);
         Ok(())
     }
 
-    fn note_state(&mut self, cx: &Context) {
+    fn note_state(&mut self, cx: &Context, written: usize) {
         if let Some(ledger) = &self.ledger {
             self.chains.follow(ledger.directory(), ledger.round());
-            self.recent.push(cx.now, ledger.round(), ledger.digest(), ledger.state().clone());
+            self.recent.push(cx.now, ledger.round(), ledger.digest(), ledger.state().clone(), written);
         }
     }
 
@@ -154,8 +157,10 @@ impl Holdings {
             return Ok(None);
         };
         self.journal.sync()?;
-        let executed = ledger.execute(&mut *self.store, &mut *self.application, &self.chains.take_round())?;
-        self.note_state(cx);
+        let batches = self.chains.take_round();
+        let executed = ledger.execute(&mut *self.store, &mut *self.application, &batches)?;
+        let bytes: usize = batches.iter().map(|certified| certified.batch.size()).sum();
+        self.note_state(cx, bytes + executed.operations * OPERATION_BYTES);
         Ok(Some(executed))
     }
 

@@ -21,6 +21,7 @@ pub mod client;
 pub mod codec;
 pub mod execution;
 pub mod limits;
+pub mod meter;
 pub mod quorum;
 #[cfg(feature = "simulation")]
 pub mod simulation;
@@ -56,6 +57,7 @@ mod turn;
 pub use application::{Application, Witness};
 pub use batch::{Batch, Certified, Delivered, Header, Seal};
 pub use bundle::{Access, Admin, Bundle, Grant, Outcome, Payload, Ticket};
+pub use catchup::Snapshot;
 pub use certificate::{Ballot, Certificate, Phase, Slot, Vote};
 pub use crypto::{Digest, Network, PublicKey, SecretKey, Signature, Verified};
 pub use error::Invalid;

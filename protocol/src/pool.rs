@@ -150,3 +150,24 @@ impl Pool {
         executed.chain(expired).for_each(|ticket| self.discard(ticket));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Digest, Network, Payload, SecretKey};
+
+    #[test]
+    fn a_greedy_key_fills_only_its_own_lane_and_the_next_batch_has_room_for_another() {
+        let [greedy, modest] = [1, 2].map(|seed| SecretKey::from_seed([seed; 32]));
+        let network = Network { id: Digest::default(), authority: greedy.public() };
+        let (mut pool, payload) = (Pool::default(), Payload::Operations(vec![vec![0; 1 << 20].into()]));
+        let mut offer = |key: &SecretKey, nonce| {
+            let bundle = Bundle::sign(&network, key, nonce, Round(1), &payload);
+            pool.insert(&Config::default(), Source::Client(key.public()), bundle)
+        };
+        assert_eq!((0..100).position(|nonce| offer(&greedy, nonce) == Err(Refusal::Busy)), Some(15));
+        assert_eq!(offer(&modest, 0), Ok(()));
+        let signers: Vec<PublicKey> = pool.peek(usize::MAX).0.iter().map(Bundle::signer).collect();
+        assert_eq!(signers, [greedy.public(), modest.public(), greedy.public()]);
+    }
+}

@@ -14,4 +14,5 @@ mod transfer;
 pub(crate) use donor::Donor;
 pub(crate) use fetcher::Fetcher;
 pub(crate) use gossip::Gossip;
+pub use snapshot::Snapshot;
 pub(crate) use transfer::Transfer;

@@ -10,7 +10,8 @@ use crate::storage::{Frozen, StorageError};
 use crate::wire::{Chunk, Manifest};
 use crate::{Digest, Round};
 
-pub(super) struct Snapshot {
+/// The replicated state after one round.
+pub struct Snapshot {
     state: Frozen,
     chunk_bytes: usize,
     /// Where each chunk starts. Until the manifest is whole, the last is that of the chunk to hash next.
@@ -19,11 +20,13 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
+    /// The snapshot of `state`, with nothing hashed yet.
     pub fn new(round: Round, state: Frozen, chunk_bytes: usize) -> Self {
         let manifest = Manifest { round, chunks: Vec::new() };
         Self { state, chunk_bytes, starts: vec![REPLICATED.0.to_vec()], manifest }
     }
 
+    /// The manifest, once every chunk is hashed.
     pub fn manifest(&self) -> Option<&Manifest> {
         (self.manifest.chunks.len() == self.starts.len()).then_some(&self.manifest)
     }
@@ -38,6 +41,7 @@ impl Snapshot {
         Ok(())
     }
 
+    /// The bytes of a chunk that has been reached.
     pub fn chunk(&self, index: u32) -> Result<Option<Bytes>, StorageError> {
         self.starts.get(index as usize).map(|start| Ok(self.cut(start)?.0)).transpose()
     }

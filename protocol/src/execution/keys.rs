@@ -12,7 +12,7 @@ const SYSTEM: u8 = 1;
 pub const APPLICATION: u8 = 2;
 
 /// The bounds of all replicated keys.
-pub(crate) const REPLICATED: (&[u8], &[u8]) = (&[SYSTEM], &[APPLICATION + 1]);
+pub const REPLICATED: (&[u8], &[u8]) = (&[SYSTEM], &[APPLICATION + 1]);
 
 /// The round after which the log is whole. It also marks a store that has held state at some time.
 pub(crate) const FLOOR: &[u8] = &[LOCAL, b'f'];
@@ -20,7 +20,7 @@ pub(crate) const FLOOR: &[u8] = &[LOCAL, b'f'];
 pub(crate) const HEAD: &[u8] = &[SYSTEM, b'h'];
 pub(crate) const DIRECTORY: &[u8] = &[SYSTEM, b'd'];
 /// The bounds of the admitted clients.
-pub(crate) const CLIENTS: (&[u8], &[u8]) = (&[SYSTEM, b'a'], &[SYSTEM, b'b']);
+pub const CLIENTS: (&[u8], &[u8]) = (&[SYSTEM, b'a'], &[SYSTEM, b'b']);
 
 /// The seal that ended an epoch.
 pub(crate) fn epoch_change(cluster: ClusterId, epoch: Epoch) -> Vec<u8> {

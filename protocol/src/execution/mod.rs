@@ -10,6 +10,6 @@ mod ledger;
 mod recent;
 
 pub use directory::{Directory, Seat, Service};
-pub use keys::APPLICATION;
+pub use keys::{APPLICATION, CLIENTS, REPLICATED};
 pub use ledger::{Executed, Ledger};
 pub(crate) use recent::Recent;

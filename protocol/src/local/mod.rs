@@ -166,6 +166,8 @@ impl Voter {
                 if pressing || full || lent.cx.now >= earliest {
                     pacing.on_proposal(lent.cx.now);
                     let reconfigures = collection.since().is_some();
+                    let bundles =
+                        if reconfigures && !lent.cx.config.reconfigures_beside { Vec::new() } else { bundles };
                     session.propose(&mut lent, Batch { cluster: slot.cluster, round, reconfigures, bundles });
                 } else {
                     self.wake = Some(earliest);

@@ -12,6 +12,9 @@ pub struct Config {
     pub remote_timeout: Duration,
     /// The most operations that this replica puts into a batch when it leads. A bundle is never split.
     pub batch_operations: usize,
+    /// Whether a round that changes members also carries bundles, when this replica leads. Without that, a change
+    /// takes the place of a batch, as it does in the baseline of the paper's experiment E5.
+    pub reconfigures_beside: bool,
     /// The most bytes of bundles that wait for one client key.
     pub queue_bytes_per_client: usize,
     /// The most bytes of bundles that wait for all clients together.
@@ -31,6 +34,7 @@ impl Default for Config {
             leader_timeout: Duration::from_secs(1),
             remote_timeout: Duration::from_secs(2),
             batch_operations: usize::MAX,
+            reconfigures_beside: true,
             queue_bytes_per_client: 16 << 20,
             queue_bytes: 64 << 20,
             retained_rounds: 8192,

@@ -15,8 +15,9 @@ use crate::{Caller, Digest, Grant, Link, Round, Time};
 
 /// After this long, a read is answered at the round that there is. It carries its `high`, so it misleads nobody.
 const MAX_WAIT: Duration = Duration::from_secs(5);
-/// The most that waits for one link, and for all. Each read counts for at least `OVERHEAD`.
+/// The most that waits for one link, for one key, and for all. Each read counts for at least `OVERHEAD`.
 const BYTES_PER_LINK: usize = 4 << 20;
+const BYTES_PER_KEY: usize = 16 << 20;
 const BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 1024;
 
@@ -39,7 +40,7 @@ pub(crate) struct Source<'a> {
 pub(crate) struct Reads {
     /// By the round that they wait for.
     waiting: BTreeMap<Round, Vec<Waiting>>,
-    bytes: BTreeMap<Link, usize>,
+    bytes: BTreeMap<Caller, usize>,
 }
 
 impl Reads {
@@ -62,8 +63,9 @@ impl Reads {
             return source.reply(cx, &waiting);
         }
         let total: usize = self.bytes.values().sum();
-        let queued = self.bytes.entry(caller.link).or_default();
-        if *queued + bytes > BYTES_PER_LINK || total + bytes > BYTES {
+        let of_key: usize = self.bytes.iter().filter(|(other, _)| other.key == caller.key).map(|(_, n)| n).sum();
+        let queued = self.bytes.entry(caller).or_default();
+        if *queued + bytes > BYTES_PER_LINK || of_key + bytes > BYTES_PER_KEY || total + bytes > BYTES {
             refuse(cx, source.holdings, caller.link, &waiting.read, Refusal::Busy);
         } else {
             *queued += bytes;
@@ -82,14 +84,14 @@ impl Reads {
             !reads.is_empty()
         });
         for waiting in released {
-            self.bytes.entry(waiting.caller.link).and_modify(|bytes| *bytes -= waiting.bytes);
+            self.bytes.entry(waiting.caller).and_modify(|bytes| *bytes -= waiting.bytes);
             source.reply(cx, &waiting)?;
         }
         Ok(())
     }
 
     pub fn hang_up(&mut self, link: Link) {
-        if self.bytes.remove(&link).is_some_and(|bytes| bytes > 0) {
+        if self.bytes.extract_if(.., |caller, _| caller.link == link).any(|(_, bytes)| bytes > 0) {
             self.waiting.values_mut().for_each(|reads| reads.retain(|read| read.caller.link != link));
         }
     }
