@@ -18,7 +18,7 @@ use crate::log::DiskLog;
 use crate::{Addresses, DiskStore, Error, Options};
 
 /// The version of everything in the directory, including what the protocol keeps in the log and the state.
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 
 const LABEL: &str = "replica.json";
 const KEY: &str = "key";

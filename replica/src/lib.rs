@@ -8,6 +8,8 @@
 mod data_dir;
 mod disk;
 mod error;
+#[cfg(test)]
+mod fixtures;
 mod host;
 mod http;
 mod inbox;

@@ -46,6 +46,12 @@ impl Options {
         expect(dialable, "advertise", "the host:port that others dial; listening on all interfaces does not name one")
     }
 
+    /// The delay to `cluster`, or else to the region that its name begins with, as `eu-b` does with `eu`.
+    pub(crate) fn delay_to(&self, cluster: &str) -> Option<Duration> {
+        let given = |name: &str| self.delays.iter().find(|(to, _)| to == name).map(|(_, delay)| *delay);
+        given(cluster).or_else(|| given(cluster.split_once('-')?.0))
+    }
+
     pub(crate) fn advertised(&self, bound: SocketAddr) -> String {
         match &self.advertise {
             Some(given) => given.strip_suffix(":0").map_or(given.clone(), |host| format!("{host}:{}", bound.port())),

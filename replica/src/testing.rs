@@ -1,8 +1,30 @@
 //! What the unit tests share.
 
+use std::fs;
+use std::path::{Path, PathBuf};
+
 use proptest::test_runner::{Config, RngSeed};
 
 /// The same `cases` on every run.
 pub(crate) fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 64, ..Config::default() }
+}
+
+/// The paths of all files under `root`, from there.
+pub(crate) fn files_under(root: &Path) -> Vec<PathBuf> {
+    let paths = |name: String| match PathBuf::from(name) {
+        name if root.join(&name).is_dir() => files_under(&root.join(&name)).iter().map(|it| name.join(it)).collect(),
+        name => vec![name],
+    };
+    crate::disk::list(root).unwrap().into_iter().flat_map(paths).collect()
+}
+
+pub(crate) fn copy_directory(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for name in crate::disk::list(from).unwrap() {
+        match (from.join(&name), to.join(&name)) {
+            (from, to) if from.is_dir() => copy_directory(&from, &to),
+            (from, to) => drop(fs::copy(from, to).unwrap()),
+        }
+    }
 }

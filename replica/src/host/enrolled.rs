@@ -159,7 +159,7 @@ impl Enrolled {
         let sponsor = self.enrollment.sponsor.iter().map(|sponsor| &sponsor.charter.membership);
         let delay = |cluster| {
             let name = &status.clusters.iter().chain(sponsor.clone()).find(|known| known.cluster == cluster)?.name;
-            options.delays.iter().find(|(to, _)| to == name).map(|(_, delay)| *delay)
+            options.delay_to(name)
         };
         let peers = self.node.peers().into_iter().filter(|(cluster, _)| *cluster != status.membership.cluster);
         let remotes: Remotes =

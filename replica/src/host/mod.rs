@@ -1,20 +1,23 @@
-//! The thread that owns the node: it takes all waiting inputs, handles each, and flushes once.
+//! The thread that owns the node: it handles all waiting messages and a slice of clients' requests, and flushes once.
 
 mod enrolled;
 mod observer;
+mod queues;
 mod report;
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::Enrollment;
 use hamava_protocol::storage::StorageError;
+use hamava_protocol::wire::Request;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::enrolled::Enrolled;
+use self::queues::{Queues, SLICE};
 pub(crate) use self::report::{Detail, Report};
 use crate::data_dir::DataDir;
 use crate::inbox::{Command, Inbox, Input};
@@ -68,21 +71,41 @@ impl Host {
         } else if let Some(enrollment) = self.data.enrollment()? {
             self.start_node(enrollment)?;
         }
-        let mut turn: Vec<Input> = Vec::new();
+        let (mut turn, mut requests) = (Vec::<Input>::new(), Queues::new());
         loop {
             self.flush()?;
             let patience = self.enrolled.as_ref().map_or(Duration::MAX, Enrolled::patience);
+            let patience = patience.min(requests.patience(Instant::now()));
             // Permits are held until their inputs are handled, so a turn has at most one budget of each key.
             turn.extend(inputs.recv_timeout(patience).into_iter().chain(inputs.try_iter()));
             for input in turn.drain(..) {
                 match (input, &mut self.enrolled) {
                     (Input::Stop, _) => return Ok(()),
                     (Input::Command(command, _permit), _) => self.obey(command)?,
+                    (input @ Input::Request(caller, ..), _) => requests.push(caller.key, input),
                     (input, Some(enrolled)) => enrolled.handle(input)?,
                     (_, None) => {}
                 }
             }
+            self.serve(&mut requests)?;
         }
+    }
+
+    fn serve(&mut self, requests: &mut Queues<Input>) -> Result<(), StorageError> {
+        let began = Instant::now();
+        let mut now = began;
+        while now - began < SLICE
+            && let Some((key, input)) = requests.pop(now)
+        {
+            let is_read = matches!(input, Input::Request(_, Request::Read(_), _));
+            if let Some(enrolled) = &mut self.enrolled {
+                enrolled.handle(input)?;
+            }
+            let took = now.elapsed();
+            now += took;
+            requests.charge(key, took, is_read, now);
+        }
+        Ok(())
     }
 
     fn start_node(&mut self, enrollment: Enrollment) -> Result<(), StorageError> {

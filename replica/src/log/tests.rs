@@ -154,6 +154,24 @@ fn damage_after_the_start_is_not_served() {
     assert!(matches!(log.read(position), Err(StorageError::Damaged(_))));
 }
 
+#[test]
+#[cfg(target_os = "linux")]
+fn a_failed_write_or_sync_is_reported_and_loses_nothing_that_was_synced() {
+    // The first refuses writes as a full disk does. The second takes them, and refuses to sync.
+    for (device, action) in [("/dev/full", "cannot write"), ("/dev/null", "cannot sync")] {
+        let (root, directory, mut log) = new_log();
+        log.append(b"promised").unwrap();
+        log.sync().unwrap();
+        std::os::unix::fs::symlink(device, segment::path(root.path(), 0)).unwrap();
+        log.active = Segment::open(root.path(), log.active.header).unwrap();
+
+        log.append(b"never promised").unwrap();
+        let error = log.sync().unwrap_err();
+        assert!(matches!(&error, StorageError::Io(why) if why.starts_with(action)), "{error}");
+        assert_eq!(contents(&mut open(&directory).unwrap()), ["promised"]);
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Step {
     Append(usize),

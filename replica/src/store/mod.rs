@@ -8,6 +8,7 @@ mod buffer;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod vet;
 mod view;
 
 use std::path::Path;

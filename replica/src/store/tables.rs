@@ -11,6 +11,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, LsmE
 use hamava_protocol::storage::StorageError;
 
 use super::buffer::Buffer;
+use super::vet::vet;
 use crate::disk::{self, damaged};
 
 /// The longest key that fjall takes.
@@ -37,10 +38,7 @@ impl Tables {
             let keyspace = open_database(draft).and_then(|database| database.keyspace(KEYSPACE, layout));
             keyspace.map(drop).map_err(|error| explain(draft, error))
         })?;
-        // Without its marker or its keyspace, fjall would start afresh.
-        if !path.join("version").exists() {
-            return Err(damaged(path, "the version file is missing"));
-        }
+        vet(path)?;
         let database = open_database(path).map_err(|error| explain(path, error))?;
         if !database.keyspace_exists(KEYSPACE) {
             return Err(damaged(path, "the tables are missing"));
@@ -92,10 +90,11 @@ fn layout() -> KeyspaceCreateOptions {
 }
 
 fn explain(path: &Path, error: fjall::Error) -> StorageError {
-    use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    use std::io::ErrorKind::{InvalidData, InvalidInput, NotFound, UnexpectedEof};
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => match error.kind() {
-            InvalidData | NotFound | UnexpectedEof => damaged(path, error),
+            // A seek to a damaged offset is an invalid input.
+            InvalidData | InvalidInput | NotFound | UnexpectedEof => damaged(path, error),
             _ => disk::failed("use", path)(error),
         },
         fjall::Error::Poisoned => StorageError::Io(format!("a compaction in {} failed", path.display())),

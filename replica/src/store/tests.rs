@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::*;
-use crate::testing::seeded;
+use crate::testing::{copy_directory, files_under, seeded};
 
 fn scan(state: &dyn State, from: &[u8], to: &[u8], limit: usize) -> Vec<(Vec<u8>, Bytes)> {
     let mut found = Vec::new();
@@ -83,25 +83,43 @@ fn keys_and_bounds_past_the_limit_do_not_panic() {
 }
 
 #[test]
-fn a_damaged_value_is_named_and_not_served() {
-    fn damage(path: &Path) {
-        if path.is_dir() {
-            return std::fs::read_dir(path).unwrap().for_each(|entry| damage(&entry.unwrap().path()));
-        }
-        let mut bytes = std::fs::read(path).unwrap();
-        if let Some(at) = bytes.windows(8).position(|window| window == b"precious") {
-            bytes[at] ^= 1;
-            std::fs::write(path, bytes).unwrap();
+fn damage_to_any_file_is_named_or_changes_nothing() {
+    let root = TempDir::new().unwrap();
+    let (sound, copy) = (root.path().join("sound"), root.path().join("copy"));
+    let mut store = DiskStore::open(&sound).unwrap();
+    // A large value lies in a file of its own.
+    let writes: WriteSet = [("small".into(), Some("1".into())), ("large".into(), Some(vec![2; 300].into()))].into();
+    store.apply(writes.clone()).and_then(|()| store.sync()).unwrap();
+    let expected = all(&*store.freeze());
+    drop(store);
+
+    let read = || {
+        let (state, mut found) = (DiskStore::open(&copy)?.freeze(), Vec::new());
+        state.scan(&[], &[0xff], &mut |key, value| {
+            found.push((key.to_vec(), value));
+            true
+        })?;
+        let got = writes.keys().map(|key| Ok((key.clone(), state.get(key)?)));
+        Ok((found, got.collect::<Result<WriteSet, StorageError>>()?))
+    };
+    let mut wrong = Vec::new();
+    for file in files_under(&sound) {
+        let bytes = std::fs::read(sound.join(&file)).unwrap();
+        let flip = |at: usize| [&bytes[..at], &[bytes[at] ^ 0x41], &bytes[at + 1..]].concat();
+        let flips = (0..bytes.len().min(4096)).step_by(37).map(|at| (format!("byte {at}"), Some(flip(at))));
+        let losses = [("removed".into(), None), ("halved".into(), Some(bytes[..bytes.len() / 2].to_vec()))];
+        for (what, damaged) in flips.chain(losses) {
+            copy_directory(&sound, &copy);
+            damaged
+                .map_or_else(|| std::fs::remove_file(copy.join(&file)), |it| std::fs::write(copy.join(&file), it))
+                .unwrap();
+            match std::panic::catch_unwind(std::panic::AssertUnwindSafe(read)) {
+                Ok(Err(StorageError::Damaged(why))) if why.contains(copy.to_str().unwrap()) => {}
+                Ok(Ok(found)) if found == (expected.clone(), writes.clone()) => {}
+                other => wrong.push(format!("{file:?}, {what}: {other:?}")),
+            }
+            std::fs::remove_dir_all(&copy).unwrap();
         }
     }
-    for copies in [1, 100] {
-        let root = TempDir::new().unwrap();
-        let mut store = DiskStore::open(root.path()).unwrap();
-        store.apply([("key".into(), Some("precious".repeat(copies).into()))].into()).unwrap();
-        store.sync().unwrap();
-        drop(store);
-        damage(&root.path().join("keyspaces"));
-        let read = DiskStore::open(root.path()).and_then(|store| store.freeze().get(b"key"));
-        assert!(matches!(read, Err(StorageError::Damaged(_))), "{read:?}");
-    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
 }

@@ -1,0 +1,6 @@
+//! Replicas on real files and sockets. What needs a process of its own is in `e2e/processes`.
+
+mod damage;
+mod fixture;
+mod life;
+mod rig;
