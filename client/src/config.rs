@@ -1,11 +1,12 @@
 //! A client's settings.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use hamava_protocol::{Digest, PublicKey, SecretKey};
 
-/// Whom a client talks to, whom it trusts, and who it is.
+/// Whom a client talks to, whom it trusts, and who it is. Begin with [`Config::new`], since fields may be added.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The `host:port` of some replicas of one cluster, which becomes the client's home. They are not trusted: they
@@ -21,6 +22,8 @@ pub struct Config {
     pub timeout: Duration,
     /// Where to keep the newest membership between runs, so that the seeds may all be gone by the next one.
     pub state_file: Option<PathBuf>,
+    /// The most writes that share one bundle. A leader never splits a bundle, so its batches can be no smaller.
+    pub bundle_operations: Option<NonZeroUsize>,
 }
 
 impl Config {
@@ -30,6 +33,14 @@ impl Config {
     /// Settings with the default timeout, for any network of `authority`, and no state file.
     pub fn new(seeds: impl IntoIterator<Item: Into<String>>, authority: PublicKey, key: SecretKey) -> Self {
         let seeds = seeds.into_iter().map(Into::into).collect();
-        Self { seeds, authority, network: None, key, timeout: Self::DEFAULT_TIMEOUT, state_file: None }
+        Self {
+            seeds,
+            authority,
+            network: None,
+            key,
+            timeout: Self::DEFAULT_TIMEOUT,
+            state_file: None,
+            bundle_operations: None,
+        }
     }
 }

@@ -44,6 +44,11 @@ pub(crate) trait Carrier: Clone + Send + Sync + 'static {
     /// What a flight needs before it leaves.
     type Clearance: Send;
 
+    /// The most calls in one flight.
+    fn seats(&self) -> usize {
+        MAX_BUNDLE_OPERATIONS
+    }
+
     /// Waits until a flight can leave. An error fails the calls that wait, none of which has been sent.
     fn clear(&self) -> impl Future<Output = Result<Self::Clearance, Error>> + Send;
 
@@ -86,14 +91,14 @@ impl Queue {
         while self.pop_if(|call| call.result.is_closed()).is_some() {}
     }
 
-    fn fills_a_flight(&self) -> bool {
-        self.bytes >= FLIGHT_BYTES || self.calls.get(1).is_some_and(|second| second.leads)
+    fn fills_a_flight(&self, seats: usize) -> bool {
+        self.bytes >= FLIGHT_BYTES || self.calls.len() >= seats || self.calls.get(1).is_some_and(|second| second.leads)
     }
 
     /// The calls of the next flight, claimed.
-    fn cut(&mut self) -> Vec<Call> {
+    fn cut(&mut self, seats: usize) -> Vec<Call> {
         let (mut flight, mut bytes) = (Vec::new(), 0);
-        while flight.len() < MAX_BUNDLE_OPERATIONS
+        while flight.len() < seats
             && let Some(call) =
                 self.pop_if(|call| flight.is_empty() || (!call.leads && bytes + call.item.len() <= FLIGHT_BYTES))
         {
@@ -140,7 +145,7 @@ impl<C: Carrier> Lane<C> {
         }
         queue.bytes += bytes;
         queue.calls.push_back(call);
-        if queue.calls.len() == 1 || queue.fills_a_flight() {
+        if queue.calls.len() == 1 || queue.fills_a_flight(self.carrier.seats()) {
             self.stirred.notify_one();
         }
         Ok(())
@@ -155,7 +160,7 @@ impl<C: Carrier> Lane<C> {
             }
             let (waiting, full) = {
                 let queue = lock(&self.queue);
-                (!queue.calls.is_empty(), queue.fills_a_flight())
+                (!queue.calls.is_empty(), queue.fills_a_flight(self.carrier.seats()))
             };
             let room = waiting && flights.len() < MAX_FLIGHTS && airborne < AIRBORNE_BYTES;
             if room && (flights.len() < EAGER_FLIGHTS || full || Instant::now() >= paced_until) {
@@ -188,7 +193,7 @@ impl<C: Carrier> Lane<C> {
                 return 0;
             }
         };
-        let calls = lock(&self.queue).cut();
+        let calls = lock(&self.queue).cut(self.carrier.seats());
         let Some(deadline) = calls.iter().map(|call| call.deadline).max() else {
             return 0;
         };

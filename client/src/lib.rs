@@ -2,6 +2,8 @@
 
 #[doc(hidden)]
 pub mod admin;
+#[doc(hidden)]
+pub mod backup;
 
 mod client;
 mod config;

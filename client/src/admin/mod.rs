@@ -130,7 +130,7 @@ impl Admin {
         session.write(Payload::Admin(operation), expiry, deadline).await.map(drop)
     }
 
-    fn key(&self) -> &SecretKey {
+    pub(crate) fn key(&self) -> &SecretKey {
         &self.client.session().config.key
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_protocol::codec::decode;
+use hamava_protocol::limits::MAX_BUNDLE_OPERATIONS;
 use hamava_protocol::wire::Query;
 use hamava_protocol::{Payload, Round};
 use tokio::time::Instant;
@@ -21,6 +22,10 @@ impl Carrier for Writes {
     const PACE: Duration = Duration::from_millis(10);
     /// The bundle's expiry.
     type Clearance = Round;
+
+    fn seats(&self) -> usize {
+        self.0.config.bundle_operations.map_or(MAX_BUNDLE_OPERATIONS, |most| most.get().min(MAX_BUNDLE_OPERATIONS))
+    }
 
     async fn clear(&self) -> Result<Round, Error> {
         self.0.clear_write().await

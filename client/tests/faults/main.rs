@@ -180,10 +180,10 @@ async fn a_client_follows_epochs_past_all_its_seeds_and_remembers_them() {
 #[tokio::test]
 async fn a_client_that_knows_no_member_any_more_returns_to_its_seeds() {
     let (mut cluster, directory) = (Cluster::start().await, tempfile::tempdir().unwrap());
-    let state_file = Some(directory.path().join("state"));
+    let state_file = directory.path().join("state");
     let asleep = directory.path().join("asleep");
-    drop(Client::connect(Config { state_file: state_file.clone(), ..cluster.config() }).await.unwrap());
-    std::fs::copy(state_file.unwrap(), &asleep).unwrap();
+    drop(Client::connect(Config { state_file: Some(state_file.clone()), ..cluster.config() }).await.unwrap());
+    std::fs::copy(state_file, &asleep).unwrap();
     for _ in 0..4 {
         cluster.replace_oldest().await;
     }

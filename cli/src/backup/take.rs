@@ -1,0 +1,73 @@
+//! `hamava backup`.
+
+use anyhow::{Context, Result, bail};
+use hamava_client::admin::Admin;
+use hamava_client::backup::{self, Salvaged, Summary};
+use hamava_replica::DiskStore;
+
+use super::describe;
+use super::place::{Draft, Place};
+use crate::connection::Connection;
+use crate::{output, parse, shutdown};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Backup {
+    /// The new file, or - for standard output
+    file: Place,
+    /// Take no backup: check every byte of FILE, and with --authority who signed it
+    #[arg(long, conflicts_with = "lost")]
+    verify: bool,
+    /// Give up on these clusters, which are fenced off for good, and save all that the others hold
+    #[arg(long, value_name = "CLUSTER", value_delimiter = ',', value_parser = parse::name)]
+    lost: Vec<String>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Backup {
+    pub(crate) async fn run(self) -> Result<()> {
+        if self.verify {
+            let summary = self.file.verify(self.connection.authority, "").await?;
+            return Ok(output::line(format_args!("The backup is whole.\n{}", describe(&summary)))?);
+        }
+        // A signal unwinds, so that neither the draft nor the scratch store stays behind.
+        let stop = shutdown::requested(false)?;
+        let mut draft = self.file.create()?;
+        let summary = tokio::select! {
+            written = self.write(&mut draft) => written?,
+            () = stop => bail!("interrupted, so there is no backup"),
+        };
+        draft.publish()?;
+        let report = format!("The backup is written.\n{}", describe(&summary));
+        if self.file.is_stream() {
+            output::note(report);
+            return Ok(());
+        }
+        Ok(output::line(report)?)
+    }
+
+    async fn write(&self, draft: &mut Draft<'_>) -> Result<Summary> {
+        let admin = self.connection.admin().await?;
+        if !self.lost.is_empty() {
+            return self.salvage(&admin, draft).await;
+        }
+        backup::take(&admin, &mut draft.sink).await.map_err(|error| self.file.blame(error))
+    }
+
+    async fn salvage(&self, admin: &Admin, draft: &mut Draft<'_>) -> Result<Summary> {
+        let directory = tempfile::TempDir::with_prefix("hamava-salvage-");
+        let directory =
+            directory.context("cannot make a scratch directory; set TMPDIR to one with room for the store")?;
+        let mut scratch = DiskStore::open(&directory.path().join("state"))?;
+        let salvaged = backup::salvage(admin, &self.lost, &mut scratch, &mut draft.sink).await;
+        let Salvaged { summary, gap, silent } = salvaged.map_err(|error| self.file.blame(error))?;
+        if !silent.is_empty() {
+            output::note(format_args!("warning: {} could not be asked, and counted as faulty", silent.join(", ")));
+        }
+        let lost = self.lost.join(", ");
+        output::note(format_args!(
+            "Writes that only {lost} held are gone; the first round that lacks a batch is {gap}."
+        ));
+        Ok(summary)
+    }
+}

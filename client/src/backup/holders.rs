@@ -1,0 +1,83 @@
+//! The replicas that are left after a region is lost, and the certified batches that they hold.
+
+use std::collections::BTreeMap;
+
+use futures::future::join_all;
+use hamava_net::Identity;
+use hamava_protocol::quorum::kth_highest;
+use hamava_protocol::wire::{Answer, Ask};
+use hamava_protocol::{Certified, ClusterId, Membership, Network, PublicKey, Round, Verified};
+
+use super::download::open;
+use crate::admin::Probe;
+
+/// A link to each replica that was tried. One that has failed or lied has none.
+pub(super) struct Holders {
+    identity: Identity,
+    network: Network,
+    probes: BTreeMap<PublicKey, Option<Probe>>,
+}
+
+/// What the members of one cluster say of themselves.
+pub(super) struct Census {
+    /// The names of those that could not show all that they have executed.
+    pub silent: Vec<String>,
+    /// A round that a correct one has executed.
+    pub executed: Option<Round>,
+}
+
+impl Holders {
+    pub fn new(identity: Identity, network: Network) -> Self {
+        Self { identity, network, probes: BTreeMap::new() }
+    }
+
+    /// Dials the members that have not been tried.
+    pub async fn meet(&mut self, clusters: &[Membership]) {
+        let members = clusters.iter().flat_map(|cluster| &cluster.members);
+        let strangers = members.filter(|member| !self.probes.contains_key(&member.key));
+        let met = join_all(strangers.map(|member| async { (member.key, open(&self.identity, member).await.ok()) }));
+        self.probes.extend(met.await);
+    }
+
+    /// How many members of `cluster` have a link.
+    pub fn reached(&self, cluster: &Membership) -> usize {
+        cluster.keys().filter(|key| matches!(self.probes.get(key), Some(Some(_)))).count()
+    }
+
+    /// The batches of `clusters` for `round` that any replica holds. A batch proves itself, so one holder is enough.
+    pub async fn batches(&mut self, clusters: &[Membership], round: Round) -> Vec<Verified<Certified>> {
+        let mut wanted: BTreeMap<ClusterId, &Membership> = clusters.iter().map(|it| (it.cluster, it)).collect();
+        let mut found = Vec::new();
+        for link in self.probes.values_mut() {
+            let Some(mut probe) = link.take_if(|_| !wanted.is_empty()) else { continue };
+            let tips = wanted.keys().map(|cluster| (*cluster, round.back(1))).collect();
+            let Ok(Answer::Rounds(page)) = probe.ask(Ask::Rounds(tips)).await else { continue };
+            let is_honest = page.into_iter().filter(|certified| certified.batch.round == round).all(|certified| {
+                let cluster = certified.batch.cluster;
+                let verified = wanted.get(&cluster).and_then(|signers| certified.verify(&self.network, signers).ok());
+                verified.map(|verified| (wanted.remove(&cluster), found.push(verified))).is_some()
+            });
+            *link = is_honest.then_some(probe);
+        }
+        found
+    }
+
+    /// Asks the members of `cluster` where they stand. One whose log does not reach back to `since` has answered
+    /// every question about batches with nothing, so it counts as silent.
+    pub async fn census(&mut self, cluster: &Membership, since: Round) -> Census {
+        let (mut silent, mut rounds) = (Vec::new(), Vec::new());
+        for member in &cluster.members {
+            let answer = match self.probes.get_mut(&member.key) {
+                Some(Some(probe)) => probe.ask(Ask::Beacon).await.ok(),
+                _ => None,
+            };
+            match answer {
+                Some(Answer::Beacon(beacon)) if beacon.floor <= since && beacon.executed.is_some() => {
+                    rounds.extend(beacon.executed);
+                }
+                _ => silent.push(member.name.clone()),
+            }
+        }
+        Census { silent, executed: kth_highest(rounds, cluster.faults() + 1) }
+    }
+}

@@ -1,0 +1,63 @@
+//! Loads a backup into a network that no client has written to.
+//!
+//! The entries go through the ordinary rounds, so every replica of every cluster gets them, and none has to be
+//! trusted. The network refuses clients from the first step until the last, which follows the check of the backup's
+//! last byte. Each step may be repeated, so a restore that was cut off is simply run again.
+
+use std::time::Duration;
+
+use futures::{TryStreamExt, stream};
+use hamava_protocol::{Admin as Operation, Service};
+use tokio::io::AsyncRead;
+
+use super::{Entries, Error, Reader, Summary};
+use crate::Consistency;
+use crate::admin::{Admin, Progress, until_done};
+
+/// The size at which a bundle of entries is cut. A larger entry travels alone.
+const BUNDLE_BYTES: usize = 512 << 10;
+/// How many bundles are under way at once.
+const IN_FLIGHT: usize = 8;
+/// How long one step is tried.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Loads the backup, whose signer the caller trusts, and opens the network to clients. The backup's clients are
+/// admitted again if the authority is the same.
+pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) -> Result<Summary, Error> {
+    submit(admin, Operation::BeginRestore(reader.label().digest())).await?;
+    let chunks = stream::try_unfold(&mut reader, |reader| async move {
+        Ok::<_, Error>(reader.next().await?.map(|entries| (stream::iter(bundles(entries).map(Ok)), reader)))
+    });
+    chunks.try_flatten().try_for_each_concurrent(IN_FLIGHT, |bundle| submit(admin, Operation::Restore(bundle))).await?;
+    let summary = reader.finish().await?;
+    if summary.label.authority == admin.key().public() {
+        let grants = stream::iter(summary.clients.iter().cloned().map(Ok));
+        grants.try_for_each_concurrent(IN_FLIGHT, |grant| submit(admin, Operation::AdmitClient(grant))).await?;
+    }
+    match submit(admin, Operation::FinishRestore).await {
+        // An earlier try, whose outcome was not proven in time, may have taken effect.
+        Err(Error::Network(crate::Error::Rejected(_)))
+            if admin.client().directory(Consistency::Linearizable).await?.service == Service::Serving => {}
+        finished => finished?,
+    }
+    Ok(summary)
+}
+
+async fn submit(admin: &Admin, operation: Operation) -> Result<(), Error> {
+    let step = || async { admin.submit(operation.clone()).await.map(|()| Progress::Done) };
+    Ok(until_done(PATIENCE, step, |_| {}).await?)
+}
+
+fn bundles(entries: Entries) -> impl Iterator<Item = Entries> {
+    let mut entries = entries.into_iter().peekable();
+    std::iter::from_fn(move || {
+        let (mut bundle, mut bytes) = (Entries::new(), 0);
+        while let Some(entry) = entries.next_if(|(key, value)| {
+            bytes += key.len() + value.len() + 2 * size_of::<u32>();
+            bundle.is_empty() || bytes <= BUNDLE_BYTES
+        }) {
+            bundle.push(entry);
+        }
+        (!bundle.is_empty()).then_some(bundle)
+    })
+}
