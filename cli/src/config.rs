@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::Duration;
 
@@ -51,5 +52,6 @@ fields! {
     socket: SocketAddr = parse::socket;
     public_key: PublicKey = parse::public_key;
     duration: Duration = parse::positive_duration;
+    count: NonZeroUsize = parse::count;
     size: usize = parse::size;
 }

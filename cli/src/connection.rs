@@ -1,5 +1,6 @@
 //! How a command finds its network: by `--seeds`, or else in the data directory of `hamava dev`.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -19,10 +20,10 @@ pub(crate) struct Connection {
     seeds: Vec<String>,
     /// The secret key to sign with [default: the authority's of `hamava dev`]
     #[arg(long, env = "HAMAVA_KEY_FILE", value_name = "FILE")]
-    key_file: Option<PathBuf>,
+    pub(crate) key_file: Option<PathBuf>,
     /// The authority's public key [default: that of `hamava dev`; with --seeds, that of --key-file]
     #[arg(long, env = "HAMAVA_AUTHORITY", value_name = "KEY", value_parser = parse::public_key)]
-    authority: Option<PublicKey>,
+    pub(crate) authority: Option<PublicKey>,
     /// The cluster to talk to [default: that of the seeds, or the first by name]
     #[arg(long, env = "HAMAVA_CLUSTER", value_name = "NAME", value_parser = parse::name)]
     cluster: Option<String>,
@@ -31,7 +32,9 @@ pub(crate) struct Connection {
     data_dir: PathBuf,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse::positive_duration)]
-    timeout: Duration,
+    pub(crate) timeout: Duration,
+    #[arg(skip)]
+    pub(crate) bundle_operations: Option<NonZeroUsize>,
 }
 
 impl Connection {
@@ -47,7 +50,7 @@ impl Connection {
             let key = key.context("--seeds needs --key-file, with a key that the network has admitted")?;
             Config::new(&self.seeds, self.authority.unwrap_or(key.public()), key)
         };
-        Ok(Config { timeout: self.timeout, ..config })
+        Ok(Config { timeout: self.timeout, bundle_operations: self.bundle_operations, ..config })
     }
 
     pub(crate) async fn client(&self) -> Result<Client> {

@@ -5,6 +5,7 @@
 pub mod bench;
 pub mod dev;
 
+mod backup;
 mod commands;
 mod config;
 mod connection;

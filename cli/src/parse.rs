@@ -1,6 +1,7 @@
 //! The values of flags. Each error says what was expected; clap or the YAML reader adds the field.
 
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use hamava_protocol::limits::{MAX_ADDRESS_BYTES, MAX_MEMBERS, MAX_NAME_BYTES, MIN_MEMBERS};
@@ -17,6 +18,10 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
 
 pub(crate) fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or_else(|| "expected a duration above 0".into())
+}
+
+pub(crate) fn count(text: &str) -> Result<NonZeroUsize, String> {
+    text.parse().map_err(|_| "expected a whole number above 0".into())
 }
 
 /// A number of bytes such as `1024`, `64KiB` or `2GB`.

@@ -113,7 +113,7 @@ fn a_config_file_is_checked_and_reads_the_same_however_it_was_saved() {
     let cases: [(&str, &[&str]); 4] = [
         ("leaderTimeuot: 1s", &["unknown field `leaderTimeuot`", "leaderTimeout", "line 6"]),
         ("leaderTimeout: soon", &["leaderTimeout", "expected a duration", "soon"]),
-        ("batchOperations: 0", &["batchOperations", "nonzero"]),
+        ("batchOperations: 0", &["batchOperations", "above 0"]),
         ("name: eu-1", &["duplicate field `name`"]),
     ];
     for (line, words) in cases {

@@ -65,7 +65,9 @@ fn bench_measures_through_the_library_and_both_apis() {
     let eu = &dev.endpoints().clusters["eu"];
     let common = ["bench", "--keys=50", "--concurrency=16", "--duration=1s", "--warmup=0", "--interval=250ms"];
     let revision = || dev.run(&["quota", "-o", "json"]).json()["revision"].as_u64().unwrap();
-    for way in [&[][..], &["--gateway", &eu.gateway], &["--etcd", &eu.etcd]] {
+    // Without a data directory, a run cannot fall back on the library.
+    let (gateway, etcd) = (["--data-dir=none", "--gateway", &eu.gateway], ["--data-dir=none", "--etcd", &eu.etcd]);
+    for way in [&[][..], &gateway, &etcd] {
         // On a busy machine, one second may pass without a write.
         wait_until("a run has both reads and writes", || {
             let before = revision();

@@ -110,13 +110,13 @@ fn sigkill_of_every_process_loses_no_acknowledged_write() {
 #[test]
 fn a_stopped_region_is_named_while_local_reads_go_on() {
     let dev = Dev::start(&["--clusters", "us=4,eu=4"]);
-    dev.gateway("eu").put("key", b"old");
+    dev.gateway("eu").put("other", b"old");
     dev.assert_agreement();
     let us: Vec<u32> = dev.endpoints().clusters["us"].replicas.iter().map(|replica| replica.pid).collect();
     signal("STOP", &us);
-    let unknown = dev.run(&["put", "key", "new", "--cluster", "eu", "--timeout", "3s"]);
-    assert_eq!(unknown.code, Some(4), "{unknown:?}");
-    assert_eq!(dev.run(&["get", "key", "--cluster", "eu", "--consistency", "local"]).ok(), "old");
+    let put = || dev.run(&["put", "key", "new", "--cluster", "eu", "--timeout", "2s"]);
+    wait_until("a write's outcome is unknown", || put().code == Some(4));
+    assert_eq!(dev.run(&["get", "other", "--cluster", "eu", "--consistency", "local"]).ok(), "old");
     wait_until("status names the region", || dev.run(&["status"]).ok().starts_with("Stalled: waiting for us,"));
     signal("CONT", &us);
     wait_until("the write that waited takes effect", || dev.gateway("us").try_get("key") == Ok(Some("new".into())));

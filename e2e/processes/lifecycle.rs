@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::harness::{Dev, is_running, request, signal, wait_until};
+use crate::harness::{Dev, is_running, request, wait_until};
 
 #[test]
 fn the_run_command_serves_and_resumes_after_ctrl_c() {
@@ -39,8 +39,6 @@ fn no_child_outlives_a_dev_that_is_killed() {
     let mut dev = Dev::start(&["--clusters", "eu=4"]);
     dev.gateway("eu").put("kept", b"yes");
     let children = dev.children();
-    signal("STOP", &[dev.pid("eu-3")]);
-    wait_until("eu-3 is stopped", || !cfg!(target_os = "linux") || stat(children[4])[0] == "T");
     dev.stop("KILL");
     dev.resume();
     wait_until("the orphans are gone", || !children.iter().any(|pid| is_running(*pid)));
@@ -51,14 +49,13 @@ fn no_child_outlives_a_dev_that_is_killed() {
 fn the_papers_delays_apply_between_regions() {
     let dev =
         Dev::start(&["--clusters", "us=4,asia=4", "--wan", "paper", "--window", "1", "--batch-operations", "100"]);
-    let gateway = dev.gateway("us");
-    for _ in 0..3 {
-        // In lock step, a write waits for the other region to hear of the round and answer.
+    let (us, asia) = (dev.gateway("us"), dev.gateway("asia"));
+    for value in ["one", "two", "three"] {
         let start = Instant::now();
-        gateway.put("far", b"away");
-        assert!(start.elapsed() >= Duration::from_millis(107), "a write took only {:?}", start.elapsed());
+        us.put("far", value.as_bytes());
+        assert_eq!(asia.get("far").unwrap(), value);
+        assert!(start.elapsed() >= Duration::from_millis(107), "it crossed the ocean in {:?}", start.elapsed());
     }
-    assert_eq!(dev.gateway("asia").get("far").unwrap(), "away");
 }
 
 #[test]

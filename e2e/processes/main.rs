@@ -1,5 +1,6 @@
 //! Tests of real processes, driven through the `hamava` command and the public APIs.
 
+mod backup;
 mod bad_input;
 mod commands;
 mod faults;
@@ -7,6 +8,7 @@ mod full_disk;
 mod harness;
 mod histories;
 mod lifecycle;
+mod limits;
 mod plain_machines;
 mod real_input;
 mod scaling;

@@ -85,7 +85,9 @@ fn client_keys_are_admitted_and_revoked() {
     assert!(machines.run_at("eu", &["client", "list"]).ok().contains("read-write"));
 
     machines.run_at("eu", &["client", "revoke", "app"]).ok();
-    assert_eq!(gateway.call("PUT", "key", b"revoked").unwrap().status, 403);
+    // The write that finds out has been sent, so its outcome cannot be proven.
+    wait_until("the gateway is refused", || gateway.call("PUT", "key", b"revoked").unwrap().status == 403);
+    assert_eq!(machines.run_at("eu", &["get", "key"]).ok(), "writer");
     as_app(&["get", "key"]).fails_with(&["not admitted"]);
     machines.run_at("eu", &["client", "revoke", "app"]).fails_with(&["no admitted client"]);
 }

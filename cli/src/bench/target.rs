@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use hamava_client::{Client, Consistency};
+use hamava_gateway::etcd;
 use hyper::header::AUTHORIZATION;
 use hyper::{Request, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -23,6 +24,7 @@ pub struct Target(Way);
 enum Way {
     Client(Client),
     Gateway { http: Http, url: String, token: Option<String> },
+    Etcd(etcd::Client),
 }
 
 impl Target {
@@ -36,12 +38,19 @@ impl Target {
         Self(Way::Gateway { http: Http::multiplexed(TIMEOUT), url: url.into(), token })
     }
 
+    /// The etcd API of a gateway, or of etcd itself.
+    pub async fn etcd(address: &str) -> Result<Self> {
+        Ok(Self(Way::Etcd(etcd::Client::connect(address).await?)))
+    }
+
     pub(super) async fn perform(&self, operation: Operation, local: bool) -> Result<()> {
         match (&self.0, operation) {
             (Way::Client(client), Operation::Read(key)) => {
                 client.get(key, if local { Consistency::Local } else { Consistency::Linearizable }).await?;
             }
-            (Way::Client(client), Operation::Write(key, value)) => drop(client.put(key, value).await?),
+            (Way::Client(client), Operation::Write(key, value)) => _ = client.put(key, value).await?,
+            (Way::Etcd(client), Operation::Read(key)) => _ = client.get(key, local).await?,
+            (Way::Etcd(client), Operation::Write(key, value)) => client.put(key, value).await?,
             (Way::Gateway { http, url, token }, operation) => {
                 let at = |key: &[u8], query| format!("{url}/v1/kv/{}{query}", percent_encode(key, NON_ALPHANUMERIC));
                 let (is_read, query) = (matches!(operation, Operation::Read(_)), "?consistency=local");

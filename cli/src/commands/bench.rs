@@ -1,5 +1,6 @@
 //! `hamava bench`.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -23,6 +24,9 @@ pub(crate) struct Args {
     /// The bearer token that --gateway needs
     #[arg(long, value_name = "FILE", requires = "gateway")]
     token_file: Option<PathBuf>,
+    /// The most writes that the client library puts under one signature [default: 4096]
+    #[arg(long, value_name = "N", value_parser = parse::count, conflicts_with_all = ["gateway", "etcd"])]
+    bundle_operations: Option<NonZeroUsize>,
     /// How to print
     #[arg(long, short, value_enum, default_value_t)]
     output: Format,
@@ -82,8 +86,12 @@ impl Args {
         let name = |url: &String| url.trim_start_matches("http://").to_owned();
         let mut targets: Vec<_> =
             self.gateway.iter().map(|url| (name(url), Target::gateway(url, token.clone()))).collect();
+        for url in &self.etcd {
+            targets.push((name(url), Target::etcd(url).await?));
+        }
         if targets.is_empty() {
-            for connection in self.connection.each_cluster()? {
+            for mut connection in self.connection.each_cluster()? {
+                connection.bundle_operations = self.bundle_operations;
                 let client = connection.client().await?;
                 targets.push((client.membership().name.clone(), Target::client(client)));
             }

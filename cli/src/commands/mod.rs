@@ -19,7 +19,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tokio::runtime::Builder;
 
-use crate::{dev, output};
+use crate::{backup, dev, output, shutdown};
 
 /// A key-value store across regions that stays correct while some replicas lie
 #[derive(Debug, Parser)]
@@ -47,6 +47,8 @@ enum Command {
     Status(status::Args),
     /// Measure throughput and latency
     Bench(bench::Args),
+    /// Run the paper's experiments and the comparison with etcd, and plot them
+    Experiment(hamava_experiment::Args),
     /// Run one replica
     Replica(replica::Args),
     /// Serve the HTTP and etcd APIs of one cluster
@@ -66,6 +68,10 @@ enum Command {
     Client(clients::Command),
     /// Show how full the store is, or set its limits
     Quota(quota::Args),
+    /// Save the store to a file, or verify such a file
+    Backup(backup::Backup),
+    /// Load a backup into a new network
+    Restore(backup::Restore),
 }
 
 impl Command {
@@ -79,6 +85,10 @@ impl Command {
             Self::Watch(args) => args.run().await,
             Self::Status(args) => status::run(args).await,
             Self::Bench(args) => args.run().await,
+            Self::Experiment(args) => tokio::select! {
+                done = hamava_experiment::run(args) => done,
+                () = shutdown::requested(false)? => anyhow::bail!("interrupted"),
+            },
             Self::Replica(args) => replica::run(args).await,
             Self::Gateway(args) => args.run().await,
             Self::Keygen(args) => keygen::run(args),
@@ -87,12 +97,14 @@ impl Command {
             Self::Cluster(command) => command.run().await,
             Self::Client(command) => command.run().await,
             Self::Quota(args) => args.run().await,
+            Self::Backup(args) => args.run().await,
+            Self::Restore(args) => args.run().await,
         }
     }
 
     /// Only these have enough work for more than one thread. A replica's protocol has a thread of its own.
     fn is_parallel(&self) -> bool {
-        matches!(self, Self::Gateway(_) | Self::Bench(_))
+        matches!(self, Self::Gateway(_) | Self::Bench(_) | Self::Experiment(_))
     }
 }
 

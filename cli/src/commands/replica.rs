@@ -28,7 +28,7 @@ pub(crate) struct Args {
 }
 
 #[derive(Debug, Default, clap::Args, serde::Deserialize)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "lines such as `name: eu-0`")]
 struct Settings {
     /// The replica's name, such as eu-0
     #[arg(long, value_parser = parse::name)]
@@ -62,7 +62,8 @@ struct Settings {
     #[serde(deserialize_with = "config::duration")]
     remote_timeout: Option<Duration>,
     /// The most operations in a batch that this replica proposes [default: no limit]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = parse::count)]
+    #[serde(deserialize_with = "config::count")]
     batch_operations: Option<NonZeroUsize>,
     /// How much of the log to keep for replicas that lag [default: 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse::size::<usize>)]
@@ -113,6 +114,6 @@ impl Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let shutdown = shutdown::requested(args.exit_with_stdin)?;
     let options = args.options()?;
-    hamava_net::logging::init();
+    hamava_net::logging::init_with("info,fjall=warn,lsm_tree=warn");
     Ok(hamava_replica::run(options, shutdown).await?)
 }

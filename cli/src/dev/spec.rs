@@ -68,11 +68,11 @@ pub(crate) fn cluster_name(text: &str) -> Result<String, String> {
 /// The flags that are handed to each replica. They may differ from one run of a network to the next.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(super) struct Tuning {
-    /// Delays between the clusters us, eu and asia
+    /// Delays between the regions us, eu and asia; a cluster such as eu-b lies in eu
     #[arg(long, value_enum, default_value_t = Wan::None)]
     wan: Wan,
     /// The most operations in a batch [default: no limit]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = parse::count)]
     batch_operations: Option<NonZeroUsize>,
     /// How long a leader may take over a round before it is replaced [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = parse::positive_duration)]
@@ -109,7 +109,7 @@ impl Wan {
     pub(super) fn delays(self, cluster: &str) -> Vec<(&'static str, Duration)> {
         const ROUND_TRIPS_MS: [(&str, &str, u64); 3] = [("us", "eu", 148), ("eu", "asia", 134), ("us", "asia", 214)];
         let both_ways = ROUND_TRIPS_MS.into_iter().flat_map(|(a, b, ms)| [(a, b, ms), (b, a, ms)]);
-        let ours = both_ways.filter(|(from, ..)| self == Self::Paper && *from == cluster);
+        let ours = both_ways.filter(|(from, ..)| self == Self::Paper && Some(*from) == cluster.split('-').next());
         ours.map(|(_, to, ms)| (to, Duration::from_millis(ms) / 2)).collect()
     }
 }
@@ -129,7 +129,7 @@ mod tests {
     fn the_papers_delays_add_up_to_its_round_trips() {
         let ms = Duration::from_millis;
         assert_eq!(Wan::Paper.delays("eu"), [("us", ms(74)), ("asia", ms(67))]);
-        assert_eq!(Wan::Paper.delays("asia"), [("eu", ms(67)), ("us", ms(107))]);
+        assert_eq!(Wan::Paper.delays("asia-b"), [("eu", ms(67)), ("us", ms(107))]);
         assert_eq!(Wan::None.delays("eu"), []);
     }
 }

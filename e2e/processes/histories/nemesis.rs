@@ -59,7 +59,8 @@ pub struct Nemesis {
 
 impl Nemesis {
     pub fn new() -> Self {
-        let mut nemesis = Self { machines: Machines::new(), wires: Wires::new(), started: 0, faults: 0 };
+        let machines = Machines::new();
+        let mut nemesis = Self { wires: Wires::new(machines.directory()), machines, started: 0, faults: 0 };
         let plans = [("us", "hotstuff"), ("eu", "bftsmart"), ("asia", "hotstuff")];
         let plans = plans.map(|(cluster, engine)| nemesis.start_cluster(cluster, engine));
         nemesis.machines.found(&plans);
@@ -152,9 +153,7 @@ impl Nemesis {
         let name = format!("{cluster}-{}", self.started);
         self.started += 1;
         let relay = self.wires.relay(&name, self.machines.reserve(&name));
-        let url = self.machines.start(&name, &["--advertise", &relay]);
-        self.wires.identify(&name, self.machines.pid(&name));
-        url
+        self.machines.start(&name, &["--advertise", &relay])
     }
 
     /// Kills those that run, all at once, and starts each again.
@@ -164,10 +163,7 @@ impl Nemesis {
         if !pids.is_empty() {
             signal("KILL", &pids);
         }
-        for name in names {
-            self.machines.restart(name);
-            self.wires.identify(name, self.machines.pid(name));
-        }
+        names.iter().for_each(|name| self.machines.restart(name));
     }
 
     fn replicas(&self, cluster: &str) -> Vec<String> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::path::{Path, PathBuf};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -18,41 +18,35 @@ type Cuts = BTreeSet<(String, String)>;
 /// The relays. Links are encrypted, so a relay asks the kernel which process has dialled it.
 pub struct Wires {
     cuts: watch::Sender<Cuts>,
-    processes: Arc<Mutex<Vec<(String, u32)>>>,
+    /// The replicas' working directory.
+    directory: PathBuf,
     relays: JoinSet<()>,
 }
 
 impl Wires {
-    pub fn new() -> Self {
-        Self { cuts: watch::Sender::default(), processes: Arc::default(), relays: JoinSet::new() }
+    pub fn new(directory: &Path) -> Self {
+        Self { cuts: watch::Sender::default(), directory: directory.canonicalize().unwrap(), relays: JoinSet::new() }
     }
 
     /// Starts a relay to the replica `name`, which listens on `address`. Returns the relay's address.
     pub fn relay(&mut self, name: &str, address: String) -> String {
         let relay = format!("127.0.0.1:{}", free_port());
         let listener = block_on(TcpListener::bind(&relay)).unwrap();
-        let (name, cuts, processes) = (name.to_owned(), self.cuts.subscribe(), self.processes.clone());
+        let (name, cuts, directory) = (name.to_owned(), self.cuts.subscribe(), self.directory.clone());
         let accept = async move {
             let mut links = JoinSet::new();
             while let Ok((caller, from)) = listener.accept().await {
-                let (name, address, cuts, processes) = (name.clone(), address.clone(), cuts.clone(), processes.clone());
+                let (name, address, cuts, directory) = (name.clone(), address.clone(), cuts.clone(), directory.clone());
                 while links.try_join_next().is_some() {}
                 links.spawn(async move {
                     let callee = TcpStream::connect(address).await.ok()?;
-                    let dialler = tokio::task::spawn_blocking(move || owner(from, &processes)).await.ok()?;
+                    let dialler = tokio::task::spawn_blocking(move || owner(from, &directory)).await.ok()?;
                     link([(caller, dialler.unwrap_or_default()), (callee, name)], cuts).await
                 });
             }
         };
         block_on(async { self.relays.spawn(accept) });
         relay
-    }
-
-    /// Says which process the replica `name` now is.
-    pub fn identify(&self, name: &str, pid: u32) {
-        let mut processes = self.processes.lock().unwrap();
-        processes.retain(|(known, _)| known != name);
-        processes.push((name.into(), pid));
     }
 
     /// Holds back all that `senders` send to `receivers`.
@@ -91,17 +85,18 @@ async fn pass(
     }
 }
 
-/// The replica that holds the socket at `address`. A client is none.
-fn owner(address: SocketAddr, processes: &Mutex<Vec<(String, u32)>>) -> Option<String> {
+/// The replica in `directory` that holds the socket at `address`. A client is none.
+fn owner(address: SocketAddr, directory: &Path) -> Option<String> {
     let (table, local) = (std::fs::read_to_string("/proc/net/tcp").ok()?, format!(":{:04X}", address.port()));
     let rows =
         table.lines().filter(|line| line.contains(&local)).map(|line| line.split_whitespace().collect::<Vec<_>>());
     let sockets: Vec<String> =
         rows.filter(|row| row[1].ends_with(&local)).map(|row| format!("socket:[{}]", row[9])).collect();
-    let holds = |pid: u32| {
-        let files = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-        files.filter_map(|file| file.path().read_link().ok()).any(|file| sockets.iter().any(|socket| file == *socket))
-    };
-    let processes = processes.lock().unwrap().clone();
-    processes.into_iter().find(|(_, pid)| holds(*pid)).map(|(name, _)| name)
+    let entries = |path: &Path| path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let is_socket = |file: PathBuf| file.read_link().is_ok_and(|file| sockets.iter().any(|socket| file == *socket));
+    let process = entries(Path::new("/proc"))
+        .filter(|process| process.join("cwd").read_link().is_ok_and(|cwd| cwd == directory))
+        .find(|process| entries(&process.join("fd")).any(is_socket))?;
+    let line = std::fs::read_to_string(process.join("cmdline")).ok()?;
+    line.split('\0').skip_while(|word| *word != "--name").nth(1).map(String::from)
 }

@@ -1,0 +1,92 @@
+//! Three members of a real etcd, with its defaults, so they sync.
+
+use std::net::SocketAddr;
+use std::process::Stdio;
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+use tokio::process::{Child, Command};
+use tokio::task::JoinSet;
+
+use super::delay;
+use super::process::{eventually, get};
+use crate::variant::Region;
+
+/// Its processes end when it is dropped.
+pub struct Etcd {
+    members: Vec<Child>,
+    endpoints: Vec<String>,
+    _delays: JoinSet<()>,
+    _home: TempDir,
+}
+
+async fn listen() -> Result<(TcpListener, SocketAddr)> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    Ok((listener, address))
+}
+
+impl Etcd {
+    /// If the members are `far` apart, one is in each of the paper's regions.
+    pub async fn start(far: bool) -> Result<Self> {
+        let home = tempfile::Builder::new().prefix("hamava-experiment-").tempdir()?;
+        let mut sockets = Vec::new();
+        for region in Region::PAPER {
+            sockets.push((region, listen().await?, listen().await?, listen().await?));
+        }
+        let advertised = |front: SocketAddr, peer: SocketAddr| format!("http://{}", if far { front } else { peer });
+        let urls: Vec<(Region, String)> =
+            sockets.iter().map(|(region, front, peer, _)| (*region, advertised(front.1, peer.1))).collect();
+        let cluster: Vec<String> = urls.iter().map(|(region, url)| format!("{}={url}", region.name())).collect();
+
+        let (mut members, mut endpoints, mut delays) = (Vec::new(), Vec::new(), JoinSet::new());
+        for (region, (listener, front), (peer_socket, peer), (client_socket, client)) in sockets {
+            drop((peer_socket, client_socket));
+            let from = urls.iter().map(|(from, url)| (url.clone(), from.round_trip(region) / 2)).collect();
+            delays.spawn(delay::serve(listener, peer, from));
+            let mut command = Command::new("etcd");
+            command.args(["--name", &region.name(), "--data-dir"]).arg(home.path().join(region.name()));
+            command.args([
+                format!("--listen-client-urls=http://{client}"),
+                format!("--advertise-client-urls=http://{client}"),
+                format!("--listen-peer-urls=http://{peer}"),
+                format!("--initial-advertise-peer-urls={}", advertised(front, peer)),
+                format!("--initial-cluster={}", cluster.join(",")),
+                format!("--quota-backend-bytes={}", 8_u64 << 30),
+                "--log-level=error".into(),
+            ]);
+            if far {
+                command.args(["--heartbeat-interval=200", "--election-timeout=2000"]);
+            }
+            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
+            members.push(command.spawn().context("cannot start etcd")?);
+            endpoints.push(client.to_string());
+        }
+        for endpoint in &endpoints {
+            eventually(async || get(&format!("http://{endpoint}/health")).await).await.context("etcd did not start")?;
+        }
+        Ok(Self { members, endpoints, _delays: delays, _home: home })
+    }
+
+    pub fn endpoints(&self) -> &[String] {
+        &self.endpoints
+    }
+
+    /// The leader's endpoint, which spares etcd a hop.
+    pub async fn leader(&self) -> Result<String> {
+        for endpoint in &self.endpoints {
+            if get(&format!("http://{endpoint}/metrics")).await?.lines().any(|line| line == "etcd_server_is_leader 1") {
+                return Ok(endpoint.clone());
+            }
+        }
+        anyhow::bail!("etcd has no leader")
+    }
+
+    pub async fn stop(mut self) -> Result<()> {
+        for member in &mut self.members {
+            member.kill().await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! A network under `hamava dev`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use anyhow::{Context, Result};
+use hamava_net::status::ReplicaStatus;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Deserialize;
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+
+use super::process::{PATIENCE, eventually, get, hamava, output_of};
+use super::{Load, Report};
+use crate::variant::Variant;
+
+#[derive(Deserialize)]
+struct Endpoints {
+    clusters: BTreeMap<String, Cluster>,
+}
+
+#[derive(Deserialize)]
+pub struct Cluster {
+    pub etcd: String,
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Replica {
+    pub name: String,
+    pid: i32,
+    http: String,
+    pub data_dir: PathBuf,
+}
+
+impl Replica {
+    pub async fn status(&self) -> Result<ReplicaStatus> {
+        Ok(serde_json::from_str(&get(&format!("{}/v1/status", self.http)).await?)?)
+    }
+
+    /// The value of one series, given with its labels.
+    pub async fn metric(&self, series: &str) -> Result<f64> {
+        let metrics = get(&format!("{}/metrics", self.http)).await?;
+        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("{} has no metric {series}", self.name))?.parse()?)
+    }
+
+    pub fn kill(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_raw(self.pid).context("a replica has no process id")?, Signal::KILL)?)
+    }
+}
+
+/// Its processes end when it is dropped.
+pub struct Network {
+    dev: Child,
+    home: TempDir,
+    variant: Variant,
+}
+
+impl Network {
+    /// Starts `clusters`, such as `us=4,eu=4`, with the paper's delays if they are `far`.
+    pub async fn start(clusters: &str, variant: Variant, far: bool) -> Result<Self> {
+        let home = tempfile::Builder::new().prefix("hamava-experiment-").tempdir()?;
+        let log = home.path().join("dev.log");
+        let mut command = hamava("dev")?;
+        command.arg("--data-dir").arg(home.path().join("network")).args(["--base-port", "0", "--clusters", clusters]);
+        command.args(["--engine", &format!("{:?}", variant.engine).to_lowercase()]);
+        command.args(["--wan", if far { "paper" } else { "none" }]);
+        command.arg(format!("--window={}", variant.settings.window()));
+        command.args(variant.settings.batch_operations().map(|most| format!("--batch-operations={most}")));
+        let dev = command.stdout(Stdio::null()).stderr(std::fs::File::create(&log)?).spawn()?;
+        let network = Self { dev, home, variant };
+        let cause = || format!("{clusters} did not start: {}", std::fs::read_to_string(&log).unwrap_or_default());
+        eventually(async || network.clusters()).await.with_context(cause)?;
+        Ok(network)
+    }
+
+    fn data_dir(&self) -> PathBuf {
+        self.home.path().join("network")
+    }
+
+    fn clusters(&self) -> Result<BTreeMap<String, Cluster>> {
+        let endpoints: Endpoints = serde_json::from_slice(&std::fs::read(self.data_dir().join("endpoints.json"))?)?;
+        Ok(endpoints.clusters)
+    }
+
+    pub fn cluster(&self, name: &str) -> Result<Cluster> {
+        self.clusters()?.remove(name).with_context(|| format!("there is no cluster {name}"))
+    }
+
+    /// The replicas of a cluster, its leader first.
+    pub async fn by_rank(&self, cluster: &str) -> Result<Vec<Replica>> {
+        let mut replicas = self.cluster(cluster)?.replicas;
+        let leader = replicas.first().context("a cluster has no replica")?.status().await?.leader;
+        replicas.sort_by_key(|replica| Some(&replica.name) != leader.as_ref());
+        Ok(replicas)
+    }
+
+    pub async fn scale(&self, cluster: &str, replicas: usize) -> Result<()> {
+        let mut command = hamava("dev")?;
+        command.args(["scale", cluster, &replicas.to_string(), "--data-dir"]).arg(self.data_dir());
+        output_of(&mut command).await.map(drop)
+    }
+
+    fn bench_command(&self) -> Result<Command> {
+        let mut command = hamava("bench")?;
+        command.arg("--data-dir").arg(self.data_dir());
+        // A batch never splits a bundle.
+        command.args(self.variant.settings.batch_operations().map(|most| format!("--bundle-operations={most}")));
+        Ok(command)
+    }
+
+    /// Sends `load` to every cluster, through the client library.
+    pub async fn bench(&self, load: &Load) -> Result<Report> {
+        load.run(&mut self.bench_command()?).await
+    }
+
+    /// Sends `load` to one cluster.
+    pub async fn bench_in(&self, cluster: &str, load: &Load) -> Result<Report> {
+        load.run(self.bench_command()?.args(["--cluster", cluster])).await
+    }
+
+    /// Waits until all its processes have ended, so that they take nothing from the next run.
+    pub async fn stop(mut self) -> Result<()> {
+        if let Some(pid) = self.dev.id().and_then(|pid| Pid::from_raw(pid.cast_signed())) {
+            kill_process(pid, Signal::TERM)?;
+        }
+        tokio::time::timeout(PATIENCE, self.dev.wait()).await.context("hamava dev does not stop")??;
+        Ok(())
+    }
+}

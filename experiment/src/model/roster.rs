@@ -1,0 +1,95 @@
+//! The authority's side of a run: keys, the genesis, and the replicas that come and go.
+
+use anyhow::Result;
+use hamava_protocol::{Admission, Change, ChangeRequest, Charter, ClusterId, Digest, Enrollment, Genesis, Lineage};
+use hamava_protocol::{Member, Membership, Network, PublicKey, SecretKey};
+
+use super::Scenario;
+
+/// Short, so that the table of outcomes does not weigh on a joiner.
+pub const BUNDLE_LIFETIME: u64 = 512;
+
+pub struct Roster {
+    pub authority: SecretKey,
+    pub network: Network,
+    genesis: Genesis,
+    /// The newest membership of each cluster that any replica has seen.
+    pub clusters: Vec<Membership>,
+    /// The replica that is joining or leaving each cluster.
+    pub guests: Vec<Option<PublicKey>>,
+    joined: usize,
+}
+
+fn replica(name: String) -> (SecretKey, Member) {
+    let key = SecretKey::from_seed(Digest::of(&name).0);
+    let member = Member { address: format!("{name}:1"), name, key: key.public() };
+    (key, member)
+}
+
+fn founder(cluster: usize, index: usize) -> (SecretKey, Member) {
+    replica(format!("r{cluster}-{index}"))
+}
+
+impl Roster {
+    pub fn new(scenario: &Scenario) -> Result<Self> {
+        let authority = SecretKey::from_seed([1; 32]);
+        let mut clusters = Vec::new();
+        for (cluster, regions) in scenario.clusters.iter().enumerate() {
+            let members = (0..regions.len()).map(|index| founder(cluster, index).1).collect();
+            let (id, name) = (ClusterId(cluster as u64), format!("c{cluster}"));
+            clusters.push(Membership::new(id, name, scenario.variant.engine, members)?);
+        }
+        let genesis = Genesis {
+            authority: authority.public(),
+            name: "model".into(),
+            window: scenario.variant.settings.window(),
+            bundle_lifetime: BUNDLE_LIFETIME,
+            clusters: clusters.clone(),
+        };
+        Ok(Self {
+            authority,
+            network: genesis.network(),
+            genesis,
+            guests: vec![None; clusters.len()],
+            clusters,
+            joined: 0,
+        })
+    }
+
+    fn enrollment(&self, cluster: usize, admission: Option<Admission>) -> Enrollment {
+        let charter = Charter::sign(&self.network, &self.authority, self.genesis.clusters[cluster].clone());
+        let lineage = Lineage { genesis: self.genesis.clone(), charter, changes: Vec::new() };
+        Enrollment { lineage, admission, sponsor: None }
+    }
+
+    pub fn founder(&self, cluster: usize, index: usize) -> (SecretKey, Enrollment) {
+        (founder(cluster, index).0, self.enrollment(cluster, None))
+    }
+
+    /// Admits the cluster's next guest.
+    pub fn invite(&mut self, cluster: usize) -> (SecretKey, Enrollment) {
+        self.joined += 1;
+        let (key, member) = replica(format!("guest-{}", self.joined));
+        self.guests[cluster] = Some(member.key);
+        let admission = Admission::sign(&self.network, &self.authority, &self.clusters[cluster], member, None);
+        (key, self.enrollment(cluster, Some(admission)))
+    }
+
+    /// The leave of the cluster's guest, once that is a member.
+    pub fn dismissal(&self, cluster: usize) -> Option<ChangeRequest> {
+        let members = &self.clusters[cluster];
+        let guest = self.guests[cluster].filter(|guest| members.contains(*guest))?;
+        Some(ChangeRequest::sign(&self.network, &self.authority, members, Change::Leave(guest)))
+    }
+
+    /// Returns whether `membership` is news.
+    pub fn learn(&mut self, membership: Membership) -> bool {
+        let cluster = membership.cluster.0 as usize;
+        let is_news = membership.epoch > self.clusters[cluster].epoch;
+        if is_news {
+            self.guests[cluster].take_if(|guest| membership.departure(*guest).is_some());
+            self.clusters[cluster] = membership;
+        }
+        is_news
+    }
+}

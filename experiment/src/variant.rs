@@ -1,0 +1,81 @@
+//! What the experiments vary: the engine, the settings and the place.
+
+use std::fmt;
+use std::time::Duration;
+
+use hamava_protocol::{Engine, Genesis};
+
+/// The window and the size of batches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Settings {
+    /// Window 1, and batches of 100.
+    Paper,
+    Default,
+}
+
+impl Settings {
+    pub fn window(self) -> u64 {
+        if self == Self::Paper { 1 } else { Genesis::DEFAULT_WINDOW }
+    }
+
+    pub fn batch_operations(self) -> Option<usize> {
+        (self == Self::Paper).then_some(100)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Variant {
+    pub engine: Engine,
+    pub settings: Settings,
+}
+
+impl Variant {
+    pub const DEFAULT: Self = Self { engine: Engine::HotStuff, settings: Settings::Default };
+    pub const ALL: [Self; 4] = [
+        Self { engine: Engine::HotStuff, settings: Settings::Paper },
+        Self { engine: Engine::BftSmart, settings: Settings::Paper },
+        Self::DEFAULT,
+        Self { engine: Engine::BftSmart, settings: Settings::Default },
+    ];
+
+    /// As a part of a file's name.
+    pub fn slug(self) -> String {
+        format!("{:?}-{:?}", self.engine, self.settings).to_lowercase()
+    }
+}
+
+impl fmt::Display for Variant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let engine = if self.engine == Engine::HotStuff { "HotStuff" } else { "BFT-SMaRt" };
+        write!(f, "{engine} ({})", if self.settings == Settings::Paper { "paper" } else { "defaults" })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Region {
+    Us,
+    Eu,
+    Asia,
+    /// This many milliseconds of round trip from every other region.
+    Away(u64),
+}
+
+impl Region {
+    pub const PAPER: [Self; 3] = [Self::Us, Self::Eu, Self::Asia];
+
+    /// The round trip between two regions, as the paper measured it.
+    pub fn round_trip(self, other: Self) -> Duration {
+        Duration::from_millis(match (self, other) {
+            (Self::Away(ms), _) | (_, Self::Away(ms)) if self != other => ms,
+            (Self::Us, Self::Eu) | (Self::Eu, Self::Us) => 148,
+            (Self::Eu, Self::Asia) | (Self::Asia, Self::Eu) => 134,
+            (Self::Us, Self::Asia) | (Self::Asia, Self::Us) => 214,
+            _ => 0,
+        })
+    }
+
+    /// Its cluster's name in `hamava dev`.
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
