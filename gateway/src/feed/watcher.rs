@@ -216,3 +216,67 @@ impl Drop for Watcher {
         self.seat.leave();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use hamava_client::kv::{ChangePage, Entry};
+
+    use super::*;
+
+    /// Each revision puts `a` and `b`.
+    fn page(revisions: std::ops::Range<Revision>, value_bytes: usize) -> Arc<Page> {
+        let change = |revision, key: &'static str, index| {
+            let value = vec![0; value_bytes].into();
+            let entry = Entry { key: key.into(), value, mod_revision: revision, version: 1, ..Entry::default() };
+            Change { entry, index, previous: None }
+        };
+        let changes = revisions.clone().flat_map(|at| [change(at, "b", 0), change(at, "a", 1)]).collect();
+        let page = ChangePage { revision: revisions.end - 1, changes, next: Cursor::at(revisions.end) };
+        Arc::new(Page::new(Cursor::at(revisions.start), page))
+    }
+
+    fn seat(prefix: &'static str, from: Revision) -> Seat {
+        Seat::new(KeyRange::prefix(prefix), false, Cursor::at(from), true)
+    }
+
+    /// The revisions in each batch that waits.
+    fn drain(seat: &Seat) -> Vec<Vec<Revision>> {
+        let batches = std::iter::from_fn(|| seat.take().unwrap());
+        batches.map(|batch| batch.changes.iter().map(|change| change.entry.mod_revision).collect()).collect()
+    }
+
+    #[test]
+    fn pages_that_overlap_or_skip_make_no_repeat_and_no_gap() {
+        let (seat, pages) = (seat("a", 3), [page(2..5, 0), page(3..6, 0), page(2..4, 0), page(8..9, 0)]);
+        pages.iter().for_each(|page| seat.offer(page, Instant::now()));
+        assert_eq!(seat.progress(), None);
+        assert_eq!(drain(&seat), [vec![3, 4], vec![5]]);
+        assert_eq!(seat.progress(), Some(5));
+    }
+
+    #[test]
+    fn a_batch_ends_only_between_revisions() {
+        let (seat, page) = (seat("", 2), page(2..4, BATCH_BYTES));
+        seat.offer(&page, Instant::now());
+        assert_eq!(drain(&seat), [[2, 2], [3, 3]]);
+    }
+
+    #[test]
+    fn a_dropped_page_is_read_again_unless_the_watcher_stalled() {
+        let (unlucky, stalled, page) = (seat("a", 2), seat("a", 2), page(2..4, 0));
+        unlucky.offer(&page, Instant::now() + 100 * PATIENCE);
+        stalled.offer(&page, Instant::now() - 2 * PATIENCE);
+        drop(page);
+        assert!(unlucky.take().unwrap().is_none());
+        assert_eq!((unlucky.wants(), lock(&unlucky.place).next), (None, Cursor::at(2)));
+        assert_eq!(stalled.take().unwrap_err(), Failure::TooSlow(2));
+    }
+
+    #[test]
+    fn a_watcher_far_behind_gives_up_its_seat_and_keeps_its_place() {
+        let (seat, pages) = (seat("a", 0), (0..100).map(|at| page(at..at + 1, 0)).collect::<Vec<_>>());
+        pages.iter().for_each(|page| seat.offer(page, Instant::now()));
+        assert_eq!((drain(&seat).len(), seat.wants()), (MAX_UNREAD, None));
+        assert_eq!(lock(&seat.place).next, Cursor::at(MAX_UNREAD as Revision));
+    }
+}

@@ -1,0 +1,42 @@
+//! Uses the gateway at the given address through the `etcd-client` crate.
+
+use etcd_client::{Client, Compare, CompareOp, Error, EventType, GetOptions, PutOptions, Txn, TxnOp, WatchOptions};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<(), Error> {
+    let address = std::env::args().nth(1).expect("usage: etcd-client-test HOST:PORT");
+    let mut client = Client::connect([address], None).await?;
+    assert_eq!(client.status().await?.version(), "3.7.0");
+    assert_eq!(client.member_list().await?.members().len(), 1);
+
+    let first = client.put("rust/a", "1", None).await?.header().unwrap().revision();
+    let mut watch = client.watch("rust/", Some(WatchOptions::new().with_prefix().with_start_revision(first))).await?;
+
+    let lease = client.lease_grant(600, None).await?.id();
+    let (mut keeper, mut renewals) = client.lease_keep_alive(lease).await?;
+    keeper.keep_alive().await?;
+    assert_eq!(renewals.message().await?.unwrap().ttl(), 600);
+
+    let unchanged = Compare::mod_revision("rust/a", CompareOp::Equal, first);
+    let put = TxnOp::put("rust/b", "2", Some(PutOptions::new().with_lease(lease)));
+    assert!(client.txn(Txn::new().when([unchanged]).and_then([put])).await?.succeeded());
+    let all = client.get("rust/", Some(GetOptions::new().with_prefix())).await?;
+    assert_eq!(all.kvs().iter().map(|entry| entry.value()).collect::<Vec<_>>(), [b"1", b"2"]);
+    client.lease_revoke(lease).await?;
+    assert_eq!(client.delete("rust/a", None).await?.deleted(), 1);
+
+    let mut events = Vec::new();
+    while events.len() < 4 {
+        for event in watch.message().await?.unwrap().events() {
+            events.push((event.event_type(), event.kv().unwrap().key()[5] as char));
+        }
+    }
+    let (put, delete) = (EventType::Put, EventType::Delete);
+    assert_eq!(events, [(put, 'a'), (put, 'b'), (delete, 'b'), (delete, 'a')]);
+
+    client.compact(first + 1, None).await?;
+    let past = client.get("rust/a", Some(GetOptions::new().with_revision(first))).await;
+    assert!(past.unwrap_err().to_string().contains("required revision has been compacted"));
+    println!("ok");
+    Ok(())
+}
