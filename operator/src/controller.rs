@@ -26,6 +26,8 @@ use crate::{apply, observe, plan, status};
 const AT_REST: Duration = Duration::from_secs(10);
 const WHEN_BLOCKED: Duration = Duration::from_secs(3);
 const WHILE_WORKING: Duration = Duration::from_millis(500);
+/// Gathers the changes of many pods into one pass, and paces the passes that a write of the status sets off.
+const DEBOUNCE: Duration = Duration::from_millis(200);
 /// A step fails now and then when it races with the replicas. Only one that keeps failing is worth a warning.
 const FAILURES_TO_REPORT: u32 = 3;
 
@@ -76,7 +78,7 @@ pub async fn run(client: Client, namespace: Option<String>, image: String, metri
         .watches(scoped::<PartialObjectMeta<StatefulSet>>(&client, namespace), ours(), cluster_of)
         .watches(scoped::<PartialObjectMeta<Deployment>>(&client, namespace), ours(), cluster_of)
         .watches(scoped::<PartialObjectMeta<Pod>>(&client, namespace), ours(), cluster_of)
-        .with_config(controller::Config::default().concurrency(32))
+        .with_config(controller::Config::default().concurrency(32).debounce(DEBOUNCE))
         .run(
             reconcile,
             |_, _, _| Action::requeue(WHEN_BLOCKED),

@@ -19,9 +19,14 @@ start_containerd() {
 start_api_server() {
   # Not etcd's usual ports: those stay free for a test that starts an etcd of its own.
   local clients=http://127.0.0.1:12379 peers=http://127.0.0.1:12380
-  start etcd etcd --data-dir /var/lib/etcd --log-level warn \
-    --listen-client-urls "$clients" --advertise-client-urls "$clients" \
-    --listen-peer-urls "$peers" --initial-advertise-peer-urls "$peers" --initial-cluster "default=$peers"
+  if [[ -n ${HAMAVA_BED_STORE:-} ]]; then
+    start store "$HAMAVA_BED_STORE"
+    await 120 "the store" etcdctl --endpoints "$clients" endpoint health
+  else
+    start etcd etcd --data-dir /var/lib/etcd --log-level warn \
+      --listen-client-urls "$clients" --advertise-client-urls "$clients" \
+      --listen-peer-urls "$peers" --initial-advertise-peer-urls "$peers" --initial-cluster "default=$peers"
+  fi
   start kube-apiserver kube-apiserver --etcd-servers "$clients" \
     --advertise-address "$NODE_IP" --bind-address "$NODE_IP" --service-cluster-ip-range "$SERVICE_RANGE" \
     --authorization-mode Node,RBAC --enable-admission-plugins NodeRestriction --client-ca-file "$PKI/ca.crt" \

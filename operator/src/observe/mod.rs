@@ -94,10 +94,11 @@ pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation
         (None, Err(reason)) => Err(reason.clone()),
         (None, Ok(record)) => secrets::authority(pass, record.as_ref(), sponsor.as_ref(), claims.is_empty()).await?,
     };
-    let (gateway, problems) = match secrets::gateway(pass, authority.is_ok()).await? {
+    let (gateway, mut problems) = match secrets::gateway(pass, authority.is_ok()).await? {
         Ok(secrets) => (Some(secrets), Vec::new()),
         Err(problem) => (None, Vec::from_iter(problem)),
     };
+    problems.extend(deployment.as_ref().and_then(stuck));
 
     let template =
         authority.as_ref().ok().map(|known| stateful_set::template_hash(cluster, pass.image, known.key.public()));
@@ -172,6 +173,15 @@ fn has_rolled_out(deployment: &Deployment) -> bool {
     deployment.status.as_ref().is_some_and(|status| {
         let counts = [status.replicas, status.updated_replicas, status.available_replicas];
         status.observed_generation == deployment.metadata.generation && counts.iter().all(|n| n.unwrap_or(0) == wanted)
+    })
+}
+
+fn stuck(deployment: &Deployment) -> Option<Reason> {
+    let conditions = deployment.status.as_ref()?.conditions.as_ref()?;
+    conditions.iter().any(|condition| condition.reason.as_deref() == Some("ProgressDeadlineExceeded")).then(|| {
+        let message =
+            format!("the pods of {} do not become ready; their Events and logs say why", deployment.name_any());
+        Reason::new("GatewayFailing", message)
     })
 }
 

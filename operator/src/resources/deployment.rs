@@ -51,6 +51,7 @@ pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, secrets
         "metadata": owned(cluster, Component::Gateway, cluster.gateway_name()),
         "spec": {
             "replicas": gateway.replicas,
+            "progressDeadlineSeconds": 180,
             "selector": {"matchLabels": cluster.selector(Component::Gateway)},
             "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
             "template": pod::template(cluster, Component::Gateway, container, volumes.collect()),

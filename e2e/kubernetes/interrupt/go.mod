@@ -1,0 +1,3 @@
+module hamava/e2e/kubernetes/interrupt
+
+go 1.24
