@@ -43,7 +43,7 @@ pub enum Consistency {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Proven {
-    /// A correct replica read it at this round or a later one.
+    /// A correct replica read it at this round.
     pub round: Round,
     /// The answer.
     pub answer: Answer,

@@ -34,13 +34,25 @@ async fn write_and_read(client: &Client, times: u8) {
 
 #[test]
 fn a_backlog_of_costly_reads_holds_up_no_other_key() {
+    flood_with_reads(0);
+}
+
+#[test]
+fn costly_reads_that_wait_for_one_round_hold_up_no_other_key() {
+    flood_with_reads(1);
+}
+
+fn flood_with_reads(rounds_ahead: u64) {
     const BACKLOG: usize = 1500;
     let machines = Machines::founded(&[("eu", 4)]);
     let (greedy, modest) = (Identity::new(&admit(&machines, "greedy")), connect(&machines, admit(&machines, "modest")));
     block_on(try_join_all((0..1000).map(|index| modest.put(format!("{index}"), "")))).unwrap();
     let count = Query::Range(Range { count: true, limit: Some(0), ..Range::new(KeyRange::prefix("")) });
-    let query = wire::Query::Application(vec![encode(&count).into(); 20]);
-    let read = encode(&Request::Read(Read { nonce: 0, when: When::AtLeast(Default::default()), query, full: false }));
+    let query = wire::Query::Application(vec![encode(&count).into(); 6]);
+    let now = block_on(modest.query(Query::Usage, Linearizable)).unwrap().round;
+    let read_at =
+        |round| Request::Read(Read { nonce: 0, when: When::AtLeast(round), query: query.clone(), full: false });
+    let (read, last) = (encode(&read_at(now + rounds_ahead)), encode(&read_at(now)));
 
     // The client library would hold most of these back, so they go straight onto a link to each replica.
     let (seeds, answered) = (machines.seeds("eu"), AtomicUsize::new(0));
@@ -49,6 +61,7 @@ fn a_backlog_of_costly_reads_holds_up_no_other_key() {
         for _ in 0..BACKLOG {
             link.writer.write(&read).await.unwrap();
         }
+        link.writer.write(&last).await.unwrap();
         link.writer.flush().await.unwrap();
         link.reader.next(MAX_FRAME_BYTES).await.unwrap().unwrap();
         link

@@ -103,6 +103,7 @@ impl Dissemination {
         if self.set.is_some() {
             return Ok(());
         }
+        at_most(reports.len(), turn.members.members.len(), "the number of reports in an aggregate")?;
         let digest = set.digest();
         reports.iter().try_for_each(|report| report.verify(turn))?;
         let attested = reports.iter().filter_map(BrdReport::ballot).any(|ballot| ballot.digest == digest);

@@ -59,6 +59,36 @@ impl Digest {
     pub fn of<T: BorshSerialize>(value: &T) -> Self {
         Self::of_bytes(&encode(value))
     }
+
+    /// The same as [`Digest::of`], without a copy of the whole encoding.
+    pub(crate) fn of_large<T: BorshSerialize>(value: &T) -> Self {
+        let mut hasher = Stream { hasher: blake3::Hasher::new(), pending: Vec::new() };
+        value.serialize(&mut hasher).expect("hashing fails only past 2^32 items, and every collection is far below");
+        Self(hasher.hasher.update(&hasher.pending).finalize().into())
+    }
+}
+
+/// Feeds BLAKE3 whole blocks of a power of two, which it hashes several times faster than ragged pieces.
+struct Stream {
+    hasher: blake3::Hasher,
+    pending: Vec<u8>,
+}
+
+impl std::io::Write for Stream {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        const BLOCK_BYTES: usize = 32 << 10;
+        let taken = bytes.len().min(BLOCK_BYTES - self.pending.len());
+        self.pending.extend_from_slice(&bytes[..taken]);
+        if self.pending.len() == BLOCK_BYTES {
+            self.hasher.update(&self.pending);
+            self.pending.clear();
+        }
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
 }
 
 /// An Ed25519 signature.
@@ -188,5 +218,18 @@ impl<T> Deref for Verified<T> {
     type Target = T;
     fn deref(&self) -> &T {
         &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_streamed_digest_is_the_digest() {
+        for length in [0, 1, (32 << 10) - 5, (32 << 10) - 4, 200_000] {
+            let value = (7_u8, (0..length).map(|index| index as u8).collect::<Vec<u8>>());
+            assert_eq!(Digest::of_large(&value), Digest::of(&value));
+        }
     }
 }

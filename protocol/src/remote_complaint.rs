@@ -20,6 +20,8 @@ use crate::{Time, View, Vote};
 
 /// The accused can be two windows behind the accuser's last round, and each round can end an epoch.
 pub(crate) const MAX_CHANGES: u64 = 2 * MAX_WINDOW;
+/// More than a page of the largest seals.
+const MAX_BYTES: usize = 3 << 20;
 
 fn ballot(accuser: &Membership, round: Round, accused: ClusterId) -> Ballot {
     let slot = Slot { cluster: accuser.cluster, epoch: accuser.epoch, round, view: View(0) };
@@ -157,6 +159,7 @@ impl Accused {
         accusation: &Accusation,
     ) -> Result<Option<Membership>, Invalid> {
         at_most(accusation.changes.len(), MAX_CHANGES as usize, "the number of epoch changes in a complaint")?;
+        at_most(borsh::object_length(accusation).unwrap_or(usize::MAX), MAX_BYTES, "a complaint's size")?;
         let Slot { cluster, epoch, round, .. } = accusation.votes.ballot.slot;
         // An accuser that has certified `round + W` has executed `round`.
         let waiting = |tip: Round| tip < round + cx.window || planted!(ComplaintReplay);
@@ -166,7 +169,9 @@ impl Accused {
         let mut accuser = chain.membership.clone();
         for seal in &accusation.changes {
             if seal.commit.ballot.slot.epoch == accuser.epoch && accuser.epoch < epoch {
-                accuser = accuser.follow(&cx.network, seal)?;
+                // Whoever passed this on may have known the epoch already, and so not have checked the seal.
+                let Ok(next) = accuser.follow(&cx.network, seal) else { return Ok(None) };
+                accuser = next;
             }
         }
         if accuser.epoch != epoch {

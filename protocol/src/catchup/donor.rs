@@ -19,6 +19,9 @@ const MAX_SNAPSHOTS: usize = 16;
 const MAX_LEARNERS: usize = 4 * MAX_MEMBERS;
 /// After this many leader timeouts of silence, a peer's snapshot and its place in the log are let go.
 const FORGOTTEN_AFTER: u32 = 10;
+/// A snapshot keeps overwritten data on disk, so it goes after this many leader timeouts, and this many more for each
+/// chunk, even if a peer still asks for it.
+const SNAPSHOT_LIFE: (u32, u32) = (600, 2);
 
 /// What one peer is catching up from.
 struct Hold {
@@ -31,7 +34,7 @@ struct Hold {
 pub(crate) struct Donor {
     learners: BTreeMap<PublicKey, (Credential, Time)>,
     holds: BTreeMap<PublicKey, Hold>,
-    snapshots: BTreeMap<Round, Snapshot>,
+    snapshots: BTreeMap<Round, (Snapshot, Time)>,
     answered: BTreeMap<PublicKey, usize>,
     /// The snapshot that was worked on last.
     hashed: Round,
@@ -117,10 +120,14 @@ impl Donor {
         // Each key pins one snapshot, so asking for another lets go of the last.
         self.holds.insert(asker.key(), Hold { round, wants_snapshot: true, used: cx.now });
         self.release_snapshots();
-        if let Some(state) = holdings.recent.state(round).filter(|_| self.snapshots.len() < MAX_SNAPSHOTS) {
-            self.snapshots.entry(round).or_insert_with(|| Snapshot::new(round, state.clone(), cx.config.chunk_bytes));
+        // The faulty replicas of all other clusters together must not take every place.
+        let is_foreign = holdings.is_replica(asker.key()) && !holdings.newest().contains(asker.key());
+        let places = if is_foreign { MAX_SNAPSHOTS / 2 } else { MAX_SNAPSHOTS };
+        if let Some(state) = holdings.recent.state(round).filter(|_| self.snapshots.len() < places) {
+            let begin = || (Snapshot::new(round, state.clone(), cx.config.chunk_bytes), cx.now);
+            self.snapshots.entry(round).or_insert_with(begin);
         }
-        match self.snapshots.get(&round).map(Snapshot::manifest) {
+        match self.snapshots.get(&round).map(|(snapshot, _)| snapshot.manifest()) {
             Some(Some(manifest)) => Answer::Manifest(manifest.clone()),
             Some(None) => Answer::Preparing(round),
             None => {
@@ -131,7 +138,7 @@ impl Donor {
     }
 
     pub fn chunk(&mut self, cx: &Context, asker: Peer, round: Round, index: u32) -> Result<Answer, StorageError> {
-        let Some(bytes) = self.snapshots.get(&round).map(|snapshot| snapshot.chunk(index)).transpose()?.flatten()
+        let Some(bytes) = self.snapshots.get(&round).map(|(snapshot, _)| snapshot.chunk(index)).transpose()?.flatten()
         else {
             return Ok(Answer::NoSnapshot(round));
         };
@@ -145,7 +152,7 @@ impl Donor {
     }
 
     pub fn is_hashing(&self) -> bool {
-        self.snapshots.values().any(|snapshot| snapshot.manifest().is_none())
+        self.snapshots.values().any(|(snapshot, _)| snapshot.manifest().is_none())
     }
 
     /// Hashes one chunk of one snapshot, in turn, and forgets peers that went silent.
@@ -155,8 +162,13 @@ impl Donor {
         self.learners.retain(|_, (_, seen)| is_recent(*seen));
         self.holds.retain(|_, hold| is_recent(hold.used));
         self.release_snapshots();
-        let unfinished = self.snapshots.iter_mut().filter(|(_, snapshot)| snapshot.manifest().is_none());
-        let Some((round, snapshot)) = unfinished.min_by_key(|(round, _)| **round <= self.hashed) else {
+        self.snapshots.retain(|_, (snapshot, made)| {
+            let chunks = u32::try_from(snapshot.hashed()).unwrap_or(u32::MAX);
+            let timeouts = SNAPSHOT_LIFE.1.saturating_mul(chunks).saturating_add(SNAPSHOT_LIFE.0);
+            cx.now.since(*made) < cx.config.leader_timeout.saturating_mul(timeouts)
+        });
+        let unfinished = self.snapshots.iter_mut().filter(|(_, (snapshot, _))| snapshot.manifest().is_none());
+        let Some((round, (snapshot, _))) = unfinished.min_by_key(|(round, _)| **round <= self.hashed) else {
             return Ok(());
         };
         self.hashed = *round;

@@ -31,6 +31,11 @@ impl Snapshot {
         (self.manifest.chunks.len() == self.starts.len()).then_some(&self.manifest)
     }
 
+    /// How many chunks are hashed so far.
+    pub(crate) fn hashed(&self) -> usize {
+        self.manifest.chunks.len()
+    }
+
     /// Hashes one more chunk. Going a chunk at a time leaves room for the rounds that run meanwhile.
     pub fn hash_next(&mut self) -> Result<(), StorageError> {
         if let Some(start) = self.starts.get(self.manifest.chunks.len()) {

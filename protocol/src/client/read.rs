@@ -21,7 +21,7 @@ const ANSWERS_PER_MEMBER: usize = 4;
 /// A proven result.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Believed {
-    /// A correct member read it at this round or a later one.
+    /// A correct member read it at this round.
     pub round: Round,
     /// The result.
     pub result: Bytes,
@@ -92,15 +92,15 @@ impl ReadTally {
         };
         for candidate in self.answers.values().flatten() {
             if let Some(result) = &candidate.result
-                && let Some(round) = self.vouched(witnesses, |answer| answer.digest == candidate.digest)
-                && round >= floor
+                && candidate.round >= floor
+                && self.agreeing(candidate) >= witnesses
             {
                 let estimates = self.answers.values().filter_map(|kept| kept.first()).map(|answer| answer.estimate);
                 let estimate = kth_highest(estimates, self.answers.len().div_ceil(2)).unwrap_or_default();
-                return ReadStep::Done(Believed { round, result: result.clone(), estimate });
+                return ReadStep::Done(Believed { round: candidate.round, result: result.clone(), estimate });
             }
         }
-        self.vouched(witnesses, |_| true).map_or(ReadStep::Wait, |round| ReadStep::Align(round.max(floor)))
+        self.reached(witnesses).map_or(ReadStep::Wait, |round| ReadStep::Align(round.max(floor)))
     }
 
     /// The lowest round that is at or after the `high` of a whole quorum.
@@ -112,10 +112,37 @@ impl ReadTally {
         kth_highest(highs.map(std::cmp::Reverse), members.quorum()).map(|lowest| lowest.0)
     }
 
-    /// The highest round at or after which `witnesses` members gave an answer that `matches`.
-    fn vouched(&self, witnesses: usize, matches: impl Fn(&Answered) -> bool) -> Option<Round> {
-        let latest =
-            |kept: &Vec<Answered>| kept.iter().filter(|answer| matches(answer)).map(|answer| answer.round).max();
+    /// How many members read the same result at the same round. If rounds could differ, a liar could date a new
+    /// result back, and a later read "at least at that round" could return an older one.
+    fn agreeing(&self, with: &Answered) -> usize {
+        let agrees = |answer: &Answered| (answer.round, answer.digest) == (with.round, with.digest);
+        self.answers.values().filter(|kept| kept.iter().any(agrees)).count()
+    }
+
+    /// The highest round at or after which `witnesses` members have answered.
+    fn reached(&self, witnesses: usize) -> Option<Round> {
+        let latest = |kept: &Vec<Answered>| kept.iter().map(|answer| answer.round).max();
         kth_highest(self.answers.values().filter_map(latest), witnesses)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{ClusterId, Engine, Member};
+
+    #[test]
+    fn a_liar_cannot_date_a_result_back() {
+        let member = |seed: u8| Member { name: seed.to_string(), key: PublicKey([seed; 32]), address: String::new() };
+        let members = Membership::new(ClusterId(1), "eu".into(), Engine::HotStuff, (0..4).map(member).collect());
+        let members = members.unwrap();
+        let mut tally = ReadTally::new(&members, false);
+        let mut answer = |from: u8, round: u64| {
+            let (round, digest) = (Round(round), Digest::of_bytes(b"new"));
+            let answer = Ok(Answered { round, high: round, digest, result: Some("new".into()), estimate: 0 });
+            tally.add(&members, member(from).key, ReadReply { nonce: 0, epoch: members.epoch, answer })
+        };
+        assert_eq!([answer(0, 10), answer(1, 5)], [ReadStep::Wait, ReadStep::Align(Round(5))]);
+        assert_eq!(answer(2, 10), ReadStep::Done(Believed { round: Round(10), result: "new".into(), estimate: 0 }));
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use super::ration::{Account, Ration};
 use super::{Directory, Seat, Service, admin, keys};
 use crate::codec::encode;
 use crate::limits::MAX_BUNDLE_OPERATIONS;
@@ -12,6 +13,9 @@ use crate::storage::{Frozen, Scoped, State, StorageError, Store, Transaction, Wr
 use crate::wire::Refusal;
 use crate::{Access, Application, Bundle, Certified, ClusterId, Digest, Genesis, Grant, Network, Outcome, Payload};
 use crate::{PublicKey, Round, Ticket, Verified, Witness};
+
+/// The most expired outcomes that one round deletes. Senders choose their expiries, so any number may share one.
+pub(super) const SWEPT_PER_ROUND: usize = 1 << 16;
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 struct Head {
@@ -42,6 +46,12 @@ pub(super) struct Draft<'a> {
     pub system: Transaction<'a>,
     pub data: Transaction<'a>,
     pub application: &'a mut dyn Application,
+}
+
+impl Draft<'_> {
+    fn effort(&self) -> usize {
+        self.system.effort() + self.data.effort()
+    }
 }
 
 /// The state after the last executed round.
@@ -175,8 +185,8 @@ impl Ledger {
         let data = Scoped { scope: keys::APPLICATION, inner: &*base };
         let mut draft = Draft { round, system: Transaction::new(&*base), data: Transaction::new(&data), application };
         let mut executed = Executed::default();
-        for bundle in ordered.iter().flat_map(|certified| &certified.batch.bundles) {
-            self.execute_once(&mut draft, bundle, &mut executed)?;
+        for certified in &ordered {
+            self.execute_batch(&mut draft, &certified.batch.bundles, &mut executed)?;
         }
         for certified in &ordered {
             self.registry.reconfigure(&certified.seal);
@@ -190,27 +200,47 @@ impl Ledger {
         let data = data.map(|(key, value)| (Bytes::from(scoped_key(keys::APPLICATION, &key)), value));
         let mut writes: WriteSet = draft.system.into_writes().into_iter().chain(data).collect();
         let digests: Vec<Digest> = ordered.iter().map(|certified| certified.seal.header.digest()).collect();
-        self.head = Head { round, digest: Digest::of(&(self.digest(), round, digests, &writes)) };
+        self.head = Head { round, digest: Digest::of_large(&(self.digest(), round, digests, &writes)) };
         writes.insert(Bytes::from_static(keys::HEAD), Some(encode(&self.head).into()));
         store.apply(writes)?;
         self.state = store.freeze();
         Ok(executed)
     }
 
-    /// Executes `bundle` unless it has been, or is outside its lifetime, and keeps the outcome for retries.
-    fn execute_once(&mut self, draft: &mut Draft, bundle: &Bundle, done: &mut Executed) -> Result<(), StorageError> {
-        let ticket = bundle.ticket();
-        let key = keys::outcome(ticket);
-        if self.check_expiry(ticket.expiry).is_err() || (draft.system.get(&key)?.is_some() && !planted!(NoRetryTable)) {
-            return Ok(());
+    /// Executes each bundle that is new, within its lifetime and within its ration, and keeps its outcome for retries.
+    fn execute_batch(
+        &mut self,
+        draft: &mut Draft,
+        bundles: &[Bundle],
+        done: &mut Executed,
+    ) -> Result<(), StorageError> {
+        let mut ration = Ration::default();
+        for bundle in bundles {
+            let (ticket, account) = (bundle.ticket(), self.account(bundle.signer()));
+            let key = keys::outcome(ticket);
+            let is_due = self.check_expiry(ticket.expiry).is_ok() && ration.allows(account);
+            if !is_due || (draft.system.get(&key)?.is_some() && !planted!(NoRetryTable)) {
+                continue;
+            }
+            let before = draft.effort();
+            let outcome = self.execute_bundle(draft, bundle)?;
+            if let Outcome::Applied(results) = &outcome {
+                done.operations += results.len();
+            }
+            draft.system.put(key, encode(&(draft.round, &outcome)));
+            done.outcomes.push((ticket, outcome));
+            ration.charge(account, draft.effort() - before);
         }
-        let outcome = self.execute_bundle(draft, bundle)?;
-        if let Outcome::Applied(results) = &outcome {
-            done.operations += results.len();
-        }
-        draft.system.put(key, encode(&(draft.round, &outcome)));
-        done.outcomes.push((ticket, outcome));
         Ok(())
+    }
+
+    fn account(&self, signer: PublicKey) -> Account {
+        match self.access(signer) {
+            _ if signer == self.registry.network.authority => Account::Authority,
+            Some(Access::ReadWrite) => Account::Writer(signer),
+            _ if self.witness(signer).is_some() => Account::Member(signer),
+            _ => Account::Strangers,
+        }
     }
 
     fn execute_bundle(&mut self, draft: &mut Draft, bundle: &Bundle) -> Result<Outcome, StorageError> {
@@ -239,12 +269,24 @@ impl Ledger {
         })
     }
 
+    /// Deleting one late is harmless: its bundle has expired, and is not executed again.
+    fn sweep_outcomes(&self, draft: &mut Draft) -> Result<(), StorageError> {
+        let resumed = self.state.get(keys::SWEEP)?.inspect(|_| draft.system.delete(keys::SWEEP));
+        let from = resumed.unwrap_or_else(|| keys::outcomes(draft.round.back(1)).into());
+        let mut swept = 0;
+        self.state.scan(&from, &keys::outcomes(draft.round), &mut |key, _| {
+            swept += 1;
+            if swept > SWEPT_PER_ROUND {
+                draft.system.put(keys::SWEEP, key.to_vec());
+            } else {
+                draft.system.delete(key.to_vec());
+            }
+            swept <= SWEPT_PER_ROUND
+        })
+    }
+
     fn end_round(&mut self, draft: &mut Draft) -> Result<(), StorageError> {
-        let (from, to) = (keys::outcomes(draft.round.back(1)), keys::outcomes(draft.round));
-        self.state.scan(&from, &to, &mut |key, _| {
-            draft.system.delete(key.to_vec());
-            true
-        })?;
+        self.sweep_outcomes(draft)?;
         let window = self.registry.window;
         self.registry.directory.seats.retain(|seat| seat.last.is_none_or(|last| draft.round < last + window));
         if self.is_restoring() { Ok(()) } else { draft.application.end_round(&mut draft.data) }

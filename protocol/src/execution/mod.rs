@@ -7,7 +7,10 @@ mod admin;
 mod directory;
 pub(crate) mod keys;
 mod ledger;
+mod ration;
 mod recent;
+#[cfg(test)]
+mod tests;
 
 pub use directory::{Directory, Seat, Service};
 pub use keys::{APPLICATION, CLIENTS, REPLICATED};

@@ -93,6 +93,11 @@ impl Desk {
         }
     }
 
+    /// Whether reads are left that need only another release.
+    pub fn is_behind(&self, holdings: &Holdings) -> bool {
+        self.reads.is_behind() && holdings.ledger.is_some()
+    }
+
     pub fn release_reads(&mut self, cx: &mut Context, holdings: &Holdings) -> Result<(), StorageError> {
         let source = holdings.ledger.as_ref().map(|ledger| serving::Source { holdings, ledger });
         source.map_or(Ok(()), |source| self.reads.release(cx, source))

@@ -263,7 +263,7 @@ impl Node {
         while rounds < ROUNDS_PER_FLUSH && self.execute(emit)? {
             rounds += 1;
         }
-        if rounds > 0 || tidies {
+        if rounds > 0 || tidies || self.desk.is_behind(&self.holdings) {
             let stalled = self.waited() >= self.cx.config.leader_timeout;
             desk::tick(&mut self.cx, &mut self.holdings, &mut self.cluster, stalled);
             self.desk.release_reads(&mut self.cx, &self.holdings)?;
@@ -324,7 +324,7 @@ impl Node {
 
     fn next_deadline(&self) -> Time {
         let Self { cx, holdings, presence, .. } = self;
-        if holdings.can_execute() || self.donor.is_hashing() {
+        if holdings.can_execute() || self.donor.is_hashing() || self.desk.is_behind(holdings) {
             return cx.now;
         }
         let is_busy = self.waiting_since.is_some()

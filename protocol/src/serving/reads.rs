@@ -9,9 +9,9 @@ use crate::codec::encode;
 use crate::context::Context;
 use crate::execution::{APPLICATION, Ledger, keys};
 use crate::holdings::Holdings;
-use crate::storage::{Scoped, State, StorageError};
+use crate::storage::{Scoped, State, StorageError, Transaction};
 use crate::wire::{Answered, Query, Read, ReadReply, Refusal, Reply, When};
-use crate::{Caller, Digest, Grant, Link, Round, Time};
+use crate::{Caller, Digest, Grant, Link, PublicKey, Round, Time};
 
 /// After this long, a read is answered at the round that there is. It carries its `high`, so it misleads nobody.
 const MAX_WAIT: Duration = Duration::from_secs(5);
@@ -20,6 +20,10 @@ const BYTES_PER_LINK: usize = 4 << 20;
 const BYTES_PER_KEY: usize = 16 << 20;
 const BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 1024;
+/// A small read can have a large result, and any number can wait for one round. So one release ends after this much
+/// [effort](Transaction::effort) for one key, and for all. The rest keep their `high`, and wait for the next.
+const EFFORT_PER_KEY: usize = 512 << 10;
+const EFFORT: usize = 2 << 20;
 
 struct Waiting {
     caller: Caller,
@@ -41,6 +45,8 @@ pub(crate) struct Reads {
     /// By the round that they wait for.
     waiting: BTreeMap<Round, Vec<Waiting>>,
     bytes: BTreeMap<Caller, usize>,
+    /// Whether the last release left reads that could be answered.
+    behind: bool,
 }
 
 impl Reads {
@@ -60,7 +66,7 @@ impl Reads {
         let bytes = OVERHEAD + borsh::object_length(&read.query).unwrap_or_default();
         let waiting = Waiting { caller, read, high, since: cx.now, bytes };
         if round <= source.ledger.round() || source.refusal(&waiting).is_some() {
-            return source.reply(cx, &waiting);
+            return source.reply(cx, &waiting).map(drop);
         }
         let total: usize = self.bytes.values().sum();
         let of_key: usize = self.bytes.iter().filter(|(other, _)| other.key == caller.key).map(|(_, n)| n).sum();
@@ -77,17 +83,30 @@ impl Reads {
     /// Answers the reads whose round has executed, and those that have waited too long.
     pub fn release(&mut self, cx: &mut Context, source: Source) -> Result<(), StorageError> {
         let (executed, now) = (source.ledger.round(), cx.now);
-        let mut released = Vec::new();
-        self.waiting.retain(|round, reads| {
+        let (mut spent, mut total) = (BTreeMap::<PublicKey, usize>::new(), 0);
+        self.behind = false;
+        for (round, reads) in &mut self.waiting {
             let ripe = reads.partition_point(|read| *round <= executed || now.since(read.since) >= MAX_WAIT);
-            released.extend(reads.drain(..ripe));
-            !reads.is_empty()
-        });
-        for waiting in released {
-            self.bytes.entry(waiting.caller).and_modify(|bytes| *bytes -= waiting.bytes);
-            source.reply(cx, &waiting)?;
+            let mut left = Vec::new();
+            for waiting in reads.drain(..ripe) {
+                let spent = spent.entry(waiting.caller.key).or_default();
+                if *spent >= EFFORT_PER_KEY || total >= EFFORT {
+                    left.push(waiting);
+                    continue;
+                }
+                self.bytes.entry(waiting.caller).and_modify(|bytes| *bytes -= waiting.bytes);
+                let effort = source.reply(cx, &waiting)?;
+                (*spent, total) = (*spent + effort, total + effort);
+            }
+            self.behind |= !left.is_empty();
+            reads.splice(..0, left);
         }
+        self.waiting.retain(|_, reads| !reads.is_empty());
         Ok(())
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.behind
     }
 
     pub fn hang_up(&mut self, link: Link) {
@@ -119,18 +138,20 @@ impl Source<'_> {
         }
     }
 
-    fn reply(&self, cx: &mut Context, waiting: &Waiting) -> Result<(), StorageError> {
+    /// Returns the effort that it took.
+    fn reply(&self, cx: &mut Context, waiting: &Waiting) -> Result<usize, StorageError> {
         let Waiting { caller, read, high, .. } = waiting;
         if let Some(refusal) = self.refusal(waiting) {
             refuse(cx, self.holdings, caller.link, read, refusal);
-            return Ok(());
+            return Ok(0);
         }
         let past = match read.when {
             When::Exactly(round) => self.holdings.recent.state(round).map(|state| (round, state)),
             _ => None,
         };
         let (round, state) = past.unwrap_or((self.ledger.round(), self.ledger.state()));
-        let result = self.evaluate(cx, &**state, caller, &read.query)?;
+        let state = Transaction::new(&**state);
+        let result = self.evaluate(cx, &state, caller, &read.query)?;
         let estimate = match &read.query {
             Query::Estimate(query) => self.holdings.application.estimate(query, cx.now),
             _ => 0,
@@ -141,7 +162,7 @@ impl Source<'_> {
             caller.link,
             Reply::Read(ReadReply { nonce: read.nonce, epoch: self.holdings.newest().epoch, answer }),
         );
-        Ok(())
+        Ok(state.effort())
     }
 
     fn evaluate(&self, cx: &Context, state: &dyn State, caller: &Caller, query: &Query) -> Result<Bytes, StorageError> {

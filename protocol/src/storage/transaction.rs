@@ -1,36 +1,56 @@
 //! Writes that are not applied yet, laid over the state that they change.
 
+use std::cell::Cell;
 use std::ops::Bound;
 
 use bytes::Bytes;
 
 use super::{State, StorageError, Visitor, WriteSet};
 
+/// What touching an entry counts for, beside its bytes.
+const ENTRY_EFFORT: usize = 32;
+
 /// Collects writes, and reads them back over a base. Transactions nest: one can be the base of another.
 pub struct Transaction<'a> {
     base: &'a dyn State,
     writes: WriteSet,
+    effort: Cell<usize>,
 }
 
 impl<'a> Transaction<'a> {
     /// A transaction that has written nothing.
     pub fn new(base: &'a dyn State) -> Self {
-        Self { base, writes: WriteSet::new() }
+        Self { base, writes: WriteSet::new(), effort: Cell::new(0) }
     }
 
     /// Sets `key`.
     pub fn put(&mut self, key: impl Into<Bytes>, value: impl Into<Bytes>) {
-        self.writes.insert(key.into(), Some(value.into()));
+        self.write(key.into(), Some(value.into()));
     }
 
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl Into<Bytes>) {
-        self.writes.insert(key.into(), None);
+        self.write(key.into(), None);
     }
 
     /// Takes over the writes of a nested transaction.
     pub fn extend(&mut self, writes: WriteSet) {
-        self.writes.extend(writes);
+        writes.into_iter().for_each(|(key, value)| self.write(key, value));
+    }
+
+    /// The bytes that were read and written through it, and a little for each entry. This follows from the state's
+    /// content alone, so it is equal on all replicas.
+    pub(crate) fn effort(&self) -> usize {
+        self.effort.get()
+    }
+
+    fn write(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.touch(&key, value.as_ref());
+        self.writes.insert(key, value);
+    }
+
+    fn touch(&self, key: &[u8], value: Option<&Bytes>) {
+        self.effort.update(|effort| effort.saturating_add(ENTRY_EFFORT + key.len() + value.map_or(0, Bytes::len)));
     }
 
     /// All that was written.
@@ -41,16 +61,19 @@ impl<'a> Transaction<'a> {
 
 impl State for Transaction<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
-        match self.writes.get(key) {
-            Some(written) => Ok(written.clone()),
-            None => self.base.get(key),
-        }
+        let value = self.writes.get(key).cloned().map_or_else(|| self.base.get(key), Ok)?;
+        self.touch(key, value.as_ref());
+        Ok(value)
     }
 
     fn scan(&self, from: &[u8], to: &[u8], visit: &mut Visitor<'_>) -> Result<(), StorageError> {
         if from >= to {
             return Ok(());
         }
+        let mut visit = |key: &[u8], value: Bytes| {
+            self.touch(key, Some(&value));
+            visit(key, value)
+        };
         let mut written = self.writes.range::<[u8], _>((Bound::Included(from), Bound::Excluded(to))).peekable();
         let mut wanted = true;
         self.base.scan(from, to, &mut |key, value| {

@@ -1,0 +1,125 @@
+//! Rounds that would cost too much, if they were executed whole.
+
+use bytes::Bytes;
+
+use super::{Executed, Ledger, keys};
+use crate::storage::{MemoryStore, State, StorageError, Store, Transaction};
+use crate::*;
+
+/// Answers each operation with as many MiB as its first byte says.
+struct Bellows;
+
+impl Application for Bellows {
+    fn load(&mut self, _: &dyn State) -> Result<(), StorageError> {
+        Ok(())
+    }
+
+    fn execute(&mut self, _: &mut Transaction<'_>, operations: &[Bytes], _: bool) -> Result<Vec<Bytes>, StorageError> {
+        Ok(operations.iter().map(|operation| vec![0; usize::from(operation[0]) << 20].into()).collect())
+    }
+
+    fn query(&self, _: &dyn State, _: &[Bytes]) -> Result<Vec<Bytes>, StorageError> {
+        Ok(Vec::new())
+    }
+}
+
+const AUTHORITY: u8 = 0;
+const MEMBERS: [u8; 4] = [1, 2, 3, 4];
+const WRITERS: [u8; 4] = [11, 12, 13, 14];
+const EXPIRY: Round = Round(8);
+
+fn key(seed: u8) -> SecretKey {
+    SecretKey::from_seed([seed; 32])
+}
+
+struct Rig {
+    genesis: Genesis,
+    store: MemoryStore,
+    ledger: Ledger,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let member = |seed: u8| Member { name: seed.to_string(), key: key(seed).public(), address: String::new() };
+        let cluster = Membership::new(ClusterId(1), "eu".into(), Engine::HotStuff, MEMBERS.map(member).into());
+        let (authority, clusters) = (key(AUTHORITY).public(), vec![cluster.unwrap()]);
+        let genesis = Genesis { authority, name: "test".into(), window: 1, bundle_lifetime: 100, clusters };
+        let mut store = MemoryStore::default();
+        store.apply(Ledger::founding_state(&genesis)).unwrap();
+        let ledger = Ledger::open(&genesis, &store, &mut Bellows).unwrap().unwrap();
+        let mut rig = Self { genesis, store, ledger };
+        let grant = |seed| Grant { key: key(seed).public(), name: "writer".into(), access: Access::ReadWrite };
+        let admit = |seed| rig.sign(AUTHORITY, 0, &Payload::Admin(Admin::AdmitClient(grant(seed))));
+        rig.execute(&WRITERS.map(admit));
+        rig
+    }
+
+    fn sign(&self, signer: u8, nonce: u128, payload: &Payload) -> Bundle {
+        Bundle::sign(&self.genesis.network(), &key(signer), nonce, EXPIRY, payload)
+    }
+
+    fn asking(&self, signer: u8, count: u128, mebibytes: u8) -> Vec<Bundle> {
+        (0..count).map(|nonce| self.sign(signer, nonce, &Payload::Operations(vec![vec![mebibytes].into()]))).collect()
+    }
+
+    /// Returns the signers of the bundles that got an outcome.
+    fn execute(&mut self, bundles: &[Bundle]) -> Vec<u8> {
+        let (cluster, round) = (ClusterId(1), self.ledger.round().next());
+        let batch = Batch { cluster, round, reconfigures: false, bundles: bundles.into() };
+        let slot = Slot { cluster, epoch: Epoch(0), round, view: View(0) };
+        let ballot = Ballot { slot, phase: Phase::Commit, digest: batch.digest() };
+        let seal =
+            Seal { header: batch.header(), commit: Certificate { ballot, signatures: Vec::new() }, changes: None };
+        let certified = Verified::trust(Certified { batch, seal });
+        let Executed { outcomes, .. } = self.ledger.execute(&mut self.store, &mut Bellows, &[certified]).unwrap();
+        let seeds: Vec<PublicKey> = (0..=u8::MAX).map(|seed| key(seed).public()).collect();
+        let signer = |ticket| bundles.iter().find(|bundle| bundle.ticket() == ticket).unwrap().signer();
+        outcomes.iter().map(|(ticket, _)| seeds.iter().position(|key| *key == signer(*ticket)).unwrap() as u8).collect()
+    }
+}
+
+#[test]
+fn costly_bundles_wait_for_a_retry_and_keep_out_no_other_key() {
+    let mut rig = Rig::new();
+    let bundles = [rig.asking(11, 3, 8), rig.asking(12, 1, 0)].concat();
+    assert_eq!(rig.execute(&bundles), [11, 11, 12]);
+    assert_eq!(rig.execute(&bundles), [11]);
+    assert_eq!(rig.execute(&bundles), []);
+}
+
+#[test]
+fn writers_together_keep_out_neither_the_authority_nor_a_member() {
+    let mut rig = Rig::new();
+    let mut bundles = WRITERS.map(|writer| rig.asking(writer, 2, 8)).concat();
+    bundles.push(rig.sign(AUTHORITY, 1, &Payload::Admin(Admin::RevokeClient(key(11).public()))));
+    bundles.push(rig.sign(1, 0, &Payload::Notice(Bytes::new())));
+    assert_eq!(rig.execute(&bundles), [11, 11, 12, 12, 13, 13, AUTHORITY, 1]);
+}
+
+#[test]
+fn keys_that_may_not_write_leave_few_outcomes() {
+    let mut rig = Rig::new();
+    let bundles = [rig.asking(1, 20, 0), rig.asking(100, 200, 0), rig.asking(101, 200, 0), rig.asking(2, 1, 0)];
+    let signers = rig.execute(&bundles.concat());
+    let count = |signer: u8| signers.iter().filter(|other| **other == signer).count();
+    assert_eq!([count(1), count(100) + count(101), count(2)], [16, 256, 1]);
+}
+
+#[test]
+fn outcomes_that_expire_together_are_forgotten_over_several_rounds() {
+    let mut rig = Rig::new();
+    let ticket = |number: usize| Ticket { expiry: Round(1), id: Digest::of(&number) };
+    let planted = (0..super::ledger::SWEPT_PER_ROUND + 5).map(|number| keys::outcome(ticket(number)));
+    rig.store.apply(planted.map(|key| (key.into(), Some(Bytes::new()))).collect()).unwrap();
+    rig.ledger = Ledger::open(&rig.genesis, &rig.store, &mut Bellows).unwrap().unwrap();
+    for left in [5, 0] {
+        rig.execute(&[]);
+        let mut found = 0;
+        let count = &mut |_: &[u8], _| {
+            found += 1;
+            true
+        };
+        rig.store.scan(&keys::outcomes(Round(0)), &keys::outcomes(EXPIRY), count).unwrap();
+        assert_eq!((found, rig.store.get(keys::SWEEP).unwrap().is_some()), (left, left > 0));
+    }
+}
