@@ -1,6 +1,7 @@
 //! The prices, and the resources that they are paid from.
 //!
-//! The signatures and the sync are timed alone. The other CPU prices are fitted to `hamava experiment calibration`.
+//! The CPU prices are read off a profile of four real replicas under 1 KiB writes, on the machine that
+//! `docs/performance.md` describes. `hamava experiment calibration` gives the error that is left.
 
 use std::time::Duration;
 
@@ -10,21 +11,21 @@ const fn micros(micros: u64) -> Duration {
     Duration::from_micros(micros)
 }
 
-pub const SIGN: Duration = micros(17);
-pub const VERIFY: Duration = micros(43);
+pub const SIGN: Duration = micros(50);
+pub const VERIFY: Duration = micros(140);
 /// Waking the node's thread for a turn.
-pub const TURN: Duration = micros(10);
+pub const TURN: Duration = micros(20);
 /// A message at either end of its link, and each KiB of it.
-const MESSAGE: Duration = micros(12);
-const KIB: Duration = Duration::from_nanos(700);
+const MESSAGE: Duration = micros(25);
+const KIB: Duration = Duration::from_nanos(3200);
 /// Hashing, logging, executing and storing one write.
-pub const WRITE: Duration = micros(8);
+pub const WRITE: Duration = micros(25);
 /// Executing a round, beside its writes.
-pub const ROUND: Duration = micros(30);
+pub const ROUND: Duration = micros(100);
 /// A caller's share of making one write.
-pub const CALL: Duration = micros(3);
+pub const CALL: Duration = micros(9);
 /// A sync: the CPU time, and the wait for the disk.
-pub const SYNC: (Duration, Duration) = (micros(60), micros(250));
+pub const SYNC: (Duration, Duration) = (micros(150), micros(225));
 /// One way between two machines of a region. This is assumed, not measured.
 pub const NEARBY: Duration = micros(100);
 /// Sending a KiB at 4 Gbit/s. This is assumed too.

@@ -1,5 +1,6 @@
 //! The part of the state that is on disk, in fjall.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +22,11 @@ const CACHE_BYTES: u64 = 32 << 20;
 /// Values from this size on go to files of their own, so that compaction does not copy them.
 const SEPARATE_BYTES: u32 = 256;
 /// Each flush overlaps all keys of the first level, so that level is kept small.
-const TABLE_BYTES: u64 = 8 << 20;
+const TABLE_BYTES: u64 = 4 << 20;
+/// A flush goes to the disk in steps of this size. In one piece it would hold up the log's syncs, and so the votes.
+const SYNC_BYTES: usize = 1 << 20;
+/// This many flushes are compacted together. Each compaction rewrites the whole first level.
+const MERGED_TABLES: u8 = 8;
 /// With this many tables waiting for compaction, flushes slow down.
 const BACKLOG_TABLES: usize = 24;
 
@@ -55,13 +60,27 @@ impl Tables {
             let backlog = self.keyspace.l0_table_count().saturating_sub(BACKLOG_TABLES);
             std::thread::sleep(Duration::from_millis(50) * backlog.min(40) as u32);
             let mut ingestion = self.keyspace.start_ingestion()?;
-            buffer.try_for_each(|key, write| match write {
-                Some(value) => ingestion.write(key.clone(), value.clone()),
-                None => ingestion.write_tombstone(key.clone()),
+            let (values, mut unsynced) = (self.newest_value_file(), 0);
+            buffer.try_for_each(|key, write| {
+                let Some(value) = write else { return ingestion.write_tombstone(key.clone()) };
+                unsynced += value.len();
+                if unsynced >= SYNC_BYTES {
+                    unsynced = 0;
+                    values.iter().try_for_each(File::sync_data)?;
+                }
+                ingestion.write(key.clone(), value.clone())
             })?;
             ingestion.finish()
         };
         ingest().map_err(|error| self.explain(error))
+    }
+
+    /// The file that an ingestion has just begun for its large values. fjall syncs it at the end in any case, so a
+    /// wrong guess costs only time.
+    fn newest_value_file(&self) -> Option<File> {
+        let directory = self.keyspace.path().join("blobs");
+        let newest = disk::list(&directory).ok()?.iter().filter_map(|name| name.parse::<u64>().ok()).max()?;
+        File::open(directory.join(newest.to_string())).ok()
     }
 
     pub fn explain(&self, error: fjall::Error) -> StorageError {
@@ -83,7 +102,9 @@ fn layout() -> KeyspaceCreateOptions {
     let deep = || PartitioningPolicy::new([false, false, true]);
     KeyspaceCreateOptions::default()
         .with_kv_separation(Some(KvSeparationOptions::default().separation_threshold(SEPARATE_BYTES)))
-        .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
+        .compaction_strategy(Arc::new(
+            Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(MERGED_TABLES),
+        ))
         .filter_block_pinning_policy(PinningPolicy::new([true, true, false]))
         .filter_block_partitioning_policy(deep())
         .index_block_partitioning_policy(deep())
