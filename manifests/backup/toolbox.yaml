@@ -1,4 +1,4 @@
-# A pod in which to run `hamava` as the authority: kubectl exec hamava-toolbox -- hamava status
+# A pod in which to run `hamava` as the authority: kubectl exec hamava-toolbox -- hamava client list
 # Set the image, the seeds and the Secret to your cluster's. Delete the pod afterwards, since it holds the key.
 apiVersion: v1
 kind: Pod

@@ -327,7 +327,7 @@ spec:
                 type: object
               storage:
                 default:
-                  size: 10Gi
+                  size: 20Gi
                 description: Each replica's volume.
                 properties:
                   className:
@@ -337,7 +337,7 @@ spec:
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
                   size:
-                    default: 10Gi
+                    default: 20Gi
                     description: The size, a whole number with Mi, Gi, Ti, M, G or T. It can grow if the storage class allows expansion.
                     maxLength: 8
                     pattern: ^[1-9][0-9]{0,5}[MGT]i?$

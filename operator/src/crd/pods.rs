@@ -31,7 +31,7 @@ pub struct Storage {
 }
 
 fn default_size() -> String {
-    "10Gi".into()
+    "20Gi".into()
 }
 
 impl Default for Storage {
