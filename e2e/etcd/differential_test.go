@@ -162,13 +162,17 @@ func (s server) send(request proto.Message) exchange {
 	e, kv, lease := exchange{request: request}, pb.NewKVClient(s), pb.NewLeaseClient(s)
 	switch r := request.(type) {
 	case *pb.RangeRequest:
-		e.reply, e.err = kv.Range(ctx, r)
+		answer, err := kv.Range(ctx, r)
+		e.reply, e.err = answer, err
+		dropLeases(r, answer)
 	case *pb.PutRequest:
 		e.reply, e.err = kv.Put(ctx, r)
 	case *pb.DeleteRangeRequest:
 		e.reply, e.err = kv.DeleteRange(ctx, r)
 	case *pb.TxnRequest:
-		e.reply, e.err = kv.Txn(ctx, r)
+		answer, err := kv.Txn(ctx, r)
+		e.reply, e.err = answer, err
+		dropNestedLeases(r, answer)
 	case *pb.CompactionRequest:
 		e.reply, e.err = kv.Compact(ctx, r)
 	case *pb.LeaseGrantRequest:
@@ -194,6 +198,26 @@ func (s server) send(request proto.Message) exchange {
 		header.ClusterId, header.MemberId, header.RaftTerm = 0, 0, 0
 	}
 	return e
+}
+
+// etcd 3.7 answers most keys-only ranges from an index that has no leases. Hamava always gives them.
+func dropLeases(request *pb.RangeRequest, answer *pb.RangeResponse) {
+	for _, entry := range answer.GetKvs() {
+		if request.KeysOnly {
+			entry.Lease = 0
+		}
+	}
+}
+
+func dropNestedLeases(request *pb.TxnRequest, answer *pb.TxnResponse) {
+	steps := request.GetFailure()
+	if answer.GetSucceeded() {
+		steps = request.GetSuccess()
+	}
+	for i, step := range answer.GetResponses() {
+		dropLeases(steps[i].GetRequestRange(), step.GetResponseRange())
+		dropNestedLeases(steps[i].GetRequestTxn(), step.GetResponseTxn())
+	}
 }
 
 func creation(r *pb.WatchCreateRequest) *pb.WatchRequest {

@@ -1,6 +1,9 @@
 //! The Lease service. The replicas keep the time, so a gateway holds nothing for a lease.
 
-use futures::{Stream, StreamExt, TryStreamExt};
+use std::collections::HashMap;
+
+use futures::future::Shared;
+use futures::{FutureExt, Stream, TryStreamExt};
 use hamava_client::Consistency;
 use hamava_client::kv::{Answer, Command, Effect, Lease, Query};
 use tonic::Streaming;
@@ -29,15 +32,24 @@ pub fn keep_alive(
     context: Context,
     requests: Streaming<LeaseId>,
 ) -> impl Stream<Item = Result<LeaseResponse, Failure>> {
-    let requests = requests.map_err(|status| Failure::Invalid(status.message().into()));
-    let renew = move |request: Result<LeaseId, Failure>| {
-        let context = context.clone();
-        async move {
-            let _held = context.connection.caller.admit()?;
-            begin_life(context, Command::Renew(request?.id)).await
+    // Go's client repeats each unanswered renewal twice a second. If every repeat were a write, a moment's delay
+    // would grow into a lasting overload. So a repeat shares the answer of the renewal that is under way.
+    let mut under_way = HashMap::<i64, Shared<_>>::new();
+    let renew = move |LeaseId { id }| {
+        if under_way.len() >= 2 * RENEWALS {
+            under_way.retain(|_, renewal| renewal.peek().is_none());
         }
+        if let Some(renewal) = under_way.get(&id).filter(|renewal| renewal.peek().is_none()) {
+            return renewal.clone();
+        }
+        let context = context.clone();
+        let renewal = async move {
+            let _held = context.connection.caller.admit()?;
+            Box::pin(begin_life(context, Command::Renew(id))).await
+        };
+        under_way.entry(id).insert_entry(renewal.shared()).get().clone()
     };
-    requests.map(renew).buffered(RENEWALS)
+    requests.map_err(|status| Failure::Invalid(status.message().into())).map_ok(renew).try_buffered(RENEWALS)
 }
 
 pub async fn revoke(context: Context, request: LeaseId) -> Result<HeaderOnly, Failure> {
