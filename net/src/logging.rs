@@ -23,7 +23,7 @@ pub fn init_with(default: &str) {
     // A closed or full standard error must not stop a server.
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).log_internal_errors(false);
     let _already_started = if json {
-        logs.json().flatten_event(true).try_init()
+        logs.json().flatten_event(true).with_current_span(false).with_span_list(false).try_init()
     } else {
         logs.with_target(false).with_ansi(terminal && env::var_os("NO_COLOR").is_none()).try_init()
     };

@@ -84,7 +84,7 @@ pub struct ReplicaStatus {
     pub state_digest: Option<Digest>,
     /// The names of each cluster's members.
     pub members: BTreeMap<String, Vec<String>>,
-    /// The clusters whose batch for the next round is due and missing.
+    /// The clusters whose batch for the next round has been missing for two seconds or more.
     pub waiting_for: Vec<String>,
     /// Whether it is within about a window of those that it follows.
     pub caught_up: bool,

@@ -25,7 +25,7 @@ use crate::{apply, observe, plan, status};
 /// Replicas change without Kubernetes noticing, so even a cluster at rest is looked at this often.
 const AT_REST: Duration = Duration::from_secs(10);
 const WHEN_BLOCKED: Duration = Duration::from_secs(3);
-const WHILE_WORKING: Duration = Duration::from_millis(500);
+const WHILE_WORKING: Duration = Duration::from_secs(1);
 /// Gathers the changes of many pods into one pass, and paces the passes that a write of the status sets off.
 const DEBOUNCE: Duration = Duration::from_millis(200);
 /// A step fails now and then when it races with the replicas. Only one that keeps failing is worth a warning.

@@ -39,6 +39,11 @@ isolate_cgroups() {
   while read -r target type options; do
     mkdir -p "$target"
     mount -t "$type" -o "$options" "$type" "$target"
+    # By default all containers together would weigh as much as one thread of the API server or of kubectl.
+    if [[ -f $target/cpu.shares ]]; then
+      mkdir -p "$target/k8s.io"
+      echo 32768 >"$target/k8s.io/cpu.shares"
+    fi
   done <<<"$hierarchies"
 }
 

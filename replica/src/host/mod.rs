@@ -17,6 +17,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::enrolled::Enrolled;
+pub(crate) use self::observer::awaited;
 use self::queues::{Queues, SLICE};
 pub(crate) use self::report::{Detail, Report};
 use crate::data_dir::DataDir;

@@ -126,7 +126,7 @@ impl Observer {
 
 /// The clusters that hold up the next round. While our own batch is missing, the others may have no reason to make
 /// theirs, so they are not blamed.
-pub(super) fn awaited(status: &Status) -> Vec<String> {
+pub(crate) fn awaited(status: &Status) -> Vec<String> {
     if status.waiting_for.contains(&status.membership.cluster) {
         return vec![status.membership.name.clone()];
     }

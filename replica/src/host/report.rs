@@ -1,10 +1,15 @@
 //! What the node's thread tells the HTTP API.
 
+use std::time::Duration;
+
 use hamava_kv::Usage;
 use hamava_net::status::{PeerStatus, ReplicaStatus, Transfer};
 use hamava_protocol::{Digest, Engine, Membership, Status};
 
 use super::observer::{awaited, member_name};
+
+/// Under load a round is always under way, and a leader change takes over a second. Only a longer wait is news.
+const OVERDUE: Duration = Duration::from_secs(2);
 
 /// A replica at one moment.
 pub(crate) struct Report {
@@ -58,7 +63,7 @@ impl Report {
             executed_round: status.executed.map(|round| round.0),
             state_digest: status.executed.map(|_| status.digest),
             members: status.clusters.iter().map(names).collect(),
-            waiting_for: awaited(status),
+            waiting_for: if status.waited >= OVERDUE { awaited(status) } else { Vec::new() },
             caught_up: status.caught_up,
             lag: status.lag,
             peers: status.peers.iter().map(peer).collect(),

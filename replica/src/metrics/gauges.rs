@@ -91,8 +91,8 @@ fn membership(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Resul
 fn progress(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
     gauges.one("hamava_executed_round", "The last executed round.", status.executed_round.unwrap_or(0) as f64)?;
     gauges.one("hamava_lag_rounds", "Rounds that this replica is behind those it follows.", status.lag as f64)?;
-    let waited = detail.status.waited.as_secs_f64();
-    let waits = status.members.keys().map(|name| (name, if status.waiting_for.contains(name) { waited } else { 0.0 }));
+    let (awaited, waited) = (crate::host::awaited(&detail.status), detail.status.waited.as_secs_f64());
+    let waits = status.members.keys().map(|name| (name, if awaited.contains(name) { waited } else { 0.0 }));
     let help = "How long the next round has waited for that cluster's batch.";
     gauges.each("hamava_round_wait_seconds", help, "peer_cluster", waits)?;
     let transfer = status.transfer.unwrap_or_default();
