@@ -36,16 +36,19 @@ impl Probe {
 
     /// The replica's answer to `question`.
     pub async fn ask(&mut self, question: Ask) -> Result<Answer, Error> {
-        match self.call(&Request::Ask(question)).await? {
+        match self.call(&[Request::Ask(question)]).await? {
             Reply::Answer(answer) => Ok(answer),
             _ => Err(self.fault("it answered another question")),
         }
     }
 
-    pub(crate) async fn call(&mut self, request: &Request) -> Result<Reply, Error> {
+    /// Sends `requests` in one piece, and returns the next reply.
+    pub(crate) async fn call(&mut self, requests: &[Request]) -> Result<Reply, Error> {
         let Connection { reader, writer, .. } = &mut self.connection;
         let exchange = async {
-            writer.write(&encode(request)).await?;
+            for request in requests {
+                writer.write(&encode(request)).await?;
+            }
             writer.flush().await?;
             reader.next(MAX_FRAME_BYTES).await
         };

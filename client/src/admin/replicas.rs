@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use hamava_net::status::{ReplicaStatus, Role};
-use hamava_protocol::limits::{ADMISSION_EPOCHS, MAX_MEMBERS, MIN_MEMBERS};
+use hamava_protocol::limits::{ADMISSION_EPOCHS, MAX_COLLECTED, MAX_MEMBERS, MIN_MEMBERS};
 use hamava_protocol::wire::{Reply, Request};
 use hamava_protocol::{Admission, Change, ChangeRequest, Enrollment, Membership, PublicKey};
 use tokio::time::timeout;
@@ -81,8 +80,9 @@ impl Admin {
     /// that epoch and may be lost, so repeat this until the keys are gone.
     pub async fn request_leaves(&self, members: &Membership, keys: &[PublicKey]) {
         let network = self.client.session().network;
-        let requests = keys.iter().map(|key| ChangeRequest::sign(&network, self.key(), members, Change::Leave(*key)));
-        let _late = timeout(COLLECT_TIMEOUT, join_all(requests.map(|request| self.collect(members, request)))).await;
+        let sign = |key: &PublicKey| ChangeRequest::sign(&network, self.key(), members, Change::Leave(*key));
+        let requests: Vec<Request> = keys.iter().take(MAX_COLLECTED).map(sign).map(Request::Change).collect();
+        let _late = timeout(COLLECT_TIMEOUT, self.collect(members, &requests)).await;
     }
 
     /// The members of `cluster` as of the last executed round. The read is linearizable so that "done" is never
@@ -96,14 +96,20 @@ impl Admin {
         }
     }
 
-    /// Sends `request` to all members, and returns once a quorum has it on disk.
-    async fn collect(&self, members: &Membership, request: ChangeRequest) {
-        let (identity, request) = (&self.client.session().identity, &Request::Change(request));
+    /// Sends `requests` to all members, and returns once a quorum has them on disk. They travel together, so that
+    /// one epoch takes them all.
+    async fn collect(&self, members: &Membership, requests: &[Request]) {
+        let identity = &self.client.session().identity;
         let mut replies = FuturesUnordered::new();
         for member in &members.members {
-            replies.push(
-                async move { Probe::open(identity, &member.address, Some(member.key)).await?.call(request).await },
-            );
+            replies.push(async move {
+                let mut probe = Probe::open(identity, &member.address, Some(member.key)).await?;
+                let mut reply = probe.call(requests).await?;
+                for _ in 1..requests.len() {
+                    reply = probe.call(&[]).await?;
+                }
+                Ok::<_, Error>(reply)
+            });
         }
         let mut collected = 0;
         while collected < members.quorum()
