@@ -1,6 +1,6 @@
 //! Schedules that once broke the protocol.
 
-use hamava_protocol::wire::{Consensus, HotStuff, Message};
+use hamava_protocol::wire::{Accusation, Answer, Ask, Consensus, HotStuff, Message};
 use hamava_protocol::{Engine, Epoch, Phase, Role, View, codec};
 use hamava_sim::{Attack, Kind, Plan, Task};
 
@@ -114,5 +114,42 @@ fn a_restarted_leader_still_justifies_the_batch_that_it_proposes_again() -> Verd
     // A restart empties the queue, whose copy of the bundle would vouch for the spoilt one.
     [second, world.named("eu-3")].into_iter().for_each(|host| world.kill(host));
     assert_eq!(world.settle()?, 1 + 1);
+    Ok(())
+}
+
+/// A member that knows the accuser's epoch passes a complaint on without checking its seals.
+#[test]
+fn a_member_is_not_blamed_for_a_bad_seal_in_a_complaint_that_it_passes_on() -> Verdict {
+    let mut world = found(two_clusters(Engine::HotStuff))?;
+    let us = world.members("us");
+    let batches = Tap::on(&mut world, move |packet| packet.kind == Kind::Inter && us.contains(&packet.from));
+    write(&mut world, "us", 1)?;
+    let Some((_, _, Message::Inter(certified))) = batches.take().pop() else { panic!("us has sent no batch") };
+    // The seal ends no epoch, so it cannot lead to the one that the complaint names.
+    let mut accusation = Accusation { votes: certified.seal.commit.clone(), changes: vec![certified.seal.clone()] };
+    accusation.votes.ballot.slot.epoch = Epoch(1);
+    world.deliver(world.named("eu-1"), world.named("eu-2"), Message::Complaint(accusation));
+    world.settle()?;
+    assert_eq!(world.counters().get("leader changes"), 0);
+    Ok(())
+}
+
+#[test]
+fn a_peer_that_keeps_asking_cannot_pin_a_snapshot_for_ever() -> Verdict {
+    let mut world = found(one_cluster(4, Engine::HotStuff))?;
+    let (asker, donor) = (world.named("eu-3"), world.named("eu-1"));
+    write(&mut world, "eu", 3)?;
+    world.run_for(seconds(1))?;
+    let round = world.host(donor).executed().unwrap();
+    world.deliver(asker, donor, Message::Ask(Ask::Manifest(round)));
+    world.run_for(seconds(1))?;
+    let chunks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(Answer::Chunk(..))));
+    let refusals = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(Answer::NoSnapshot(_))));
+    while refusals.len() == 0 {
+        assert!(world.now() < seconds(3600), "the snapshot is still served");
+        world.deliver(asker, donor, Message::Ask(Ask::Chunk(round, 0)));
+        world.run_for(seconds(2))?;
+    }
+    assert!(chunks.len() > 100, "it was let go after {} chunks", chunks.len());
     Ok(())
 }
