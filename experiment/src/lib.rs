@@ -72,6 +72,8 @@ enum Experiment {
     Ycsb,
     /// Throughput and latency with the paper's delays
     Wan,
+    /// The same latencies with a machine for each replica (simulated)
+    WanModel,
     /// Throughput with 100 MiB and 1 GiB of data, and a joiner's catch-up
     Data,
 }
@@ -131,6 +133,7 @@ impl Experiment {
             Self::EtcdWan => targets::etcd::far(method).await,
             Self::Ycsb => targets::ycsb::run(method).await,
             Self::Wan => targets::wan::run(method).await,
+            Self::WanModel => targets::wan::simulated().await,
             Self::Data => targets::data::run(method).await,
         }
     }

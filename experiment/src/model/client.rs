@@ -1,4 +1,4 @@
-//! One cluster's callers. Each bundle that is acknowledged is replaced by a new one.
+//! One cluster's callers. They keep a number of bundles in flight, and send others at a pace.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,6 +23,8 @@ struct Flight {
 pub struct Client {
     cluster: usize,
     bundles: usize,
+    /// Paced bundles that are due.
+    pub due: usize,
     payload: Payload,
     pub thread: Line,
     flights: BTreeMap<Ticket, Flight>,
@@ -35,22 +37,25 @@ pub struct Client {
 impl Client {
     pub fn new(cluster: usize, bundles: usize, operations: usize) -> Self {
         let payload = Payload::Operations(vec![Bytes::new(); operations]);
-        let (thread, flights, round, heard) = Default::default();
-        Self { cluster, bundles, payload, thread, flights, nonce: (cluster as u128) << 64, round, leader: None, heard }
+        let (due, thread, flights, round, heard) = Default::default();
+        let nonce = (cluster as u128) << 64;
+        Self { cluster, bundles, due, payload, thread, flights, nonce, round, leader: None, heard }
     }
 
     /// What to send now, and to whom.
     pub fn requests(&mut self, roster: &Roster, now: Duration) -> Vec<(PublicKey, Request)> {
         let members = &roster.clusters[self.cluster];
         let mut requests = Vec::new();
-        if now >= self.heard + PATIENCE {
+        if self.flights.is_empty() {
+            self.heard = now;
+        } else if now >= self.heard + PATIENCE {
             self.heard = now;
             for flight in self.flights.values() {
                 requests.extend(members.keys().map(|key| (key, Request::Submit(flight.bundle.clone()))));
             }
         }
         let leader = self.leader.filter(|leader| members.contains(*leader)).unwrap_or(members.leader(View(0)).key);
-        while self.flights.len() < self.bundles {
+        for _ in 0..self.bundles.saturating_sub(self.flights.len()) + std::mem::take(&mut self.due) {
             self.nonce += 1;
             let expiry = self.round + BUNDLE_LIFETIME / 2;
             let bundle = Bundle::sign(&roster.network, &roster.authority, self.nonce, expiry, &self.payload);

@@ -1,7 +1,7 @@
 //! The real protocol code on virtual time, with a price for each thing that it does.
 //!
 //! Each replica has a machine of two cores, as in the paper: one for the node, and one for its links. The load is
-//! writes of 1 KiB from callers in a closed loop; reads take no part in rounds, and are left out. Values exist only
+//! writes of 1 KiB, in a closed loop or at a pace; reads take no part in rounds, and are left out. Values exist only
 //! as a price, so that 96 replicas fit one thread. Nothing is random, so one run is all runs.
 
 mod client;
@@ -13,7 +13,7 @@ mod world;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::variant::{Region, Variant};
 
@@ -33,6 +33,8 @@ pub struct Scenario {
     pub variant: Variant,
     /// How many bundles are in flight, spread evenly over the clusters.
     pub bundles: usize,
+    /// Each of these clusters also gets a bundle at this interval, however long the earlier ones take.
+    pub paced: Vec<(usize, Duration)>,
     /// The writes in each, one for each caller.
     pub bundle_operations: usize,
     /// Whether all replicas and callers share one machine, as real processes do under `hamava dev`.
@@ -52,6 +54,7 @@ impl Scenario {
             clusters: clusters.into_iter().map(|(region, size)| vec![region; size]).collect(),
             variant,
             bundles: 24,
+            paced: Vec::new(),
             bundle_operations: 100,
             shared: false,
             churn: false,
@@ -72,6 +75,7 @@ impl Scenario {
 /// One acknowledged bundle.
 #[derive(Clone, Copy, Debug)]
 struct Completion {
+    cluster: usize,
     at: Duration,
     latency: Duration,
 }
@@ -94,6 +98,14 @@ impl Outcome {
         let latency: Duration = measured().map(|done| done.latency).sum();
         let per_second = count * self.bundle_operations as f64 / (self.span.1 - self.span.0).as_secs_f64();
         (per_second, latency.as_secs_f64() * 1000.0 / count)
+    }
+
+    /// The median latency of one cluster's writes, in milliseconds.
+    pub fn median_ms(&self, cluster: usize) -> Result<f64> {
+        let measured = self.completions.iter().filter(|done| done.at >= self.span.0 && done.cluster == cluster);
+        let mut latencies: Vec<Duration> = measured.map(|done| done.latency).collect();
+        latencies.sort_unstable();
+        Ok(latencies.get(latencies.len() / 2).context("no simulated write was acknowledged")?.as_secs_f64() * 1000.0)
     }
 
     /// Writes a second in each `step`, by the second at which it begins.
@@ -122,6 +134,19 @@ mod tests {
         assert!((0.85 * ceiling..=1.02 * ceiling).contains(&per_second), "{per_second}");
         let callers = per_second * mean_ms / 1000.0;
         assert!((2200.0..2600.0).contains(&callers), "Little's law gives {callers} callers");
+    }
+
+    #[tokio::test]
+    async fn a_lone_write_takes_a_round_trip_and_one_among_many_takes_less() {
+        let median = async |paced| {
+            let length = Length::Time(Duration::from_secs(3));
+            let scenario =
+                Scenario { bundles: 0, bundle_operations: 1, paced, length, ..two_regions(Variant::DEFAULT) };
+            scenario.run().await.unwrap().median_ms(0).unwrap()
+        };
+        let (rarely, often) = (Duration::from_secs(1), Duration::from_millis(20));
+        let (lone, busy) = (median(vec![(0, rarely)]).await, median(vec![(0, often), (1, often)]).await);
+        assert!((200.0..230.0).contains(&lone) && (100.0..160.0).contains(&busy), "{lone} ms and {busy} ms");
     }
 
     #[tokio::test]

@@ -22,6 +22,7 @@ const MAX_TIME: Duration = Duration::from_secs(300);
 
 enum Step {
     Tick,
+    Pace(usize, Duration),
     Turn(PublicKey),
     Emit(PublicKey, Output),
     Arrive(PublicKey, usize, Input),
@@ -65,6 +66,9 @@ impl World {
             }
         }
         world.plan(Duration::ZERO, Step::Tick);
+        for (cluster, interval) in scenario.paced {
+            world.plan(Duration::ZERO, Step::Pace(cluster, interval));
+        }
         Ok(world)
     }
 
@@ -121,6 +125,11 @@ impl World {
                 (0..self.clients.len()).try_for_each(|cluster| self.attend(cluster))?;
                 self.plan(now + TICK, Step::Tick);
             }
+            Step::Pace(cluster, interval) => {
+                self.clients[cluster].due += 1;
+                self.call(cluster);
+                self.plan(now + interval, Step::Pace(cluster, interval));
+            }
             Step::Turn(key) => {
                 if let Some(machine) = self.machines.get_mut(&key).filter(|machine| machine.turn == Some(now)) {
                     machine.turn = None;
@@ -141,7 +150,7 @@ impl World {
                 let client = &mut self.clients[cluster];
                 self.cores.run(now, &mut client.thread, now, costs::on_link(0));
                 if let Some(latency) = client.on_reply(&self.roster, now, from, reply) {
-                    self.outcome.completions.push(Completion { at: now, latency });
+                    self.outcome.completions.push(Completion { cluster, at: now, latency });
                     self.call(cluster);
                 }
             }

@@ -1,10 +1,13 @@
 //! What pipelined rounds and local reads gain, with the paper's delays.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
 use super::THREE_REGIONS;
 use crate::figure::{Figure, Source};
 use crate::live::{Load, Network};
+use crate::model::{Length, Scenario};
 use crate::variant::{Region, Settings, Variant};
 use crate::{Method, progress};
 
@@ -28,9 +31,34 @@ pub async fn run(method: Method) -> Result<Vec<Figure>> {
     Ok(vec![throughput, latency])
 }
 
+/// The same latencies with a machine for each replica. Twelve real ones fill two cores with their rounds alone.
+pub async fn simulated() -> Result<Vec<Figure>> {
+    /// The client library's pace.
+    const INTERVAL: Duration = Duration::from_millis(10);
+    let title = "Three regions with the paper's delays, a machine for each replica";
+    let mut figure = Figure::new("wan-model", Source::Simulated, title, "region", "median, ms");
+    let scenario = Scenario::new(Variant::DEFAULT, Region::PAPER.map(|region| (region, 4)));
+    let scenario = Scenario { bundles: 0, length: Length::Time(Duration::from_secs(6)), ..scenario };
+    let bundle_operations = (BUSY / 3.0 * INTERVAL.as_secs_f64()).round() as usize;
+    let paced = (0..Region::PAPER.len()).map(|cluster| (cluster, INTERVAL)).collect();
+    let busy = Scenario { paced, bundle_operations, ..scenario.clone() }.run().await?;
+    for (cluster, region) in Region::PAPER.into_iter().enumerate() {
+        let lone =
+            Scenario { paced: vec![(cluster, Duration::from_secs(1))], bundle_operations: 1, ..scenario.clone() };
+        figure.add("farthest round trip", region.name(), farthest_ms(region));
+        figure.add("lone write", region.name(), lone.run().await?.median_ms(cluster)?);
+        figure.add("write, all regions busy", region.name(), busy.median_ms(cluster)?);
+    }
+    Ok(vec![figure])
+}
+
+fn farthest_ms(region: Region) -> f64 {
+    Region::PAPER.map(|other| region.round_trip(other)).into_iter().max().unwrap_or_default().as_secs_f64() * 1000.0
+}
+
 async fn latencies(method: Method, figure: &mut Figure) -> Result<()> {
     let network = Network::start(THREE_REGIONS, Variant::DEFAULT, true).await?;
-    let second = std::time::Duration::from_secs(1);
+    let second = Duration::from_secs(1);
     // The network comes to rest between two lone writes.
     let lone = Load { rate: Some(1.0), warmup: second, ..Load::writes(1, method.duration) };
     let read =
@@ -39,11 +67,10 @@ async fn latencies(method: Method, figure: &mut Figure) -> Result<()> {
     let names = Region::PAPER.map(Region::name);
     let all_busy = futures::future::try_join_all(names.iter().map(|name| network.bench_in(name, &busy))).await?;
     for ((region, name), busy) in Region::PAPER.iter().zip(&names).zip(all_busy) {
-        let farthest = Region::PAPER.map(|other| region.round_trip(other)).into_iter().max().unwrap_or_default();
         let read = network.bench_in(name, &read).await?.reads.p50_ms;
         let (lone, busy) = (network.bench_in(name, &lone).await?.writes.p50_ms, busy.writes.p50_ms);
         progress(format_args!("{name}: lone write {lone:.1} ms, busy {busy:.1} ms, read {read:.1} ms"));
-        figure.add("farthest round trip", name, farthest.as_secs_f64() * 1000.0);
+        figure.add("farthest round trip", name, farthest_ms(*region));
         figure.add("lone write", name, lone);
         figure.add("write, all regions busy", name, busy);
         figure.add("linearizable read, idle", name, read);
