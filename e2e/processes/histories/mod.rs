@@ -15,8 +15,9 @@ use crate::harness::{Dev, Load, Ran};
 use clients::{Clients, Kind, Record};
 use nemesis::{CLUSTERS, Fault, Nemesis};
 
-const OPERATIONS: u64 = 200_000;
-const KILL_ROUNDS: usize = 100;
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
 
 #[test]
 #[ignore = "takes minutes and needs Go; .ci/steps/histories runs it"]
@@ -26,8 +27,8 @@ fn a_history_under_faults_is_linearizable() {
     let clients =
         Clients::start(CLUSTERS.iter().flat_map(|cluster| [nemesis.client(cluster), nemesis.client(cluster)]));
     // Every fault comes at least once, and they go on for as long as the operations do.
-    let mut faults = 0;
-    while faults < Fault::ALL.len() || clients.completed() < OPERATIONS {
+    let (mut faults, operations) = (0, setting("HISTORY_OPERATIONS", 200_000));
+    while faults < Fault::ALL.len() || clients.completed() < operations {
         let fault = Fault::ALL[faults % Fault::ALL.len()];
         println!("{:>5.1} s, {:>6} operations: {fault:?}", start.elapsed().as_secs_f64(), clients.completed());
         nemesis.inflict(fault, &clients);
@@ -75,7 +76,7 @@ fn plant_stale_read(history: &mut [Record]) -> String {
 fn a_hundred_rounds_of_sigkill_lose_no_acknowledged_write() {
     let mut dev = Dev::start(&["--clusters", "us=4,eu=4:bftsmart"]);
     let (mut rng, mut rounds) = (SmallRng::seed_from_u64(1), Vec::new());
-    for round in 0..KILL_ROUNDS {
+    for round in 0..setting("KILL_ROUNDS", 100) as usize {
         let load = Load::start(&dev.gateways(), 8);
         load.advance(rng.random_range(1..30));
         // The kill is to fall anywhere in a round, and not always just after an acknowledgement.
@@ -90,5 +91,5 @@ fn a_hundred_rounds_of_sigkill_lose_no_acknowledged_write() {
     rounds.iter().for_each(|written| written.assert_kept(&client));
     dev.assert_agreement();
     let writes: usize = rounds.iter().map(|written| written.acknowledged.len()).sum();
-    println!("all {writes} acknowledged writes survived {KILL_ROUNDS} kills of every process");
+    println!("all {writes} acknowledged writes survived {} kills of every process", rounds.len());
 }
