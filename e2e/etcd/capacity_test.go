@@ -113,13 +113,28 @@ func TestASlowWatcherIsCancelled(t *testing.T) {
 	}
 }
 
-// Alternates runs with and without the crowd, each on a new network, and compares their medians.
+// busyCores starts a measurement, and returns how to read the mean number of cores that have worked since.
+// Time that a hypervisor gave to others does not count.
+func busyCores() func() float64 {
+	seconds := func() (sum float64) {
+		fields := strings.Fields(string(must(os.ReadFile("/proc/stat"))))
+		for _, column := range []int{1, 2, 3, 6, 7} { // user, nice, system, irq, softirq
+			sum += must(strconv.ParseFloat(fields[column], 64)) / 100
+		}
+		return sum
+	}
+	began, before := time.Now(), seconds()
+	return func() float64 { return (seconds() - before) / time.Since(began).Seconds() }
+}
+
+// Alternates runs with and without the crowd, each on a new network, and compares their medians: of writes a second,
+// and of writes a second for each busy core, which a virtual machine's neighbours disturb far less.
 func TestCostOfWatchersAndLeases(t *testing.T) {
 	pairs := setting("PAIRS", 0)
 	if pairs == 0 {
 		t.Skip("a measurement: set PAIRS, on a quiet machine and with a release build")
 	}
-	rates := map[bool][]float64{}
+	rates, perCore := map[bool][]float64{}, map[bool][]float64{}
 	for _, crowded := range slices.Repeat([]bool{false, true}, pairs) {
 		t.Run(fmt.Sprint("crowded=", crowded), func(t *testing.T) {
 			eu := startNetwork(t, "eu=4").cluster("eu")
@@ -136,14 +151,18 @@ func TestCostOfWatchersAndLeases(t *testing.T) {
 			var report struct{ Total struct{ PerSecond float64 } }
 			bench := exec.Command("hamava", "bench", "--etcd", eu.Etcd, "--reads=0", "--keys=10000",
 				"--distribution=uniform", "--duration=20s", "--output=json")
+			busy := busyCores()
 			check(json.Unmarshal(must(bench.Output()), &report))
+			cores := busy()
 			rates[crowded] = append(rates[crowded], report.Total.PerSecond)
-			t.Logf("%.0f writes/s, %.0f events, gateway peak %d MiB", report.Total.PerSecond,
+			perCore[crowded] = append(perCore[crowded], report.Total.PerSecond/cores)
+			t.Logf("%.0f writes/s on %.2f cores, %.0f events, gateway peak %d MiB", report.Total.PerSecond, cores,
 				metric(eu.Gateway, "hamava_gateway_watch_events_total"), peakMiB(eu.GatewayPid))
 		})
 	}
 	median := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-	cost := 100 * (1 - median(rates[true])/median(rates[false]))
-	t.Logf("%d watchers and %d leases cost %.1f%% of write throughput", watchers, leases, cost)
-	expect(t, "under 20%", cost < 20, true)
+	cost := func(of map[bool][]float64) float64 { return 100 * (1 - median(of[true])/median(of[false])) }
+	t.Logf("%d watchers and %d leases cost %.1f%% of write throughput, and %.1f%% for each busy core",
+		watchers, leases, cost(rates), cost(perCore))
+	expect(t, "under 20%", cost(perCore) < 20, true)
 }

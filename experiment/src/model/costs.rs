@@ -1,7 +1,7 @@
 //! The prices, and the resources that they are paid from.
 //!
-//! The CPU prices are read off a profile of four real replicas under 1 KiB writes, on the machine that
-//! `docs/performance.md` describes. `hamava experiment calibration` gives the error that is left.
+//! The CPU prices are read off a profile of four real replicas under 1 KiB writes, on two virtual cores of a
+//! 2 GHz AMD EPYC. `hamava experiment calibration` gives their error on the machine at hand.
 
 use std::time::Duration;
 
