@@ -40,16 +40,20 @@ impl Replica {
         Ok(serde_json::from_str(&get(&format!("{}/v1/status", self.http)).await?)?)
     }
 
-    /// The value of one series, given with its labels.
-    pub async fn metric(&self, series: &str) -> Result<f64> {
+    /// The value of the series of `name` that has `label`, such as `stage="ordering"`.
+    pub async fn metric(&self, name: &str, label: &str) -> Result<f64> {
         let metrics = get(&format!("{}/metrics", self.http)).await?;
-        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
-        Ok(value.with_context(|| format!("{} has no metric {series}", self.name))?.parse()?)
+        value_in(&metrics, name, label).with_context(|| format!("{} has no metric {name} with {label}", self.name))
     }
 
     pub fn kill(&self) -> Result<()> {
         Ok(kill_process(Pid::from_raw(self.pid).context("a replica has no process id")?, Signal::KILL)?)
     }
+}
+
+fn value_in(metrics: &str, name: &str, label: &str) -> Option<f64> {
+    let mut series = metrics.lines().filter_map(|line| line.strip_prefix(name)?.strip_prefix('{')?.split_once("} "));
+    series.find(|(labels, _)| labels.split(',').any(|other| other == label))?.1.parse().ok()
 }
 
 /// Its processes end when it is dropped.
@@ -129,5 +133,18 @@ impl Network {
         }
         tokio::time::timeout(PATIENCE, self.dev.wait()).await.context("hamava dev does not stop")??;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_series_is_found_by_one_of_its_labels() {
+        let metrics =
+            "t_sum{stage=\"a\",replica=\"x\"} 1\nt{stage=\"b\",replica=\"x\"} 2\nt{replica=\"x\",stage=\"a\"} 3";
+        assert_eq!(value_in(metrics, "t", "stage=\"a\""), Some(3.0));
+        assert_eq!(value_in(metrics, "t", "stage=\"c\""), None);
     }
 }

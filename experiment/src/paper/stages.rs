@@ -29,8 +29,9 @@ pub async fn e2(method: Method) -> Result<Vec<Figure>> {
             progress(format_args!("{variant}, {place}, run {run}: a write takes {:.1} ms", report.writes.mean_ms));
             for leader in network.by_rank("asia").await?.iter().take(1) {
                 for (name, stage) in STAGES {
-                    let series = |part: &str| format!("hamava_stage_duration_seconds_{part}{{stage=\"{stage}\"}}");
-                    let (sum, count) = (leader.metric(&series("sum")).await?, leader.metric(&series("count")).await?);
+                    let label = format!("stage=\"{stage}\"");
+                    let sum = leader.metric("hamava_stage_duration_seconds_sum", &label).await?;
+                    let count = leader.metric("hamava_stage_duration_seconds_count", &label).await?;
                     figure.add(name, place, 1000.0 * sum / count);
                 }
             }

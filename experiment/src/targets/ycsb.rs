@@ -10,6 +10,7 @@ use crate::{Method, progress};
 
 /// go-ycsb runs for a count, not a time. This many requests take about a second.
 const REQUESTS_PER_SECOND: u64 = 10_000;
+const THREADS: u64 = 1000;
 
 pub async fn run(method: Method) -> Result<Vec<Figure>> {
     let title = "3 etcd members and 4 Hamava replicas under go-ycsb";
@@ -17,7 +18,8 @@ pub async fn run(method: Method) -> Result<Vec<Figure>> {
     let count = REQUESTS_PER_SECOND * method.duration.as_secs();
     for (run, store) in (1..=method.runs).flat_map(|run| Store::BOTH.map(|store| (run, store))) {
         let phases = async |endpoints: &[String]| {
-            anyhow::Ok([phase("load", endpoints, count).await?, phase("run", endpoints, count).await?])
+            // A run also reads the key after its last record, and a load gives each thread an equal share.
+            anyhow::Ok([phase("load", endpoints, count + THREADS).await?, phase("run", endpoints, count).await?])
         };
         let [writes, mix] = store.with(false, phases).await?;
         progress(format_args!("{}, run {run}: {writes:.0} writes and {mix:.0} of the mix a second", store.name()));
@@ -29,8 +31,8 @@ pub async fn run(method: Method) -> Result<Vec<Figure>> {
 
 async fn phase(phase: &str, endpoints: &[String], count: u64) -> Result<f64> {
     let properties = format!(
-        "etcd.endpoints={} recordcount={count} operationcount={count} threadcount=1000 fieldcount=1 fieldlength=1024 \
-         readproportion=0.85 updateproportion=0.15 requestdistribution=zipfian",
+        "etcd.endpoints={} recordcount={count} operationcount={count} threadcount={THREADS} fieldcount=1 \
+         fieldlength=1024 readproportion=0.85 updateproportion=0.15 requestdistribution=zipfian",
         endpoints.join(",")
     );
     let flags = properties.split_whitespace().flat_map(|property| ["-p", property]);
