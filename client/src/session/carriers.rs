@@ -1,6 +1,5 @@
 //! How a lane's flights become bundles and reads.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,7 +47,7 @@ impl Carrier for Writes {
 pub(crate) struct Reads(pub Arc<Session>, pub Consistency);
 
 impl Carrier for Reads {
-    const PACE: Duration = Duration::from_millis(5);
+    const PACE: Duration = Duration::from_millis(2);
     type Clearance = ();
 
     async fn clear(&self) -> Result<(), Error> {
@@ -56,30 +55,15 @@ impl Carrier for Reads {
     }
 
     async fn carry(self, (): (), items: Vec<Bytes>, deadline: Instant) -> Result<(Round, Vec<Bytes>), Error> {
-        let (Self(session, consistency), (queries, places)) = (self, distinct(items));
-        let count = queries.len();
-        let believed = session.read(&Query::Application(queries), session.freshness(consistency), deadline).await?;
+        let (Self(session, consistency), count) = (self, items.len());
+        let believed = session.read(&Query::Application(items), session.freshness(consistency), deadline).await?;
         let results = decode::<Vec<Bytes>>(&believed.result).ok().filter(|results| results.len() == count);
-        let spread = results.and_then(|results| places.iter().map(|place| results.get(*place).cloned()).collect());
-        Ok((believed.round, spread.ok_or_else(Error::unreadable_answer)?))
+        Ok((believed.round, results.ok_or_else(Error::unreadable_answer)?))
     }
 
     fn expired(&self, _sent: bool) -> Error {
         Error::Unavailable(self.0.diagnosis())
     }
-}
-
-/// A flight is answered from one state, so equal queries are asked once. Returns those, and each item's place in them.
-fn distinct(items: Vec<Bytes>) -> (Vec<Bytes>, Vec<usize>) {
-    let (mut queries, mut seen) = (Vec::new(), HashMap::with_capacity(items.len()));
-    let place = |item| {
-        *seen.entry(item).or_insert_with_key(|item: &Bytes| {
-            queries.push(item.clone());
-            queries.len() - 1
-        })
-    };
-    let places = items.into_iter().map(place).collect();
-    (queries, places)
 }
 
 impl Session {
@@ -90,17 +74,5 @@ impl Session {
             Consistency::Monotonic => Freshness::AtLeast(*self.proven.borrow()),
             Consistency::Local => Freshness::AtLeast(Round(0)),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn equal_queries_are_asked_once_in_the_order_that_they_came() {
-        let (queries, places) = distinct(["b", "a", "b", "c", "a"].map(Bytes::from).into());
-        assert_eq!(queries, ["b", "a", "c"]);
-        assert_eq!(places, [0, 1, 0, 2, 1]);
     }
 }
