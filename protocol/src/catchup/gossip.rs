@@ -53,6 +53,11 @@ impl Gossip {
         self.vouched(cx, members, |beacon| beacon.executed)
     }
 
+    /// Whether `key` claims to have executed `round`.
+    pub fn has_executed(&self, cx: &Context, key: PublicKey, round: Round) -> bool {
+        self.fresh(cx, key).is_some_and(|beacon| beacon.executed >= Some(round))
+    }
+
     pub fn peer_status(&self, cx: &Context, key: PublicKey) -> PeerStatus {
         let heard = self.heard.get(&key);
         PeerStatus {

@@ -4,10 +4,11 @@
 
 use bytes::Bytes;
 
-use crate::codec::encode;
+use crate::codec::encode_onto;
 use crate::execution::keys::REPLICATED;
+use crate::limits::MAX_FRAME_BYTES;
 use crate::storage::{Frozen, StorageError};
-use crate::wire::{Chunk, Manifest};
+use crate::wire::Manifest;
 use crate::{Digest, Round};
 
 /// The replicated state after one round.
@@ -51,18 +52,23 @@ impl Snapshot {
         self.starts.get(index as usize).map(|start| Ok(self.cut(start)?.0)).transpose()
     }
 
-    /// The chunk from `start`, and the start of the next one.
+    /// The [`Chunk`](crate::wire::Chunk) from `start`, and the start of the next one. Each entry is encoded as it is
+    /// read, while the processor still has it at hand.
     fn cut(&self, start: &[u8]) -> Result<(Bytes, Option<Vec<u8>>), StorageError> {
-        let (mut chunk, mut bytes, mut next) = (Chunk::new(), 0, None);
+        const COUNT: usize = size_of::<u32>();
+        let room = self.chunk_bytes.min(MAX_FRAME_BYTES) * 9 / 8;
+        let (mut chunk, mut entries, mut next) = (Vec::with_capacity(room), 0_u32, None);
+        encode_onto(&mut chunk, &entries);
         self.state.scan(start, REPLICATED.1, &mut |key, value| {
-            if bytes >= self.chunk_bytes && !chunk.is_empty() {
+            if chunk.len() - COUNT >= self.chunk_bytes && entries > 0 {
                 next = Some(key.to_vec());
             } else {
-                bytes += key.len() + value.len() + 2 * size_of::<u32>();
-                chunk.push((Bytes::copy_from_slice(key), value));
+                entries += 1;
+                encode_onto(&mut chunk, &(key, value));
             }
             next.is_none()
         })?;
-        Ok((encode(&chunk).into(), next))
+        chunk.splice(..COUNT, entries.to_le_bytes());
+        Ok((chunk.into(), next))
     }
 }

@@ -1,6 +1,10 @@
 //! State transfer, the paper's `CurrState`: find a snapshot that `f + 1` members vouch for, and install it.
+//!
+//! To vouch, a member reads and hashes its whole state. So the first attempt asks only `f + 1` members, and the later
+//! ones ask all.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use super::Gossip;
 use super::installer::Installer;
@@ -10,25 +14,29 @@ use crate::storage::StorageError;
 use crate::wire::{Answer, Ask, Manifest, Message};
 use crate::{Digest, Invalid, Membership, PublicKey, Round, Time};
 
-/// An attempt that makes no progress gets this many leader timeouts, and twice as many after each that ran out:
-/// nobody knows in advance how long the donors need to hash their state.
+/// An attempt that makes no progress gets this many leader timeouts, and twice as many after each that ran out.
 const PATIENCE: u32 = 4;
 const MAX_DOUBLINGS: u32 = 10;
 
 /// One try at one round's snapshot, with the members of one epoch.
 struct Attempt {
     round: Round,
-    members: Membership,
+    faults: usize,
+    asked: Vec<PublicKey>,
     /// Each member's manifest, by its digest, or `None` if it has refused.
     replies: BTreeMap<PublicKey, Option<Digest>>,
+    /// When each last said that its manifest is not ready.
+    preparing: BTreeMap<PublicKey, Time>,
     asking: Throttle,
     installer: Option<Installer>,
+    began: Time,
     progressed: Time,
 }
 
 #[derive(Default)]
 pub(crate) struct Transfer {
     attempt: Option<Attempt>,
+    has_tried: bool,
     timeouts: u32,
     starting: Throttle,
 }
@@ -43,11 +51,12 @@ impl Transfer {
     }
 
     pub fn on_answer(&mut self, cx: &Context, from: PublicKey, answer: Answer) -> Result<(), Invalid> {
-        let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.members.contains(from)) else {
+        let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.asked.contains(&from)) else {
             return Ok(());
         };
         match answer {
             Answer::Manifest(manifest) if manifest.round == attempt.round => attempt.on_manifest(cx, from, manifest),
+            Answer::Preparing(round) if round == attempt.round => drop(attempt.preparing.insert(from, cx.now)),
             Answer::NoSnapshot(round) if round == attempt.round => {
                 attempt.replies.insert(from, None);
                 attempt.installer.iter_mut().for_each(|installer| installer.drop_donor(from));
@@ -64,19 +73,20 @@ impl Transfer {
         // Fetching may have got there first, and a snapshot must never take the state back.
         self.attempt.take_if(|attempt| holdings.executed() >= Some(attempt.round));
         if self.attempt.is_none() {
-            let wanted = Attempt::begin(cx, holdings, gossip);
+            let wanted = Attempt::begin(cx, holdings, gossip, self.has_tried);
             if wanted.is_none() && holdings.ledger.is_some() {
-                self.timeouts = 0;
+                (self.has_tried, self.timeouts) = (false, 0);
             }
             self.attempt = wanted.filter(|_| self.starting.allows(cx.now, cx.config.retry()));
         }
         let Some(attempt) = &mut self.attempt else {
             return Ok(());
         };
-        attempt.advance(cx, holdings)?;
+        self.has_tried = true;
+        attempt.advance(cx, holdings, gossip)?;
         if attempt.has_ended() {
             self.attempt = None;
-        } else if cx.now.since(attempt.progressed) >= cx.config.leader_timeout * (PATIENCE << self.timeouts) {
+        } else if attempt.is_stuck(cx.now, cx.config.leader_timeout * (PATIENCE << self.timeouts)) {
             self.timeouts = (self.timeouts + 1).min(MAX_DOUBLINGS);
             self.attempt = None;
         }
@@ -87,7 +97,7 @@ impl Transfer {
 impl Attempt {
     /// A replica that has state gives it up only when a correct member's log no longer reaches it. Liars alone
     /// cannot make it.
-    fn begin(cx: &Context, holdings: &Holdings, gossip: &Gossip) -> Option<Self> {
+    fn begin(cx: &Context, holdings: &Holdings, gossip: &Gossip, asks_all: bool) -> Option<Self> {
         let out_of_reach = |members: &&Membership| {
             holdings.executed().is_none_or(|own| gossip.vouched(cx, members, |beacon| Some(beacon.floor)) > Some(own))
         };
@@ -98,8 +108,11 @@ impl Attempt {
             // Below the log's floor we could meet a round that we voted in, and whose batches we have let go.
             .filter(|(round, _)| Some(*round) > holdings.executed() && *round >= holdings.journal.floor())
             .max_by_key(|(round, _)| *round)?;
-        let (replies, asking) = Default::default();
-        Some(Self { round, members: members.clone(), replies, asking, installer: None, progressed: cx.now })
+        let ready = members.keys().filter(|key| gossip.has_executed(cx, *key, round));
+        let asked = if asks_all { members.keys().collect() } else { ready.take(members.faults() + 1).collect() };
+        let (faults, began) = (members.faults(), cx.now);
+        let (replies, preparing, asking) = Default::default();
+        Some(Self { round, faults, asked, replies, preparing, asking, installer: None, began, progressed: began })
     }
 
     fn on_manifest(&mut self, cx: &Context, from: PublicKey, manifest: Manifest) {
@@ -113,15 +126,15 @@ impl Attempt {
         }
         let vouchers: VecDeque<PublicKey> =
             self.replies.iter().filter(|(_, reply)| **reply == digest).map(|(key, _)| *key).collect();
-        if vouchers.len() > self.members.faults() {
+        if vouchers.len() > self.faults {
             self.installer = Some(Installer::new(manifest, vouchers));
             self.progressed = cx.now;
         }
     }
 
-    fn advance(&mut self, cx: &mut Context, holdings: &mut Holdings) -> Result<(), StorageError> {
+    fn advance(&mut self, cx: &mut Context, holdings: &mut Holdings, gossip: &Gossip) -> Result<(), StorageError> {
         if self.asking.allows(cx.now, cx.config.grace()) {
-            let silent = self.members.keys().filter(|key| !self.replies.contains_key(key));
+            let silent = self.asked.iter().copied().filter(|key| !self.replies.contains_key(key));
             cx.send(silent, Message::Ask(Ask::Manifest(self.round)));
         }
         if let Some(installer) = &mut self.installer {
@@ -130,12 +143,30 @@ impl Attempt {
             if installer.progress() != before {
                 self.progressed = cx.now;
             }
+        } else if self.is_being_hashed(cx, gossip) {
+            self.progressed = cx.now;
         }
         Ok(())
     }
 
+    /// Whether a correct member is hashing, and so will finish. One that has not reached the round also says that it
+    /// prepares, and may be waiting for us in turn.
+    fn is_being_hashed(&self, cx: &Context, gossip: &Gossip) -> bool {
+        let is_hashing = |(key, said): &(&PublicKey, &Time)| {
+            cx.now.since(**said) < cx.config.leader_timeout && gossip.has_executed(cx, **key, self.round)
+        };
+        self.preparing.iter().filter(is_hashing).count() > self.faults
+    }
+
+    /// Members hash at different speeds, so the last ones get as long again as the first took.
+    fn is_stuck(&self, now: Time, patience: Duration) -> bool {
+        let hashing = if self.installer.is_none() { self.progressed.since(self.began) } else { Duration::ZERO };
+        now.since(self.progressed) >= patience.max(hashing)
+    }
+
     fn has_ended(&self) -> bool {
         let refused = self.replies.values().filter(|reply| reply.is_none()).count();
-        self.installer.as_ref().map_or(refused > self.members.faults(), Installer::has_ended)
+        let is_hopeless = refused > self.faults || self.asked.len() - refused <= self.faults;
+        self.installer.as_ref().map_or(is_hopeless, Installer::has_ended)
     }
 }

@@ -1,5 +1,7 @@
 //! Schedules that once broke the protocol.
 
+use std::collections::BTreeSet;
+
 use hamava_protocol::wire::{Accusation, Answer, Ask, Consensus, HotStuff, Message};
 use hamava_protocol::{Engine, Epoch, Phase, Role, View, codec};
 use hamava_sim::{Attack, Kind, Plan, Task};
@@ -70,12 +72,15 @@ fn a_laggard_outwaits_donors_that_take_long_to_hash_their_state() -> Verdict {
     world.crash(laggard);
     world.perform(load, Task::Bulk(1200, 0))?;
     write(&mut world, "eu", 20)?;
-    // Hashing now takes six seconds, and the rounds go on, so that each attempt is at another snapshot.
+    // Hashing now takes six seconds, and the rounds go on, so that a second attempt would be at another snapshot.
     world.members("eu").into_iter().for_each(|host| world.set_sync_time(host, seconds(1) / 10));
     world.assign(load, (0..60).flat_map(|_| [Task::Write, Task::Pause(seconds(1))]));
+    let asks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Ask(Ask::Manifest(_))));
     world.restart(laggard)?;
     world.run_until("it has a snapshot", |world| world.counters().get("snapshots installed") > 0)?;
     assert!(!world.is_idle(load), "it succeeded only once the rounds had stopped");
+    let hashed: BTreeSet<_> = asks.take().into_iter().map(|(_, donor, ask)| (donor, codec::encode(&ask))).collect();
+    assert_eq!(hashed.len(), 2, "f + 1 members hash one snapshot each");
     Ok(())
 }
 
