@@ -30,6 +30,8 @@ pub(crate) struct Holdings {
     pub ancestry: Ancestry,
     /// The cluster that a new cluster learns from.
     pub sponsor: Option<Ancestry>,
+    /// The floor at which the log is cut once the store has synced.
+    cutting: Option<Round>,
 }
 
 fn floor_entry(floor: Round) -> (Bytes, Option<Bytes>) {
@@ -64,6 +66,7 @@ impl Holdings {
             recent: Recent::default(),
             ancestry,
             sponsor,
+            cutting: None,
         };
         holdings.load(cx)?;
         Ok(holdings)
@@ -165,30 +168,44 @@ impl Holdings {
     }
 
     /// Cuts the log if it has outgrown its allowance. `held` is the oldest round that a peer still catches up from.
+    ///
+    /// The rounds go on while the store syncs. All replicas reach this point together, so a wait would stop the cluster.
     pub fn trim(&mut self, cx: &Context, held: Option<Round>) -> Result<(), StorageError> {
         let executed = self.executed().unwrap_or_default();
-        match self.journal.next_floor(&cx.config, executed, cx.window, held) {
-            Some(floor) => self.raise_floor(floor, WriteSet::new()),
-            None => Ok(()),
+        if self.cutting.is_none()
+            && let Some(floor) = self.journal.next_floor(&cx.config, executed, cx.window, held)
+        {
+            self.store.apply(WriteSet::from([floor_entry(floor)]))?;
+            self.store.start_sync()?;
+            self.cutting = Some(floor);
         }
+        if let Some(floor) = self.cutting
+            && self.store.poll_sync()?
+        {
+            self.cutting = None;
+            self.journal.cut(floor)?;
+        }
+        Ok(())
     }
 
-    fn raise_floor(&mut self, floor: Round, mut writes: WriteSet) -> Result<(), StorageError> {
-        writes.extend([floor_entry(floor)]);
-        self.store.apply(writes)?;
+    fn cut_now(&mut self, floor: Round) -> Result<(), StorageError> {
+        self.cutting = None;
         self.store.sync()?;
         self.journal.cut(floor)
     }
 
     /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
     pub fn abandon_state(&mut self) -> Result<(), StorageError> {
+        // The next snapshot is chosen by the log's floor, which therefore must not rise behind its back.
+        self.cutting.map_or(Ok(()), |floor| self.cut_now(floor))?;
         (self.ledger, self.chains, self.recent) = Default::default();
         self.store.apply(WriteSet::from([(Bytes::from_static(keys::HEAD), None)]))
     }
 
     /// Makes the installed snapshot of `round` the state, by writing its `head` last.
     pub fn adopt_snapshot(&mut self, cx: &Context, round: Round, head: Bytes) -> Result<(), StorageError> {
-        self.raise_floor(round, WriteSet::from([(Bytes::from_static(keys::HEAD), Some(head))]))?;
+        self.store.apply(WriteSet::from([(Bytes::from_static(keys::HEAD), Some(head)), floor_entry(round)]))?;
+        self.cut_now(round)?;
         self.load(cx)
     }
 }

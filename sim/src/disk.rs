@@ -18,6 +18,8 @@ struct Platter {
     state: MemoryStore,
     durable_state: MemoryStore,
     unsynced_writes: Vec<WriteSet>,
+    /// How many of those a sync that was begun covers, and whether it has been asked about yet.
+    syncing: (usize, bool),
     calls: u64,
     /// The first call that fails, and whether it takes effect all the same. Every later call fails too.
     failure: Option<(u64, bool)>,
@@ -90,6 +92,7 @@ impl Disk {
             platter.durable_state.apply(survivor).expect("memory does not fail");
         }
         platter.state = platter.durable_state.clone();
+        platter.syncing = Default::default();
         records + writes
     }
 
@@ -152,7 +155,23 @@ impl Store for Disk {
         self.platter().call(|platter| {
             platter.durable_state = platter.state.clone();
             platter.unsynced_writes.clear();
+            platter.syncing = Default::default();
         })
+    }
+
+    fn start_sync(&mut self) -> Result<(), StorageError> {
+        self.platter().call(|platter| platter.syncing = (platter.unsynced_writes.len(), false))
+    }
+
+    /// It is never done when it is first asked about, and covers no more than it must.
+    fn poll_sync(&mut self) -> Result<bool, StorageError> {
+        self.platter().call(|platter| {
+            if !std::mem::replace(&mut platter.syncing.1, true) {
+                return Ok(false);
+            }
+            let mut covered = platter.unsynced_writes.drain(..std::mem::take(&mut platter.syncing.0));
+            covered.try_for_each(|writes| platter.durable_state.apply(writes)).map(|()| true)
+        })?
     }
 }
 

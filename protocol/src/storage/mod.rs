@@ -58,6 +58,16 @@ pub trait Store: Send {
 
     /// Makes all that was applied durable.
     fn sync(&mut self) -> Result<(), StorageError>;
+
+    /// Like `sync`, but it may return before that is done.
+    fn start_sync(&mut self) -> Result<(), StorageError> {
+        self.sync()
+    }
+
+    /// Whether all is durable that was applied before the last `start_sync`. That may need this to be called again.
+    fn poll_sync(&mut self) -> Result<bool, StorageError> {
+        Ok(true)
+    }
 }
 
 /// Where a record lies in the log. Positions grow by about the records' sizes, and are never reused while the

@@ -5,6 +5,7 @@
 //! each value twice, and one long-lived snapshot, as a state transfer needs, would pin every later memtable.
 
 mod buffer;
+mod pace;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -18,10 +19,11 @@ use std::thread::JoinHandle;
 use hamava_protocol::storage::{Frozen, StorageError, Store, WriteSet};
 
 use self::buffer::{Buffer, Sequence};
+use self::pace::Pace;
 use self::tables::{MAX_KEY_BYTES, Tables};
 use self::view::View;
 
-/// The memory that a buffer may take before it is written out.
+/// The most memory that a buffer takes before it is written out.
 const BUFFER_BYTES: usize = 16 << 20;
 
 /// A [`Store`] in a directory. Keys have 1 to 65,535 bytes. What was applied since the last `sync` may be lost
@@ -32,11 +34,27 @@ pub struct DiskStore {
     active: Arc<Buffer>,
     active_bytes: usize,
     buffer_bytes: usize,
+    /// Chooses by how much, up to a third, the active buffer stays below `buffer_bytes`. All replicas apply the same
+    /// writes, and would otherwise flush at the same moment, when no quorum could do without the slow ones.
+    slack: u8,
     /// The buffer that `flusher` is writing, or an empty one.
     sealed: Arc<Buffer>,
-    flusher: Option<JoinHandle<Result<(), StorageError>>>,
+    flusher: Option<Flusher>,
+    /// The last write set that is in the tables, and the last that `start_sync` wants there.
+    durable: Sequence,
+    wanted: Sequence,
     /// After a failed flush no later one may succeed, or the tables would have a gap.
     health: Result<(), StorageError>,
+}
+
+struct Flusher {
+    thread: JoinHandle<Result<(), StorageError>>,
+    pace: Arc<Pace>,
+    last: Sequence,
+}
+
+fn random_slack() -> u8 {
+    u8::from_le_bytes(hamava_net::keys::random())
 }
 
 impl DiskStore {
@@ -48,30 +66,46 @@ impl DiskStore {
             active: Arc::default(),
             active_bytes: 0,
             buffer_bytes: BUFFER_BYTES,
+            slack: random_slack(),
             sealed: Arc::default(),
             flusher: None,
+            durable: 0,
+            wanted: 0,
             health: Ok(()),
         })
     }
 
     fn start_flush(&mut self) -> Result<(), StorageError> {
         self.finish_flush()?;
-        if std::mem::take(&mut self.active_bytes) > 0 {
-            self.sealed = std::mem::take(&mut self.active);
-            let (tables, buffer) = (self.tables.clone(), self.sealed.clone());
-            match std::thread::Builder::new().name("flush".into()).spawn(move || tables.ingest(&buffer)) {
-                Ok(flusher) => self.flusher = Some(flusher),
-                Err(error) => self.health = Err(StorageError::Io(format!("cannot start a flush: {error}"))),
-            }
+        if std::mem::take(&mut self.active_bytes) == 0 {
+            self.durable = self.sequence;
+            return Ok(());
+        }
+        (self.sealed, self.slack) = (std::mem::take(&mut self.active), random_slack());
+        let pace = Arc::new(Pace::default());
+        let (tables, buffer, its_pace) = (self.tables.clone(), self.sealed.clone(), pace.clone());
+        match std::thread::Builder::new().name("flush".into()).spawn(move || tables.ingest(&buffer, &its_pace)) {
+            Ok(thread) => self.flusher = Some(Flusher { thread, pace, last: self.sequence }),
+            Err(error) => self.health = Err(StorageError::Io(format!("cannot start a flush: {error}"))),
         }
         self.health.clone()
     }
 
+    /// Finishes the flush if that takes no waiting.
+    fn collect_flush(&mut self) -> Result<(), StorageError> {
+        if self.flusher.as_ref().is_none_or(|flusher| flusher.thread.is_finished()) {
+            self.finish_flush()
+        } else {
+            Ok(())
+        }
+    }
+
     fn finish_flush(&mut self) -> Result<(), StorageError> {
-        if let Some(flusher) = self.flusher.take() {
-            self.health = flusher.join().unwrap_or_else(|_| Err(StorageError::Io("a flush panicked".into())));
+        if let Some(Flusher { thread, pace, last }) = self.flusher.take() {
+            pace.hurry();
+            self.health = thread.join().unwrap_or_else(|_| Err(StorageError::Io("a flush panicked".into())));
             if self.health.is_ok() {
-                self.sealed = Arc::default();
+                (self.sealed, self.durable) = (Arc::default(), last);
             }
         }
         self.health.clone()
@@ -92,17 +126,33 @@ impl Store for DiskStore {
         if writes.keys().any(|key| key.is_empty() || key.len() > MAX_KEY_BYTES) {
             return Err(StorageError::Io(format!("a stored key has 1 to {MAX_KEY_BYTES} bytes")));
         }
-        if self.flusher.as_ref().is_none_or(JoinHandle::is_finished) {
-            self.finish_flush()?;
-        }
+        self.collect_flush()?;
         self.sequence += 1;
         self.active_bytes += self.active.insert(self.sequence, writes);
-        if self.active_bytes >= self.buffer_bytes { self.start_flush() } else { Ok(()) }
+        // The flush should be done before this buffer is full.
+        if let Some(flusher) = self.flusher.as_ref().filter(|_| self.active_bytes >= self.buffer_bytes / 4) {
+            flusher.pace.hurry();
+        }
+        let full = self.buffer_bytes - self.buffer_bytes * usize::from(self.slack) / (3 * 256);
+        if self.active_bytes >= full { self.start_flush() } else { Ok(()) }
     }
 
     fn sync(&mut self) -> Result<(), StorageError> {
         self.start_flush()?;
         self.finish_flush()
+    }
+
+    fn start_sync(&mut self) -> Result<(), StorageError> {
+        self.wanted = self.sequence;
+        self.poll_sync().map(drop)
+    }
+
+    fn poll_sync(&mut self) -> Result<bool, StorageError> {
+        self.collect_flush()?;
+        if self.flusher.is_none() && self.durable < self.wanted {
+            self.start_flush()?;
+        }
+        Ok(self.durable >= self.wanted)
     }
 }
 

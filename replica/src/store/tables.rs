@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
 use fjall::compaction::filter::{CompactionFilter, CompactionFilterResult, Context, Factory, ItemAccessor, Verdict};
@@ -12,6 +12,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, LsmE
 use hamava_protocol::storage::StorageError;
 
 use super::buffer::Buffer;
+use super::pace::Pace;
 use super::vet::vet;
 use crate::disk::{self, damaged};
 
@@ -24,7 +25,7 @@ const SEPARATE_BYTES: u32 = 256;
 /// Each flush overlaps all keys of the first level, so that level is kept small.
 const TABLE_BYTES: u64 = 4 << 20;
 /// A flush goes to the disk in steps of this size. In one piece it would hold up the log's syncs, and so the votes.
-const SYNC_BYTES: usize = 1 << 20;
+const SYNC_BYTES: usize = 512 << 10;
 /// This many flushes are compacted together. Each compaction rewrites the whole first level.
 const MERGED_TABLES: u8 = 8;
 /// With this many tables waiting for compaction, flushes slow down.
@@ -53,20 +54,21 @@ impl Tables {
     }
 
     /// Adds the newest writes of `buffer`, atomically and durably.
-    pub fn ingest(&self, buffer: &Buffer) -> Result<(), StorageError> {
+    pub fn ingest(&self, buffer: &Buffer, pace: &Pace) -> Result<(), StorageError> {
         let ingest = || {
             // This fails if a compaction has, which nothing else would report.
             self.database.persist(PersistMode::Buffer)?;
             let backlog = self.keyspace.l0_table_count().saturating_sub(BACKLOG_TABLES);
             std::thread::sleep(Duration::from_millis(50) * backlog.min(40) as u32);
             let mut ingestion = self.keyspace.start_ingestion()?;
-            let (values, mut unsynced) = (self.newest_value_file(), 0);
+            let (values, mut unsynced, mut began) = (self.newest_value_file(), 0, Instant::now());
             buffer.try_for_each(|key, write| {
                 let Some(value) = write else { return ingestion.write_tombstone(key.clone()) };
                 unsynced += value.len();
                 if unsynced >= SYNC_BYTES {
-                    unsynced = 0;
                     values.iter().try_for_each(File::sync_data)?;
+                    pace.rest(began.elapsed());
+                    (unsynced, began) = (0, Instant::now());
                 }
                 ingestion.write(key.clone(), value.clone())
             })?;

@@ -51,6 +51,13 @@ proptest! {
                     store.sync().unwrap();
                     possible.clear();
                 }
+                if choice == 1 {
+                    store.start_sync().unwrap();
+                    while !store.poll_sync().unwrap() {
+                        std::thread::yield_now();
+                    }
+                    possible.clear();
+                }
                 possible.push(model.clone());
                 frozen.push_back((store.freeze(), model.clone()));
                 for (actual, expected) in [&frozen[0], &frozen[frozen.len() - 1]] {
@@ -66,6 +73,20 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn a_sync_that_is_begun_during_a_flush_covers_the_writes_after_that_flush() {
+    let root = TempDir::new().unwrap();
+    let mut store = DiskStore::open(root.path()).unwrap();
+    store.apply((0..20u8).map(|key| (vec![key].into(), Some(vec![key; 1 << 20].into()))).collect()).unwrap();
+    assert!(store.flusher.is_some());
+    store.apply([("late".into(), Some("write".into()))].into()).unwrap();
+    store.start_sync().unwrap();
+    while !store.poll_sync().unwrap() {
+        std::thread::yield_now();
+    }
+    assert_eq!(store.tables.keyspace.get("late").unwrap(), Some("write".into()));
 }
 
 #[test]

@@ -72,6 +72,8 @@ fn a_laggard_outwaits_donors_that_take_long_to_hash_their_state() -> Verdict {
     world.crash(laggard);
     world.perform(load, Task::Bulk(1200, 0))?;
     write(&mut world, "eu", 20)?;
+    // The logs are cut meanwhile.
+    world.run_for(seconds(1))?;
     // Hashing now takes six seconds, and the rounds go on, so that a second attempt would be at another snapshot.
     world.members("eu").into_iter().for_each(|host| world.set_sync_time(host, seconds(1) / 10));
     world.assign(load, (0..60).flat_map(|_| [Task::Write, Task::Pause(seconds(1))]));
