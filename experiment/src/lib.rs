@@ -60,6 +60,8 @@ enum Experiment {
     E6,
     /// Continuous reconfiguration (measured)
     E7,
+    /// The same with a machine for each replica (simulated)
+    E7Model,
     /// Continuous reconfiguration as the round trip grows (simulated)
     E8,
     /// The model's error against real processes
@@ -127,6 +129,7 @@ impl Experiment {
             Self::E5 => paper::reconfiguration::e5(method).await,
             Self::E6 => paper::clustering::e6().await,
             Self::E7 => paper::reconfiguration::e7(method).await,
+            Self::E7Model => paper::reconfiguration::e7_simulated().await,
             Self::E8 => paper::reconfiguration::e8().await,
             Self::Calibration => calibration::run(method).await,
             Self::Etcd => targets::etcd::nearby(method).await,

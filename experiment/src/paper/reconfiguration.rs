@@ -12,6 +12,9 @@ use crate::model::{Length, Scenario};
 use crate::variant::{Region, Variant};
 use crate::{Method, progress};
 
+/// E7's load, as a share of the peak.
+const BELOW_PEAK: f64 = 0.7;
+
 pub async fn e5(method: Method) -> Result<Vec<Figure>> {
     let resize = async |network: &Network, number: usize| {
         let size = [8, 9, 10, 9, 8, 7][number];
@@ -49,7 +52,7 @@ pub async fn e7(method: Method) -> Result<Vec<Figure>> {
         let network = start().await?;
         let peak = network.bench(&load).await?.per_second;
         network.stop().await?;
-        let load = Load { rate: Some(0.7 * peak), callers: 2000, ..load };
+        let load = Load { rate: Some(BELOW_PEAK * peak), callers: 2000, ..load };
         for churn in [false, true] {
             let network = start().await?;
             let report = if churn { churning(&network, &load).await? } else { network.bench(&load).await? };
@@ -57,6 +60,24 @@ pub async fn e7(method: Method) -> Result<Vec<Figure>> {
             pair.add(series, variant, (report.per_second, report.writes.mean_ms));
             network.stop().await?;
         }
+    }
+    Ok(pair.figures())
+}
+
+/// The same with a machine for each replica, so that a joiner takes no core from the members. Both clusters change.
+pub async fn e7_simulated() -> Result<Vec<Figure>> {
+    let title = "E7: continuous joins and leaves at 70% of peak, a machine for each replica";
+    let mut pair = Pair::new("e7-model", Source::Simulated, title, "variant");
+    for variant in Variant::ALL {
+        let scenario = Scenario::new(variant, [(Region::Us, 10), (Region::Us, 10)]);
+        let (peak, _) = scenario.clone().run().await?.figures();
+        let interval = Duration::try_from_secs_f64(2.0 * scenario.bundle_operations as f64 / (BELOW_PEAK * peak))?;
+        let (paced, length) = (vec![(0, interval), (1, interval)], Length::Time(Duration::from_secs(4)));
+        let scenario = Scenario { bundles: 0, paced, length, ..scenario };
+        pair.add("none", variant, scenario.clone().run().await?.figures());
+        let churning = Scenario { churn: true, ..scenario }.run().await?;
+        progress(format_args!("{} joins and leaves", churning.reconfigurations));
+        pair.add("continuous", variant, churning.figures());
     }
     Ok(pair.figures())
 }
