@@ -5,7 +5,7 @@
 use hamava_protocol::limits::MIN_MEMBERS;
 use hamava_protocol::wire::Request;
 use hamava_protocol::{
-    Admin, Admission, Change, ChangeRequest, ClusterId, Enrollment, Lineage, PublicKey, Role, quorum,
+    Admin, Admission, Change, ChangeRequest, ClusterId, Enrollment, Epoch, Lineage, PublicKey, Role, quorum,
 };
 
 use crate::check::Violation;
@@ -51,7 +51,10 @@ impl World {
     /// Destroys a member's disk and begins to replace it under the same name, unless that is one fault too many.
     pub fn replace(&mut self, old: HostId) -> Option<HostId> {
         let (cluster, key, name) = (self.host(old).cluster, self.host(old).key(), self.host(old).name.clone());
-        if !self.is_settled_member(old) || !self.tolerates(cluster, None, usize::from(!self.is_faulty(old))) {
+        let more_faults = usize::from(!self.is_faulty(old));
+        let bearable =
+            self.tolerates(cluster, None, more_faults) && (more_faults == 0 || self.has_handed_over(cluster));
+        if !self.is_settled_member(old) || !bearable {
             return None;
         }
         for twin in self.roster.hosts(key).to_vec() {
@@ -147,6 +150,16 @@ impl World {
         let size = members.len().saturating_sub(leavers.len() - faulty_leavers);
         members.len() >= MIN_MEMBERS + leavers.len()
             && (0..=faulty_leavers).all(|gone| faulty - gone <= quorum::faults(size - gone))
+    }
+
+    /// Whether the earlier epochs are no longer needed. At first a single replica may know that one has ended, and
+    /// until then a lost disk counts against that epoch's `f` too.
+    fn has_handed_over(&self, cluster: ClusterId) -> bool {
+        let newest = self.roster.newest(cluster);
+        let knows = |host: HostId| self.host(host).status(self.now()).is_some_and(|own| own.clusters.contains(newest));
+        let members = newest.keys().map(|key| self.roster.hosts(key)[0]);
+        newest.epoch == Epoch(0)
+            || members.filter(|host| self.is_faulty(*host) || knows(*host)).count() >= newest.quorum()
     }
 
     pub(crate) fn advance_jobs(&mut self) -> Result<(), Violation> {

@@ -129,6 +129,7 @@ fn a_request_that_is_resent_anywhere_takes_effect_once_or_has_expired() -> Verdi
         for old in world.members("us").into_iter().skip(1) {
             world.replace(old).unwrap();
             world.complete_changes()?;
+            world.run_for(seconds(1))?;
         }
         assert!(world.counters().get("snapshots installed") >= 3);
         assert_eq!(world.perform(client, Task::Resend)?, outcome, "from replicas that joined by snapshot");
