@@ -47,7 +47,7 @@ impl Carrier for Writes {
 pub(crate) struct Reads(pub Arc<Session>, pub Consistency);
 
 impl Carrier for Reads {
-    const PACE: Duration = Duration::from_millis(2);
+    const PACE: Duration = Duration::from_millis(4);
     type Clearance = ();
 
     async fn clear(&self) -> Result<(), Error> {
