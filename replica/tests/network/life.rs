@@ -6,7 +6,7 @@ use hamava_protocol::{Config, Engine};
 
 use crate::rig::{Rig, complete, eventually};
 
-/// A log so short that a few dozen writes cut it.
+/// A log that keeps so few rounds that a dozen writes make a cut due.
 pub fn forgetful() -> Config {
     Config { retained_rounds: 8, ..Config::default() }
 }
@@ -73,17 +73,30 @@ async fn a_replica_joins_and_one_that_leaves_destroys_its_key() {
 async fn a_replica_that_slept_through_the_whole_log_fetches_a_snapshot() {
     let mut rig = Rig::found(Engine::BftSmart, forgetful()).await;
     let admin = rig.admin().await;
-    write(admin.client(), 0..5).await;
-    rig.stop("eu-3").await;
-    write(admin.client(), 5..60).await;
-    // A restart empties the others' queues, which may still hold the rounds that it missed.
-    for name in rig.stop_all().await {
-        rig.start(&name).await;
-    }
-    rig.start("eu-3").await;
+    let mut written = 10;
+    write(admin.client(), 0..written).await;
+    // Logs are cut on a timer and in the background, so no count of writes is sure to outrun them. Each sleep is twice
+    // as long as the last.
+    eventually("eu-3 has slept long enough to install a snapshot", async || {
+        rig.stop("eu-3").await;
+        write(admin.client(), written..2 * written).await;
+        written *= 2;
+        // A restart empties the others' queues, which may still hold the rounds that it missed.
+        for name in rig.stop_all().await {
+            rig.start(&name).await;
+        }
+        rig.start("eu-3").await;
+        rig.assert_agreement().await;
+        let metrics = rig.scrape("eu-3").await;
+        let installed = metrics.lines().find(|line| line.starts_with("hamava_snapshots_installed_total")).unwrap();
+        (!installed.ends_with(" 0")).then_some(())
+    })
+    .await;
+
+    // Without eu-2, every quorum needs what eu-3 installed.
+    rig.stop("eu-2").await;
+    write(admin.client(), written..written + 2).await;
+    assert_written(admin.client(), written + 2).await;
     rig.assert_agreement().await;
-    let metrics = rig.scrape("eu-3").await;
-    let installed = metrics.lines().find(|line| line.starts_with("hamava_snapshots_installed_total")).unwrap();
-    assert!(!installed.ends_with(" 0"), "{installed}");
     rig.stop_all().await;
 }
