@@ -190,3 +190,46 @@ impl BrdReport {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::context::Context;
+    use crate::{ClusterId, Engine, Genesis, Member, Membership, Round, View};
+
+    fn key(seed: u8) -> SecretKey {
+        SecretKey::from_seed([seed; 32])
+    }
+
+    /// Shows one of the members 1 to 4 an aggregate of empty reports by `signers`. Returns how many votes it casts.
+    fn votes_for(signers: &[u8]) -> Result<usize, Invalid> {
+        let member = |seed: u8| Member { name: seed.to_string(), key: key(seed).public(), address: String::new() };
+        let members = &Membership::new(ClusterId(1), "eu".into(), Engine::HotStuff, [1, 2, 3, 4].map(member).into())?;
+        let (authority, clusters) = (key(0).public(), vec![members.clone()]);
+        let network = Genesis { authority, name: "test".into(), window: 1, bundle_lifetime: 100, clusters }.network();
+        let slot = Slot { cluster: members.cluster, epoch: members.epoch, round: Round(1), view: View(0) };
+        let report = |seed: &u8| BrdReport::sign(&network, &key(*seed), slot, Vec::new(), None);
+        let lead = members.leader(slot.view).key;
+        let aggregate = Brd::Aggregate(ChangeSet { lead, requests: Vec::new() }, signers.iter().map(report).collect());
+
+        let (config, now, outputs) = Default::default();
+        let cx = &Context { network, window: 1, key: key(1), me: key(1).public(), config, now, outputs };
+        let (mut promise, pool, mut said) = Default::default();
+        let mut turn = Turn { cx, members, slot, settled: true, promise: &mut promise, pool: &pool, said: &mut said };
+        Dissemination::default().handle(&mut turn, lead, aggregate)?;
+        Ok(turn.said.messages.len())
+    }
+
+    #[test]
+    fn an_aggregate_is_echoed_only_with_reports_by_a_quorum_of_distinct_members() {
+        assert_eq!((votes_for(&[1, 2, 3]), votes_for(&[1, 2, 3, 4])), (Ok(1), Ok(1)));
+        for signers in [&[][..], &[1, 2], &[1, 2, 2], &[1, 2, 9], &[1, 2, 3, 3], &[1, 2, 3, 9]] {
+            assert!(matches!(votes_for(signers), Err(Invalid::Certificate(_))), "{signers:?}");
+        }
+    }
+
+    #[test]
+    fn an_aggregate_has_no_more_reports_than_there_are_members() {
+        assert!(matches!(votes_for(&[1, 2, 3, 4, 4]), Err(Invalid::TooLarge { limit: 4, .. })));
+    }
+}
