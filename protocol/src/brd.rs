@@ -195,18 +195,13 @@ impl BrdReport {
 mod tests {
     use super::*;
     use crate::context::Context;
-    use crate::{ClusterId, Engine, Genesis, Member, Membership, Round, View};
-
-    fn key(seed: u8) -> SecretKey {
-        SecretKey::from_seed([seed; 32])
-    }
+    use crate::testing::{genesis, key};
+    use crate::{Round, View};
 
     /// Shows one of the members 1 to 4 an aggregate of empty reports by `signers`. Returns how many votes it casts.
     fn votes_for(signers: &[u8]) -> Result<usize, Invalid> {
-        let member = |seed: u8| Member { name: seed.to_string(), key: key(seed).public(), address: String::new() };
-        let members = &Membership::new(ClusterId(1), "eu".into(), Engine::HotStuff, [1, 2, 3, 4].map(member).into())?;
-        let (authority, clusters) = (key(0).public(), vec![members.clone()]);
-        let network = Genesis { authority, name: "test".into(), window: 1, bundle_lifetime: 100, clusters }.network();
+        let genesis = genesis();
+        let (network, members) = (genesis.network(), &genesis.clusters[0]);
         let slot = Slot { cluster: members.cluster, epoch: members.epoch, round: Round(1), view: View(0) };
         let report = |seed: &u8| BrdReport::sign(&network, &key(*seed), slot, Vec::new(), None);
         let lead = members.leader(slot.view).key;

@@ -52,6 +52,8 @@ mod pool;
 mod promise;
 mod remote_complaint;
 mod serving;
+#[cfg(test)]
+mod testing;
 mod turn;
 
 pub use application::{Application, Witness};

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::{Executed, Ledger, keys};
 use crate::storage::{MemoryStore, State, StorageError, Store, Transaction};
+use crate::testing::{AUTHORITY, genesis, key};
 use crate::*;
 
 /// Answers each operation with as many MiB as its first byte says.
@@ -23,14 +24,8 @@ impl Application for Bellows {
     }
 }
 
-const AUTHORITY: u8 = 0;
-const MEMBERS: [u8; 4] = [1, 2, 3, 4];
 const WRITERS: [u8; 4] = [11, 12, 13, 14];
 const EXPIRY: Round = Round(8);
-
-fn key(seed: u8) -> SecretKey {
-    SecretKey::from_seed([seed; 32])
-}
 
 struct Rig {
     genesis: Genesis,
@@ -40,10 +35,7 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        let member = |seed: u8| Member { name: seed.to_string(), key: key(seed).public(), address: String::new() };
-        let cluster = Membership::new(ClusterId(1), "eu".into(), Engine::HotStuff, MEMBERS.map(member).into());
-        let (authority, clusters) = (key(AUTHORITY).public(), vec![cluster.unwrap()]);
-        let genesis = Genesis { authority, name: "test".into(), window: 1, bundle_lifetime: 100, clusters };
+        let genesis = genesis();
         let mut store = MemoryStore::default();
         store.apply(Ledger::founding_state(&genesis)).unwrap();
         let ledger = Ledger::open(&genesis, &store, &mut Bellows).unwrap().unwrap();

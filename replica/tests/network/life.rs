@@ -36,9 +36,7 @@ async fn a_restart_of_everyone_keeps_what_the_tables_and_the_log_held() {
         let admin = rig.admin().await;
         for life in 0..2 {
             write(admin.client(), life * 20..(life + 1) * 20).await;
-            for name in rig.stop_all().await {
-                rig.start(&name).await;
-            }
+            rig.restart_all().await;
         }
         assert_written(admin.client(), 40).await;
         rig.assert_agreement().await;
@@ -82,9 +80,7 @@ async fn a_replica_that_slept_through_the_whole_log_fetches_a_snapshot() {
         write(admin.client(), written..2 * written).await;
         written *= 2;
         // A restart empties the others' queues, which may still hold the rounds that it missed.
-        for name in rig.stop_all().await {
-            rig.start(&name).await;
-        }
+        rig.restart_all().await;
         rig.start("eu-3").await;
         rig.assert_agreement().await;
         let metrics = rig.scrape("eu-3").await;

@@ -126,6 +126,13 @@ impl Rig {
         names
     }
 
+    /// Stops all replicas, and only then starts them again.
+    pub async fn restart_all(&mut self) {
+        for name in self.stop_all().await {
+            self.start(&name).await;
+        }
+    }
+
     pub async fn admin(&self) -> Admin {
         let seeds = self.running.keys().map(|name| self.ports[name].0.to_string());
         let config = hamava_client::Config::new(seeds, authority().public(), authority());
