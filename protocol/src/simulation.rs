@@ -35,6 +35,22 @@ pub enum Fault {
     ReadsIgnoreVotes,
     /// Execution does not look whether a bundle has been executed before.
     NoRetryTable,
+    /// A read that waited while the epoch changed is answered with the `high` of the old epoch.
+    ReadKeepsOldHigh,
+    /// The censorship timer watches only the oldest bundle, and starts again when that is ordered.
+    WatchesOldestBundleOnly,
+    /// Each stall gives every lease its whole time to live again.
+    StallsRenewLeases,
+    /// Only the newest members are asked for a snapshot, and not those that have just left.
+    NoSnapshotFromLeavers,
+    /// Missed rounds are asked of one peer at a time, and a silent peer keeps its turn.
+    WaitsForSilentPeers,
+    /// A complaint counts against the leader even if the accusing cluster is known to hold the batch by now.
+    StaleComplaintCounts,
+    /// A leader that decides each round just inside the timeout stays.
+    SlowLeaderStays,
+    /// The switch to a new version does not need the members' consent.
+    UpgradeWithoutConsent,
 }
 
 thread_local! {
@@ -47,7 +63,8 @@ pub fn plant(fault: Option<Fault>) {
     PLANTED.set(fault);
 }
 
-pub(crate) fn is_planted(fault: Fault) -> bool {
+/// Whether `fault` is planted on this thread.
+pub fn is_planted(fault: Fault) -> bool {
     PLANTED.get() == Some(fault)
 }
 

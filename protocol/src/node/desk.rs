@@ -32,12 +32,11 @@ impl Desk {
         caller: Caller,
         read: Read,
     ) -> Result<(), StorageError> {
-        let Some(((ledger, _), chain)) = on_duty(cx, holdings).zip(holdings.own_chain()) else {
+        let Some((ledger, _)) = on_duty(cx, holdings) else {
             Reads::turn_away(cx, holdings, caller.link, &read);
             return Ok(());
         };
-        let high = chain.tip.max(cluster.voter.promise().high()).max(holdings.ancestry.since());
-        self.reads.begin(cx, serving::Source { holdings, ledger }, caller, read, high)
+        self.reads.begin(cx, serving::Source { holdings, ledger, voted: cluster.voter.promise().high() }, caller, read)
     }
 
     /// Arranges for `caller` to hear the outcome of `ticket`, and queues its `bundle` if that is given.
@@ -98,8 +97,14 @@ impl Desk {
         self.reads.is_behind() && holdings.ledger.is_some()
     }
 
-    pub fn release_reads(&mut self, cx: &mut Context, holdings: &Holdings) -> Result<(), StorageError> {
-        let source = holdings.ledger.as_ref().map(|ledger| serving::Source { holdings, ledger });
+    pub fn release_reads(
+        &mut self,
+        cx: &mut Context,
+        holdings: &Holdings,
+        cluster: &Cluster,
+    ) -> Result<(), StorageError> {
+        let voted = cluster.voter.promise().high();
+        let source = holdings.ledger.as_ref().map(|ledger| serving::Source { holdings, ledger, voted });
         source.map_or(Ok(()), |source| self.reads.release(cx, source))
     }
 }

@@ -266,7 +266,7 @@ impl Node {
         if rounds > 0 || tidies || self.desk.is_behind(&self.holdings) {
             let stalled = self.waited() >= self.cx.config.leader_timeout;
             desk::tick(&mut self.cx, &mut self.holdings, &mut self.cluster, stalled);
-            self.desk.release_reads(&mut self.cx, &self.holdings)?;
+            self.desk.release_reads(&mut self.cx, &self.holdings, &self.cluster)?;
             // Executing has moved the window.
             self.vote(emit)?;
         }
@@ -302,7 +302,7 @@ impl Node {
         cx.report(Event::Executed { round, digest, operations: done.operations });
         cluster.pool.on_executed(round, done.outcomes.iter().map(|(ticket, _)| *ticket));
         desk.on_executed(cx, holdings, cluster, done);
-        desk.release_reads(cx, holdings)?;
+        desk.release_reads(cx, holdings, cluster)?;
         cx.outputs.drain(..).for_each(emit);
         self.waiting_since = None;
         Ok(true)

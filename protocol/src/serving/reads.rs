@@ -11,7 +11,7 @@ use crate::execution::{APPLICATION, Ledger, keys};
 use crate::holdings::Holdings;
 use crate::storage::{Scoped, State, StorageError, Transaction};
 use crate::wire::{Answered, Query, Read, ReadReply, Refusal, Reply, When};
-use crate::{Caller, Digest, Grant, Link, PublicKey, Round, Time};
+use crate::{Caller, Digest, Epoch, Grant, Link, PublicKey, Round, Time};
 
 /// After this long, a read is answered at the round that there is. It carries its `high`, so it misleads nobody.
 const MAX_WAIT: Duration = Duration::from_secs(5);
@@ -28,7 +28,8 @@ const EFFORT: usize = 2 << 20;
 struct Waiting {
     caller: Caller,
     read: Read,
-    high: Round,
+    /// [`Source::high`] when the read arrived, and the epoch that it was taken in.
+    high: (Epoch, Round),
     since: Time,
     bytes: usize,
 }
@@ -38,6 +39,8 @@ struct Waiting {
 pub(crate) struct Source<'a> {
     pub holdings: &'a Holdings,
     pub ledger: &'a Ledger,
+    /// The highest round that this replica's votes may have helped to certify.
+    pub voted: Round,
 }
 
 #[derive(Default)]
@@ -50,17 +53,11 @@ pub(crate) struct Reads {
 }
 
 impl Reads {
-    /// Answers `read`, or holds it until its round executes. `high` is taken now, when the read arrives.
-    pub fn begin(
-        &mut self,
-        cx: &mut Context,
-        source: Source,
-        caller: Caller,
-        read: Read,
-        high: Round,
-    ) -> Result<(), StorageError> {
+    /// Answers `read`, or holds it until its round executes.
+    pub fn begin(&mut self, cx: &mut Context, source: Source, caller: Caller, read: Read) -> Result<(), StorageError> {
+        let high = source.high();
         let round = match read.when {
-            When::Linearizable => high,
+            When::Linearizable => high.1,
             When::AtLeast(round) | When::Exactly(round) => round,
         };
         let bytes = OVERHEAD + borsh::object_length(&read.query).unwrap_or_default();
@@ -126,6 +123,19 @@ fn refuse(cx: &mut Context, holdings: &Holdings, link: Link, read: &Read, refusa
 }
 
 impl Source<'_> {
+    /// The newest epoch, and the highest round that this replica has commit-voted in or knows to be certified.
+    fn high(&self) -> (Epoch, Round) {
+        let tip = self.holdings.own_chain().map_or(Round(0), |chain| chain.tip);
+        (self.holdings.newest().epoch, tip.max(self.voted).max(self.holdings.ancestry.since()))
+    }
+
+    /// The epoch and `high` to reply with. A client adds up the `high` of a quorum of the epoch in the replies. One
+    /// taken in an earlier epoch says nothing of the rounds that ended it, which this member may have missed.
+    fn high_for(&self, waiting: &Waiting) -> (Epoch, Round) {
+        let ((epoch, high), (arrived_in, on_arrival)) = (self.high(), waiting.high);
+        (epoch, if epoch == arrived_in || planted!(ReadKeepsOldHigh) { on_arrival } else { high })
+    }
+
     fn refusal(&self, Waiting { caller, read, .. }: &Waiting) -> Option<Refusal> {
         let for_data = matches!(read.query, Query::Application(_) | Query::Estimate(_));
         if self.holdings.is_removed() {
@@ -140,7 +150,7 @@ impl Source<'_> {
 
     /// Returns the effort that it took.
     fn reply(&self, cx: &mut Context, waiting: &Waiting) -> Result<usize, StorageError> {
-        let Waiting { caller, read, high, .. } = waiting;
+        let Waiting { caller, read, .. } = waiting;
         if let Some(refusal) = self.refusal(waiting) {
             refuse(cx, self.holdings, caller.link, read, refusal);
             return Ok(0);
@@ -157,11 +167,9 @@ impl Source<'_> {
             _ => 0,
         };
         let digest = Digest::of_bytes(&result);
-        let answer = Ok(Answered { round, high: *high, digest, result: read.full.then_some(result), estimate });
-        cx.reply(
-            caller.link,
-            Reply::Read(ReadReply { nonce: read.nonce, epoch: self.holdings.newest().epoch, answer }),
-        );
+        let (epoch, high) = self.high_for(waiting);
+        let answer = Ok(Answered { round, high, digest, result: read.full.then_some(result), estimate });
+        cx.reply(caller.link, Reply::Read(ReadReply { nonce: read.nonce, epoch, answer }));
         Ok(state.effort())
     }
 

@@ -67,7 +67,8 @@ pub struct Read {
 pub struct Answered {
     /// The round that it was read at.
     pub round: Round,
-    /// The highest round that the member had commit-voted for or knew to be certified when the read arrived.
+    /// The highest round that the member had commit-voted for or knew to be certified when the read arrived, or
+    /// when it replied if it has entered another epoch since.
     pub high: Round,
     /// The digest of the result's bytes.
     pub digest: Digest,
