@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::storage::{State, StorageError, Transaction};
-use crate::{ClusterId, Epoch, PublicKey, Time};
+use crate::{ClusterId, Epoch, PublicKey, Time, Version};
 
 /// The member behind a notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +26,10 @@ pub trait Application: Send {
     /// Rebuilds whatever it keeps in memory: at the start, and after the state was replaced.
     fn load(&mut self, state: &dyn State) -> Result<(), StorageError>;
 
+    /// Names the version of the next round to execute. It is called after `load` and after each round, and the version
+    /// never falls. Under an older version, the application must write and return exactly what that version did.
+    fn set_version(&mut self, _version: Version) {}
+
     /// Executes one bundle's operations in order, and returns a result for each. The results together must stay
     /// within [`MAX_RESULT_BYTES`](crate::limits::MAX_RESULT_BYTES).
     fn execute(
@@ -43,6 +47,12 @@ pub trait Application: Send {
     /// Called at the end of each round, for a bounded amount of upkeep.
     fn end_round(&mut self, _state: &mut Transaction<'_>) -> Result<(), StorageError> {
         Ok(())
+    }
+
+    /// Whether `end_round` has work left. Rounds then run even if they are empty. This must follow from the state
+    /// alone, since members expect those rounds of their leader.
+    fn has_upkeep(&self) -> bool {
+        false
     }
 
     /// Answers a batch of queries, one result for each, within the same bound as `execute`.

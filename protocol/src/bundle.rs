@@ -10,7 +10,7 @@ use crate::codec::{decode, encode};
 use crate::crypto::Purpose;
 use crate::error::at_most;
 use crate::limits::MAX_BUNDLE_BYTES;
-use crate::{Charter, ClusterId, Digest, Invalid, Network, PublicKey, Round, SecretKey, Signature};
+use crate::{Charter, ClusterId, Digest, Invalid, Network, PublicKey, Round, SecretKey, Signature, Upgrade, Version};
 
 /// What an admitted client may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -60,6 +60,16 @@ pub enum Payload {
     /// An operation of the authority.
     Admin(Admin),
     /// What one member has seen on its own clock; see [`Application::tick`](crate::Application::tick).
+    Notice(Bytes),
+    /// The authority's order to switch versions.
+    Upgrade(Upgrade),
+}
+
+/// The payloads of version 1. It stores the text of a decoding error in the state, so that text has to stay.
+#[derive(BorshDeserialize)]
+enum FirstPayload {
+    Operations(Vec<Bytes>),
+    Admin(Admin),
     Notice(Bytes),
 }
 
@@ -132,6 +142,26 @@ impl Bundle {
     /// Decodes the content.
     pub fn payload(&self) -> Result<Payload, Invalid> {
         decode(&self.0.payload)
+    }
+
+    /// Decodes the content as a release whose latest version is `version` does.
+    pub(crate) fn payload_in(&self, version: Version) -> Result<Payload, Invalid> {
+        if version > Version::V1 {
+            return self.payload();
+        }
+        Ok(match decode(&self.0.payload)? {
+            FirstPayload::Operations(operations) => Payload::Operations(operations),
+            FirstPayload::Admin(operation) => Payload::Admin(operation),
+            FirstPayload::Notice(notice) => Payload::Notice(notice),
+        })
+    }
+
+    /// The switch that it orders, if it is one.
+    pub(crate) fn upgrade(&self) -> Option<Upgrade> {
+        match self.payload() {
+            Ok(Payload::Upgrade(upgrade)) => Some(upgrade),
+            _ => None,
+        }
     }
 
     /// How many operations it says that it holds, read without decoding them.

@@ -139,6 +139,7 @@ pub(crate) enum Purpose {
     Admission,
     Change,
     Backup,
+    Upgrade,
 }
 
 /// The identity of a network. Every signature is made and checked through it, and so is bound to it.

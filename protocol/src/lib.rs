@@ -55,6 +55,7 @@ mod serving;
 #[cfg(test)]
 mod testing;
 mod turn;
+mod version;
 
 pub use application::{Application, Witness};
 pub use batch::{Batch, Certified, Delivered, Header, Seal};
@@ -63,10 +64,11 @@ pub use catchup::Snapshot;
 pub use certificate::{Ballot, Certificate, Phase, Slot, Vote};
 pub use crypto::{Digest, Network, PublicKey, SecretKey, Signature, Verified};
 pub use error::Invalid;
-pub use execution::{Directory, Seat, Service};
+pub use execution::{Consent, Directory, Schedule, Seat, Service, Upgrade};
 pub use ids::{ClusterId, Epoch, Round, Time, View};
 pub use membership::{
     Admission, Change, ChangeRequest, ChangeSet, Charter, Departure, Engine, Enrollment, Genesis, Lineage, Member,
     Membership,
 };
 pub use node::{Caller, Config, Event, LeaderChange, Link, Node, Output, Parts, Peer, PeerStatus, Role, Status};
+pub use version::Version;

@@ -4,7 +4,7 @@ use futures::future::try_join_all;
 use hamava_net::Identity;
 use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::{
-    Charter, ClusterId, Digest, Engine, Enrollment, Genesis, Lineage, Member, Membership, PublicKey, SecretKey,
+    Charter, ClusterId, Digest, Engine, Enrollment, Genesis, Lineage, Member, Membership, PublicKey, SecretKey, Version,
 };
 
 use super::http::{enroll, replica_status};
@@ -151,6 +151,7 @@ fn draft(authority: PublicKey, plan: &NetworkPlan, met: &[Vec<Candidate<'_>>]) -
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
         clusters: clusters.collect::<Result<_, _>>()?,
     };
+    let genesis = genesis.starting_at(Version::LATEST);
     genesis.check().map_err(|cause| Error::Rejected(format!("network {}: {cause}", plan.name)))?;
     Ok(genesis)
 }

@@ -1,12 +1,12 @@
 //! Changes to who takes part: members, clusters and clients. Each may be repeated without harm.
 
 use super::ledger::{Draft, Registry};
-use super::{Seat, Service, keys};
+use super::{Schedule, Seat, Service, Upgrade, keys};
 use crate::codec::encode;
 use crate::limits::{MAX_CLIENTS, MAX_CLUSTERS};
 use crate::membership::check_name;
 use crate::storage::{State, StorageError};
-use crate::{Admin, Charter, ClusterId, Digest, Grant, Outcome, Round, Seal};
+use crate::{Admin, Charter, ClusterId, Digest, Grant, Outcome, Round, Seal, Version};
 
 /// Done, or the cause of refusal.
 type Verdict = Result<(), String>;
@@ -38,6 +38,7 @@ pub(super) fn execute(registry: &mut Registry, draft: &mut Draft, operation: Adm
         Admin::FinishRestore if restoring => {
             registry.directory.service = Service::Serving;
             draft.application.load(&draft.data)?;
+            draft.application.set_version(draft.version);
             Ok(())
         }
         Admin::Restore(_) | Admin::FinishRestore => Err("no restore is under way".to_owned()),
@@ -54,6 +55,23 @@ impl Registry {
             seat.membership = next;
             self.stay_busy(seal.header.round + self.window);
         }
+    }
+
+    /// Schedules the switch, and returns whether the network is now bound for that version or a later one.
+    pub(super) fn upgrade(&mut self, draft: &mut Draft, upgrade: &Upgrade) -> bool {
+        let target = self.schedule.target;
+        if upgrade.version <= target {
+            // Before the first switch there may be replicas that reject every such payload.
+            return target > Version::V1;
+        }
+        let is_next = upgrade.version <= Version::LATEST && draft.version == target;
+        if !is_next || !upgrade.is_unanimous(&self.network, &self.directory) {
+            return false;
+        }
+        self.schedule = Schedule { previous: target, target: upgrade.version, from: draft.round + self.window };
+        draft.system.put(keys::VERSION, encode(&self.schedule));
+        self.stay_busy(self.schedule.from);
+        true
     }
 
     fn stay_busy(&mut self, until: Round) {

@@ -19,6 +19,8 @@ pub(crate) const FLOOR: &[u8] = &[LOCAL, b'f'];
 /// The last executed round and the state digest. A store without it has no usable state.
 pub(crate) const HEAD: &[u8] = &[SYSTEM, b'h'];
 pub(crate) const DIRECTORY: &[u8] = &[SYSTEM, b'd'];
+/// The [`Schedule`](super::upgrade::Schedule) of versions. A store without it runs version 1.
+pub(crate) const VERSION: &[u8] = &[SYSTEM, b'v'];
 /// The first expired outcome that is still to be deleted, if the last round left any.
 pub(crate) const SWEEP: &[u8] = &[SYSTEM, b's'];
 /// The bounds of the admitted clients.

@@ -6,13 +6,13 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::ration::{Account, Ration};
-use super::{Directory, Seat, Service, admin, keys};
+use super::{Directory, Schedule, Seat, Service, admin, keys};
 use crate::codec::encode;
 use crate::limits::MAX_BUNDLE_OPERATIONS;
 use crate::storage::{Frozen, Scoped, State, StorageError, Store, Transaction, WriteSet, scoped_key};
 use crate::wire::Refusal;
 use crate::{Access, Application, Bundle, Certified, ClusterId, Digest, Genesis, Grant, Network, Outcome, Payload};
-use crate::{PublicKey, Round, Ticket, Verified, Witness};
+use crate::{PublicKey, Round, Ticket, Verified, Version, Witness};
 
 /// The most expired outcomes that one round deletes. Senders choose their expiries, so any number may share one.
 pub(super) const SWEPT_PER_ROUND: usize = 1 << 16;
@@ -38,11 +38,13 @@ pub(super) struct Registry {
     pub window: u64,
     pub directory: Directory,
     pub clients: BTreeMap<PublicKey, Access>,
+    pub schedule: Schedule,
 }
 
 /// A round's writes so far.
 pub(super) struct Draft<'a> {
     pub round: Round,
+    pub version: Version,
     pub system: Transaction<'a>,
     pub data: Transaction<'a>,
     pub application: &'a mut dyn Application,
@@ -71,8 +73,11 @@ impl Ledger {
         seats.sort_by_key(|seat| seat.membership.cluster);
         let directory = Directory { seats, busy_until: Round(0), service: Service::Pristine };
         let head = Head { round: Round(0), digest: genesis.network().id };
+        let version = genesis.version();
+        let schedule = Schedule { previous: version, target: version, from: Round(0) };
         [(keys::HEAD, encode(&head)), (keys::DIRECTORY, encode(&directory))]
             .into_iter()
+            .chain((version > Version::V1).then(|| (keys::VERSION, encode(&schedule))))
             .map(|(key, value)| (Bytes::from_static(key), Some(value.into())))
             .collect()
     }
@@ -84,15 +89,22 @@ impl Ledger {
         application: &mut dyn Application,
     ) -> Result<Option<Self>, StorageError> {
         let state = store.freeze();
-        let Some(head) = keys::load(&*state, keys::HEAD)? else {
+        let Some(head) = keys::load::<Head>(&*state, keys::HEAD)? else {
             return Ok(None);
         };
         let directory = keys::load(&*state, keys::DIRECTORY)?
             .ok_or_else(|| StorageError::Damaged("the store has no list of clusters".into()))?;
         let grants: Vec<Grant> = keys::load_all(&*state, keys::CLIENTS)?;
         let clients = grants.into_iter().map(|grant| (grant.key, grant.access)).collect();
+        let schedule: Schedule = keys::load(&*state, keys::VERSION)?.unwrap_or_default();
+        if schedule.target > Version::LATEST {
+            let (theirs, ours) = (schedule.target, Version::LATEST);
+            let cause = format!("the network runs version {theirs}, and this release supports up to version {ours}");
+            return Err(StorageError::Damaged(cause));
+        }
         application.load(&Scoped { scope: keys::APPLICATION, inner: &*state })?;
-        let registry = Registry { network: genesis.network(), window: genesis.window, directory, clients };
+        application.set_version(schedule.version_in(head.round.next()));
+        let registry = Registry { network: genesis.network(), window: genesis.window, directory, clients, schedule };
         Ok(Some(Self { registry, bundle_lifetime: genesis.bundle_lifetime, head, state }))
     }
 
@@ -109,6 +121,16 @@ impl Ledger {
     /// The clusters.
     pub fn directory(&self) -> &Directory {
         &self.registry.directory
+    }
+
+    /// Which version runs which rounds.
+    pub fn schedule(&self) -> Schedule {
+        self.registry.schedule
+    }
+
+    /// Whether `application` needs another round, even an empty one.
+    pub(crate) fn has_upkeep(&self, application: &dyn Application) -> bool {
+        !self.is_restoring() && application.has_upkeep()
     }
 
     pub(crate) fn state(&self) -> &Frozen {
@@ -183,7 +205,8 @@ impl Ledger {
         let before = self.directory().clone();
         let base = self.state.clone();
         let data = Scoped { scope: keys::APPLICATION, inner: &*base };
-        let mut draft = Draft { round, system: Transaction::new(&*base), data: Transaction::new(&data), application };
+        let (system, data) = (Transaction::new(&*base), Transaction::new(&data));
+        let mut draft = Draft { round, version: self.schedule().version_in(round), system, data, application };
         let mut executed = Executed::default();
         for certified in &ordered {
             self.execute_batch(&mut draft, &certified.batch.bundles, &mut executed)?;
@@ -195,6 +218,7 @@ impl Ledger {
         if *self.directory() != before {
             draft.system.put(keys::DIRECTORY, encode(self.directory()));
         }
+        draft.application.set_version(self.schedule().version_in(round.next()));
 
         let data = draft.data.into_writes().into_iter();
         let data = data.map(|(key, value)| (Bytes::from(scoped_key(keys::APPLICATION, &key)), value));
@@ -246,8 +270,12 @@ impl Ledger {
     fn execute_bundle(&mut self, draft: &mut Draft, bundle: &Bundle) -> Result<Outcome, StorageError> {
         let signer = bundle.signer();
         let by_authority = signer == self.registry.network.authority;
-        Ok(match bundle.payload() {
+        if by_authority && bundle.upgrade().is_some_and(|upgrade| self.registry.upgrade(draft, &upgrade)) {
+            return Ok(Outcome::Applied(Vec::new()));
+        }
+        Ok(match bundle.payload_in(draft.version) {
             Err(invalid) => Outcome::Rejected(invalid.to_string()),
+            Ok(Payload::Upgrade(_)) => Outcome::Denied,
             Ok(Payload::Admin(operation)) if by_authority => admin::execute(&mut self.registry, draft, operation)?,
             Ok(Payload::Admin(_)) => Outcome::Denied,
             Ok(_) if self.is_restoring() => Outcome::Rejected(Refusal::Restoring.to_string()),

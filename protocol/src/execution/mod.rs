@@ -11,8 +11,10 @@ mod ration;
 mod recent;
 #[cfg(test)]
 mod tests;
+mod upgrade;
 
 pub use directory::{Directory, Seat, Service};
 pub use keys::{APPLICATION, CLIENTS, REPLICATED};
 pub use ledger::{Executed, Ledger};
 pub(crate) use recent::Recent;
+pub use upgrade::{Consent, Schedule, Upgrade};

@@ -6,7 +6,7 @@ use super::{Membership, check_name};
 use crate::crypto::Purpose;
 use crate::error::{at_most, ensure};
 use crate::limits::{MAX_CLUSTERS, MAX_WINDOW};
-use crate::{Digest, Invalid, Network, PublicKey, SecretKey, Signature};
+use crate::{ClusterId, Digest, Invalid, Network, PublicKey, SecretKey, Signature, Version};
 
 /// What a network is founded with. Its digest is the network's id, so it never changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -32,6 +32,30 @@ impl Genesis {
     /// The network's identity.
     pub fn network(&self) -> Network {
         Network { id: Digest::of(self), authority: self.authority }
+    }
+
+    /// The version that the network starts at.
+    ///
+    /// Clients of version 1 check this type byte for byte, so it cannot gain a field. The id of the first cluster
+    /// carries the version instead, as a hash that an id drawn in any other way does not match.
+    pub fn version(&self) -> Version {
+        let later = (Version::V2.0..=Version::LATEST.0).map(Version);
+        let is_marked = |version: &Version| self.clusters.first().is_some_and(|it| it.cluster == self.mark(*version));
+        later.into_iter().find(is_marked).unwrap_or(Version::V1)
+    }
+
+    /// Makes the network start at `version`. From version 2 on, this sets the id of the first cluster.
+    #[must_use]
+    pub fn starting_at(mut self, version: Version) -> Self {
+        let id = self.mark(version);
+        self.clusters.iter_mut().take(1).filter(|_| version > Version::V1).for_each(|first| first.cluster = id);
+        self
+    }
+
+    fn mark(&self, version: Version) -> ClusterId {
+        let first = self.clusters.first().map(|first| (&first.name, &first.members));
+        let [a, b, c, d, e, f, g, h, ..] = Digest::of(&("hamava/founded-at", version, self.authority, first)).0;
+        ClusterId(u64::from_le_bytes([a, b, c, d, e, f, g, h]))
     }
 
     /// Whether a network can run with these settings.

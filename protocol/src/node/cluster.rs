@@ -197,11 +197,12 @@ impl Cluster {
         self.collection.follow(members);
         let round = chain.tip.next();
         let ahead = holdings.chains.iter().map(|chain| chain.tip).max().unwrap_or_default();
+        let upkeep = round == ledger.round().next() && ledger.has_upkeep(&*holdings.application);
         let agenda = Agenda {
             round,
             members,
             open: chain.lacks(round) && round <= ledger.round() + cx.window,
-            needed: round <= ahead.max(self.accused.demanded()).max(ledger.directory().busy_until),
+            needed: round <= ahead.max(self.accused.demanded()).max(ledger.directory().busy_until) || upkeep,
             pool: &self.pool,
             collection: &self.collection,
             pacing: &mut self.pacing,
