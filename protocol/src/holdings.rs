@@ -13,10 +13,14 @@ use crate::execution::{Executed, Ledger, Recent, keys};
 use crate::journal::Journal;
 use crate::membership::Ancestry;
 use crate::storage::{Log, StorageError, Store, WriteSet};
-use crate::{Application, Certified, ClusterId, Enrollment, Membership, PublicKey, Round, Seal, Verified};
+use crate::{Application, Certified, ClusterId, Config, Enrollment, Membership, PublicKey, Round, Seal, Verified};
 
 /// About what the writes of one operation take in memory, beside its own bytes.
 const OPERATION_BYTES: usize = 512;
+/// A replica is idle after this many leader timeouts without a round.
+const IDLE_TIMEOUTS: u32 = 10;
+/// What an idle replica's log may keep, however small the state is.
+const IDLE_LOG_BYTES: u64 = 8 << 20;
 
 pub(crate) struct Holdings {
     pub cluster: ClusterId,
@@ -171,9 +175,17 @@ impl Holdings {
     ///
     /// The rounds go on while the store syncs. All replicas reach this point together, so a wait would stop the cluster.
     pub fn trim(&mut self, cx: &Context, held: Option<Round>) -> Result<(), StorageError> {
+        if self.store.reclaim()?
+            && let Some(ledger) = &mut self.ledger
+        {
+            // On an idle network no later state would take this one's place.
+            ledger.refreeze(&*self.store);
+            self.recent.replace_last(ledger.state().clone());
+        }
         let executed = self.executed().unwrap_or_default();
+        let config = Config { retained_bytes: self.log_allowance(cx, held), ..cx.config.clone() };
         if self.cutting.is_none()
-            && let Some(floor) = self.journal.next_floor(&cx.config, executed, cx.window, held)
+            && let Some(floor) = self.journal.next_floor(&config, executed, cx.window, held)
         {
             self.store.apply(WriteSet::from([floor_entry(floor)]))?;
             self.store.start_sync()?;
@@ -186,6 +198,13 @@ impl Holdings {
             self.journal.cut(floor)?;
         }
         Ok(())
+    }
+
+    /// An idle replica keeps no more rounds than its state is large, since a laggard then fetches the state sooner.
+    fn log_allowance(&self, cx: &Context, held: Option<Round>) -> u64 {
+        let is_idle = held.is_none() && self.recent.unchanged_for(cx.now) >= IDLE_TIMEOUTS * cx.config.leader_timeout;
+        let state_bytes = is_idle.then(|| self.store.disk_bytes()).flatten();
+        state_bytes.map_or(u64::MAX, |bytes| bytes.max(IDLE_LOG_BYTES)).min(cx.config.retained_bytes)
     }
 
     fn cut_now(&mut self, floor: Round) -> Result<(), StorageError> {

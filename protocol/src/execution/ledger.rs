@@ -137,6 +137,11 @@ impl Ledger {
         &self.state
     }
 
+    /// Takes the same state from `store` again. Only local keys change between rounds.
+    pub(crate) fn refreeze(&mut self, store: &dyn Store) {
+        self.state = store.freeze();
+    }
+
     pub(crate) fn access(&self, key: PublicKey) -> Option<Access> {
         let registry = &self.registry;
         (key == registry.network.authority).then_some(Access::ReadWrite).or(registry.clients.get(&key).copied())

@@ -42,6 +42,18 @@ impl Recent {
         self.forget_while(|_, oldest| now.since(oldest.superseded) > keep);
     }
 
+    /// Puts an equal state in the place of the last one.
+    pub fn replace_last(&mut self, state: Frozen) {
+        if let Some(last) = self.entries.back_mut() {
+            last.state = state;
+        }
+    }
+
+    /// For how long the last state has been the last.
+    pub fn unchanged_for(&self, now: Time) -> Duration {
+        self.entries.back().map_or(Duration::ZERO, |last| now.since(last.superseded))
+    }
+
     pub fn keep_last(&mut self) {
         self.forget_while(|_, _| true);
     }

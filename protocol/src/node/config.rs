@@ -22,7 +22,7 @@ pub struct Config {
     /// How many executed rounds the log keeps for laggards, unless `retained_bytes` is reached first.
     /// It always keeps four windows.
     pub retained_rounds: u64,
-    /// How many bytes of executed rounds the log keeps for laggards.
+    /// How many bytes of executed rounds the log keeps for laggards. An idle replica with a smaller state keeps fewer.
     pub retained_bytes: u64,
     /// The size at which a snapshot's chunks are cut. Replicas vouch for the same manifest only if they agree on it.
     pub chunk_bytes: usize,

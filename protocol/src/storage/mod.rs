@@ -68,6 +68,17 @@ pub trait Store: Send {
     fn poll_sync(&mut self) -> Result<bool, StorageError> {
         Ok(true)
     }
+
+    /// Lets the store give back disk space, without waiting for that. This is called several times a second, also
+    /// when idle. Returns whether states that were frozen earlier keep files that a new one would not.
+    fn reclaim(&mut self) -> Result<bool, StorageError> {
+        Ok(false)
+    }
+
+    /// About how many bytes the store takes on a disk, if it has one.
+    fn disk_bytes(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// Where a record lies in the log. Positions grow by about the records' sizes, and are never reused while the
