@@ -42,4 +42,6 @@ pub fn hash(value: &Value) -> String {
 }
 
 #[cfg(test)]
+mod manual_tests;
+#[cfg(test)]
 mod tests;
