@@ -1,13 +1,16 @@
 //! Runs a range of seeds, or replays one with its trace. See `docs/simulation.md`.
 
+use std::fmt::Debug;
 use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::Parser;
 use hamava_protocol::simulation::{self, Fault};
-use hamava_sim::{Counters, run};
+use hamava_sim::{Counters, Family, run};
 
-const FAULTS: [Fault; 14] = [
+const FAMILIES: [Family; 4] = [Family::Storm, Family::Timely, Family::Resize, Family::Backlog];
+
+const FAULTS: [Fault; 22] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -22,6 +25,14 @@ const FAULTS: [Fault; 14] = [
     Fault::RepeatedSigners,
     Fault::ReadsIgnoreVotes,
     Fault::NoRetryTable,
+    Fault::ReadKeepsOldHigh,
+    Fault::WatchesOldestBundleOnly,
+    Fault::StallsRenewLeases,
+    Fault::NoSnapshotFromLeavers,
+    Fault::WaitsForSilentPeers,
+    Fault::StaleComplaintCounts,
+    Fault::SlowLeaderStays,
+    Fault::UpgradeWithoutConsent,
 ];
 
 /// Runs the protocol under seeded faults, and checks all that it promises.
@@ -33,6 +44,9 @@ struct Arguments {
     /// How many seeds to run.
     #[arg(long, default_value_t = 1000)]
     seeds: u64,
+    /// Skip the seeds of other families. They count towards `--seeds`.
+    #[arg(long, value_parser = |name: &str| named(name, &FAMILIES))]
+    family: Option<Family>,
     /// Run this one seed, and print every step.
     #[arg(long, conflicts_with_all = ["from", "seeds"])]
     replay: Option<u64>,
@@ -43,15 +57,15 @@ struct Arguments {
     #[arg(long, default_value_t = 1)]
     max_failures: u64,
     /// Put this fault into the protocol.
-    #[arg(long, value_parser = fault)]
+    #[arg(long, value_parser = |name: &str| named(name, &FAULTS))]
     plant: Option<Fault>,
     /// Sign with Ed25519. The runs are the same, and much slower.
     #[arg(long)]
     real_signatures: bool,
 }
 
-fn fault(name: &str) -> Result<Fault, String> {
-    FAULTS.into_iter().find(|fault| format!("{fault:?}") == name).ok_or(format!("the faults are {FAULTS:?}"))
+fn named<T: Copy + Debug>(name: &str, choices: &[T]) -> Result<T, String> {
+    choices.iter().copied().find(|choice| format!("{choice:?}") == name).ok_or(format!("the choices are {choices:?}"))
 }
 
 fn main() -> ExitCode {
@@ -60,7 +74,8 @@ fn main() -> ExitCode {
     simulation::plant(arguments.plant);
     let (first, count) = arguments.replay.map_or((arguments.from, arguments.seeds), |seed| (seed, 1));
     let (started, mut counters, mut passed, mut failed) = (Instant::now(), Counters::default(), 0u64, 0u64);
-    for seed in (first..=u64::MAX).take(count as usize) {
+    let wanted = |seed: &u64| arguments.family.is_none_or(|family| Family::of(*seed) == family);
+    for seed in (first..=u64::MAX).take(count as usize).filter(wanted) {
         let report = run(seed, arguments.replay.is_some());
         report.trace.iter().for_each(|line| println!("{line}"));
         counters.merge(&report.counters);

@@ -7,6 +7,7 @@ use hamava_protocol::wire::Request;
 use hamava_protocol::{
     Admin, Admission, Change, ChangeRequest, ClusterId, Enrollment, Epoch, Lineage, PublicKey, Role, quorum,
 };
+use hamava_protocol::{Consent, Payload, Upgrade, Version};
 
 use crate::check::Violation;
 use crate::world::AUTHORITY;
@@ -32,7 +33,8 @@ impl World {
             return None;
         }
         let number = self.hosts.iter().filter(|host| host.cluster == id).count();
-        let host = self.spawn(format!("{cluster}-{number}"), id, attacks);
+        let secret = self.dice.key();
+        let host = self.spawn(format!("{cluster}-{number}"), secret, id, attacks);
         self.begin(Job::Enroll { host, replaces: None });
         Some(host)
     }
@@ -61,7 +63,8 @@ impl World {
             self.kill(twin);
             self.hosts[twin.0].gone = true;
         }
-        let host = self.spawn(name, cluster, &[]);
+        let secret = self.dice.key();
+        let host = self.spawn(name, secret, cluster, &[]);
         self.begin(Job::Enroll { host, replaces: Some(key) });
         Some(host)
     }
@@ -71,7 +74,9 @@ impl World {
         let sponsor = self.membership(sponsor).cluster;
         let possible = !self.is_in_flux(sponsor);
         if possible {
-            let cluster = self.build(plan).cluster;
+            let (membership, secrets) = self.draft(plan);
+            let cluster = membership.cluster;
+            self.build(plan, membership, secrets);
             self.begin(Job::EnrollCluster { cluster, sponsor });
         }
         possible
@@ -87,9 +92,21 @@ impl World {
             let hosts = &self.hosts;
             self.jobs.retain(|job| job.host().is_none_or(|host| hosts[host.0].cluster != cluster));
             self.begin(Job::Unseat { cluster });
-            self.assign(AUTHORITY, [Task::Admin(Admin::RemoveCluster(cluster))]);
+            self.assign(AUTHORITY, [Task::Order(Payload::Admin(Admin::RemoveCluster(cluster)))]);
         }
         possible
+    }
+
+    /// Begins to switch the network to `version`, with the consent of every replica that there has been. The switch is
+    /// rejected if a later one joins before it executes.
+    pub fn upgrade(&mut self, version: Version) {
+        let consents = (0..self.hosts.len()).map(|host| self.consent(HostId(host), version)).collect();
+        self.assign(AUTHORITY, [Task::Order(Payload::Upgrade(Upgrade { version, consents }))]);
+    }
+
+    /// The consent of `host` to `version`.
+    pub fn consent(&self, host: HostId, version: Version) -> Consent {
+        Consent::sign(&self.network, &self.host(host).secret, version)
     }
 
     /// Whether all changes are made. A Byzantine learner need never ask to join, and may yet.
@@ -213,7 +230,8 @@ impl World {
                 if ready.count() < members.quorum() {
                     return Ok(Some(job));
                 }
-                self.assign(AUTHORITY, [Task::Admin(Admin::AddCluster(self.charter(cluster).charter))]);
+                let order = Payload::Admin(Admin::AddCluster(self.charter(cluster).charter));
+                self.assign(AUTHORITY, [Task::Order(order)]);
                 return Ok(Some(Job::Seat { cluster, sponsor }));
             }
             Job::Seat { cluster, .. } if self.is_idle(AUTHORITY) && self.serves(cluster) => "clusters added",

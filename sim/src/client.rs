@@ -4,16 +4,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
+use hamava_kv::{Changes, Command, Cursor, KvError};
 use hamava_protocol::client::{ReadStep, ReadTally, WriteTally};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::wire::{Answer, Ask, Query, Read, Refusal, Reply, Request, When};
-use hamava_protocol::{Admin, Bundle, ClusterId, Epoch, Membership, Network, Outcome, Payload, PublicKey, Round};
+use hamava_protocol::{Bundle, ClusterId, Epoch, Membership, Network, Outcome, Payload, PublicKey, Round};
 use hamava_protocol::{Seal, SecretKey};
 
+use crate::application::{Operation, Positioned};
 use crate::check::{History, Violation, ensure};
-use crate::registers::{Cell, LATEST, Put, REGISTERS};
 use crate::roster::Roster;
-use crate::{Counters, Dice};
+use crate::{Counters, Dice, workload};
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const ALIGN_AFTER: Duration = Duration::from_millis(20);
@@ -27,16 +28,20 @@ pub struct ClientId(pub(crate) usize);
 pub enum Task {
     /// Write one small value.
     Write,
-    /// Write one bundle of so many values of so many bytes.
+    /// Write one bundle of so many small values, each with so many bytes of padding.
     Bulk(usize, usize),
+    /// Have the store carry out this command.
+    Command(Command),
     /// Send the last bundle again.
     Resend,
     /// Read, linearizably.
     Read,
     /// Read without waiting.
     LocalRead,
-    /// Order an operation of the authority, under a new signature each time that it expires.
-    Admin(Admin),
+    /// Read the changes since the last time, or since the oldest that are kept.
+    Watch,
+    /// Order a payload of the authority, under a new signature each time that it expires.
+    Order(Payload),
     /// Wait.
     Pause(Duration),
 }
@@ -48,7 +53,7 @@ pub enum Finished {
     Executed(Round, Outcome),
     /// The bundle's outcome is forgotten, if it had one.
     Expired,
-    /// The read returned the value of this revision.
+    /// The read was answered at this position in the order of all commands.
     Read(u64),
 }
 
@@ -73,8 +78,8 @@ pub(crate) struct Known {
 enum Doing {
     Nothing,
     Pausing,
-    Writing { tally: WriteTally, expired: BTreeSet<PublicKey>, admin: Option<Admin> },
-    Reading { floor: Option<u64>, register: u8, tally: ReadTally, align: Align },
+    Writing { tally: WriteTally, expired: BTreeSet<PublicKey>, order: Option<Payload> },
+    Reading { floor: Option<u64>, query: hamava_kv::Query, tally: ReadTally, align: Align },
 }
 
 /// Each attempt at a read lines the members up once.
@@ -97,6 +102,10 @@ pub(crate) struct Client {
     known: BTreeMap<ClusterId, Known>,
     leader: Option<PublicKey>,
     doing: Doing,
+    /// When it began what it is doing.
+    began: Duration,
+    /// Where its watch goes on.
+    cursor: Cursor,
     /// The last bundle, with the ids of its writes.
     bundle: Option<(Bundle, Vec<u64>)>,
     nonce: u64,
@@ -116,6 +125,8 @@ impl Client {
             known: BTreeMap::new(),
             leader: None,
             doing: Doing::Nothing,
+            began: Duration::ZERO,
+            cursor: Cursor::at(1),
             bundle: None,
             nonce: 0,
             attempts: 0,
@@ -126,9 +137,14 @@ impl Client {
         self.tasks.is_empty() && matches!(self.doing, Doing::Nothing)
     }
 
+    /// When it began the request that is under way.
+    pub fn busy_since(&self) -> Option<Duration> {
+        matches!(self.doing, Doing::Writing { .. } | Doing::Reading { .. }).then_some(self.began)
+    }
+
     pub fn describe(&self, roster: &Roster) -> String {
         let doing = match &self.doing {
-            Doing::Writing { admin, .. } => format!("writing {:?} {admin:?}", self.bundle),
+            Doing::Writing { order, .. } => format!("writing {:?} {order:?}", self.bundle),
             Doing::Reading { .. } => "reading".into(),
             Doing::Nothing | Doing::Pausing => "idle".into(),
         };
@@ -154,25 +170,33 @@ impl Client {
     /// Begins the next task, unless one is under way.
     pub fn proceed(&mut self, cx: &mut Context<'_>) {
         let Some(task) = self.tasks.pop_front_if(|_| matches!(self.doing, Doing::Nothing)) else { return };
-        self.attempts = 0;
-        let writing = |admin| Doing::Writing { tally: WriteTally::default(), expired: BTreeSet::new(), admin };
+        (self.attempts, self.began) = (0, cx.now);
+        let writing = |order| Doing::Writing { tally: WriteTally::default(), expired: BTreeSet::new(), order };
         let tally = ReadTally::new(&self.known(cx.roster, self.home).members, false);
-        let register = cx.dice.pick(&[0, 1, 2, LATEST, LATEST, LATEST]);
+        let reading = |floor, query| Doing::Reading { floor, query, tally, align: Align::NotNeeded };
         self.doing = match task {
-            Task::Write | Task::Bulk(..) => {
+            Task::Write | Task::Bulk(..) | Task::Command(_) => {
                 let (count, bytes) = if let Task::Bulk(count, bytes) = task { (count, bytes) } else { (1, 0) };
-                let ids: Vec<u64> = (0..count).map(|_| cx.history.begin_write()).collect();
-                let put = |id| Put { id, register: (id % u64::from(REGISTERS)) as u8, padding: vec![0; bytes].into() };
-                self.sign(cx, &Payload::Operations(ids.iter().map(|id| encode(&put(*id)).into()).collect()), ids);
+                let ids: Vec<u64> = (0..count).map(|_| cx.history.begin_write(cx.now)).collect();
+                let operation = |&id: &u64| {
+                    let command =
+                        if let Task::Command(given) = &task { given.clone() } else { Command::Put(workload::put(id)) };
+                    encode(&Operation { id, command, padding: vec![0; bytes].into() }).into()
+                };
+                self.sign(cx, &Payload::Operations(ids.iter().map(operation).collect()), ids);
                 writing(None)
             }
-            Task::Admin(admin) => {
-                self.sign(cx, &Payload::Admin(admin.clone()), Vec::new());
-                writing(Some(admin))
+            Task::Order(payload) => {
+                self.sign(cx, &payload, Vec::new());
+                writing(Some(payload))
             }
             Task::Resend if self.bundle.is_some() => writing(None),
-            Task::Resend | Task::Read => Doing::Reading { floor: Some(0), register, tally, align: Align::NotNeeded },
-            Task::LocalRead => Doing::Reading { floor: None, register, tally, align: Align::NotNeeded },
+            Task::Resend | Task::Read => reading(Some(0), workload::query(cx.dice)),
+            Task::LocalRead => reading(None, workload::query(cx.dice)),
+            Task::Watch => {
+                let changes = Changes { from: self.cursor, keys: vec![workload::keys(cx.dice)], previous: true };
+                reading(cx.dice.chance(50).then_some(0), hamava_kv::Query::Changes(changes))
+            }
             Task::Pause(span) => {
                 (self.doing, self.wake) = (Doing::Pausing, Some(cx.now + span));
                 return;
@@ -201,7 +225,7 @@ impl Client {
                     false => Request::Await(bundle.ticket()),
                 });
             }
-            (Doing::Reading { floor, register, tally, align }, _) => {
+            (Doing::Reading { floor, query, tally, align }, _) => {
                 // Each attempt is held to all that has returned by now.
                 *floor = floor.map(|_| cx.history.floor());
                 let [local, linearizable] = fresh;
@@ -211,8 +235,8 @@ impl Client {
                     None => (local, When::AtLeast(Round(0))),
                 };
                 (*align, self.nonce) = (Align::NotNeeded, self.nonce + 1);
-                let (nonce, register, full) = (self.nonce, *register, cx.dice.below(size));
-                self.broadcast(cx, |position, _| read(nonce, when, register, position == full));
+                let (nonce, query, full) = (self.nonce, query.clone(), cx.dice.below(size));
+                self.broadcast(cx, |position, _| read(nonce, when, &query, position == full));
             }
             _ => {}
         }
@@ -224,10 +248,10 @@ impl Client {
         match &mut self.doing {
             Doing::Nothing => {}
             Doing::Pausing => self.doing = Doing::Nothing,
-            Doing::Reading { register, align: align @ Align::Due(_), .. } => {
-                let (nonce, register) = (self.nonce, *register);
+            Doing::Reading { query, align: align @ Align::Due(_), .. } => {
+                let (nonce, query) = (self.nonce, query.clone());
                 if let Align::Due(round) = std::mem::replace(align, Align::Sent) {
-                    self.broadcast(cx, |_, _| read(nonce, When::Exactly(round), register, true));
+                    self.broadcast(cx, |_, _| read(nonce, When::Exactly(round), &query, true));
                 }
                 self.wake = Some(cx.now + FIRST_RETRY);
             }
@@ -273,7 +297,7 @@ impl Client {
                 known.changes.push(seal.clone());
             }
         }
-        let busy = matches!(self.doing, Doing::Writing { .. } | Doing::Reading { .. });
+        let busy = self.busy_since().is_some();
         if self.known(cx.roster, cluster).members.epoch > before && cluster == self.home && busy {
             self.attempt(cx);
         }
@@ -299,14 +323,24 @@ impl Client {
                 let witnesses = expired.iter().filter(|key| members.contains(**key)).count();
                 (witnesses > members.faults()).then_some(Finished::Expired)
             }
-            (Doing::Reading { floor, register, tally, align }, Reply::Read(reply)) if reply.nonce == self.nonce => {
+            (Doing::Reading { floor, query, tally, align }, Reply::Read(reply)) if reply.nonce == self.nonce => {
                 match tally.add(members, from, reply) {
                     ReadStep::Done(believed) => {
                         let results: Vec<Bytes> = decode(&believed.result).unwrap_or_default();
-                        let cell = cell(results.first())?;
-                        cx.history.end_read(*floor, *register, cell)?;
+                        let told = positioned(results.first())?;
+                        match (cx.history.end_read(*floor, query, &told)?, query) {
+                            (Ok(hamava_kv::Answer::Changes(page)), _) => {
+                                cx.counters.add("watches: changes seen", page.changes.len() as u64);
+                                self.cursor = page.next;
+                            }
+                            (Err(KvError::Compacted { oldest }), hamava_kv::Query::Changes(_)) => {
+                                cx.counters.count("watches: compacted");
+                                self.cursor = Cursor::at(oldest);
+                            }
+                            _ => {}
+                        }
                         cx.counters.count(if floor.is_some() { "reads: linearizable" } else { "reads: local" });
-                        Some(Finished::Read(cell.revision))
+                        Some(Finished::Read(told.position))
                     }
                     ReadStep::Align(round) => {
                         match align {
@@ -326,11 +360,11 @@ impl Client {
     fn finish(&mut self, cx: &mut Context<'_>, finished: Finished) -> Result<(), Violation> {
         let ids = self.bundle.as_ref().map_or(&[][..], |(_, ids)| ids);
         match (std::mem::replace(&mut self.doing, Doing::Nothing), &finished) {
-            (Doing::Writing { admin: Some(admin), .. }, Finished::Expired) => self.tasks.push_front(Task::Admin(admin)),
+            (Doing::Writing { order: Some(order), .. }, Finished::Expired) => self.tasks.push_front(Task::Order(order)),
             (_, Finished::Expired) => cx.counters.count("writes: expired"),
             (_, Finished::Executed(_, Outcome::Applied(results))) => {
                 for (index, id) in ids.iter().enumerate() {
-                    cx.history.end_write(*id, Some(cell(results.get(index))?))?;
+                    cx.history.end_write(*id, Some(positioned(results.get(index))?))?;
                     cx.counters.count("writes: acknowledged");
                 }
             }
@@ -344,12 +378,12 @@ impl Client {
     }
 }
 
-fn read(nonce: u64, when: When, register: u8, full: bool) -> Request {
-    Request::Read(Read { nonce, when, query: Query::Application(vec![vec![register].into()]), full })
+fn read(nonce: u64, when: When, query: &hamava_kv::Query, full: bool) -> Request {
+    Request::Read(Read { nonce, when, query: Query::Application(vec![encode(query).into()]), full })
 }
 
-fn cell(result: Option<&Bytes>) -> Result<Cell, Violation> {
-    let cell = result.and_then(|bytes| decode(bytes).ok());
-    ensure!(cell.is_some(), Validity, "a client believed {result:?}, which the application never returns");
-    Ok(cell.unwrap_or_default())
+fn positioned(result: Option<&Bytes>) -> Result<Positioned, Violation> {
+    let told = result.and_then(|bytes| decode(bytes).ok());
+    ensure!(told.is_some(), Validity, "a client believed {result:?}, which the application never returns");
+    Ok(told.unwrap_or_default())
 }

@@ -21,6 +21,8 @@ struct Platter {
     /// How many of those a sync that was begun covers, and whether it has been asked about yet.
     syncing: (usize, bool),
     calls: u64,
+    /// The bytes that were written and not yet charged for.
+    written: u64,
     /// The first call that fails, and whether it takes effect all the same. Every later call fails too.
     failure: Option<(u64, bool)>,
 }
@@ -77,6 +79,11 @@ impl Disk {
         platter.records.front().map_or(0, |(first, _)| platter.end - first.0)
     }
 
+    /// The bytes that were written since the last call.
+    pub(crate) fn take_written(&self) -> u64 {
+        std::mem::take(&mut self.platter().written)
+    }
+
     /// The log and the store each lose an unsynced suffix of their own. Returns how many records and writes went.
     pub(crate) fn lose_power(&self, dice: &mut Dice) -> usize {
         let platter = &mut *self.platter();
@@ -109,6 +116,7 @@ impl Log for Disk {
         self.platter().call(|platter| {
             let position = Position(platter.end);
             platter.end += record.len() as u64 + 8;
+            platter.written += record.len() as u64 + 8;
             platter.records.push_back((position, Bytes::copy_from_slice(record)));
             position
         })
@@ -146,6 +154,8 @@ impl Store for Disk {
 
     fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError> {
         self.platter().call(|platter| {
+            let sizes = writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+            platter.written += sizes.sum::<usize>() as u64;
             platter.unsynced_writes.push(writes.clone());
             platter.state.apply(writes)
         })?

@@ -1,12 +1,13 @@
-//! One replica's machine: its process, its disk and its clock.
+//! One replica's machine: its process, its disk, its clock and its speed.
 
 use std::time::Duration;
 
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::{ClusterId, Config, Enrollment, Member, Node, Parts, PublicKey, Round, SecretKey, Status, Time};
 
+use crate::application::{Journal, Numbered};
 use crate::byzantine::Behaviour;
-use crate::registers::Registers;
+use crate::machine::Machine;
 use crate::{Dice, Disk};
 
 /// Names a host within its world.
@@ -45,6 +46,10 @@ impl Clock {
     }
 }
 
+pub(crate) fn member(name: &str, key: PublicKey) -> Member {
+    Member { name: name.into(), key, address: format!("{name}:7000") }
+}
+
 /// A replica and what it runs on.
 pub struct Host {
     pub(crate) name: String,
@@ -54,6 +59,7 @@ pub struct Host {
     pub(crate) disk: Disk,
     pub(crate) node: Option<Node>,
     pub(crate) clock: Clock,
+    pub(crate) machine: Machine,
     pub(crate) executed: Option<Round>,
     /// When `flush` is due. Wake-ups on the agenda for other moments are stale.
     pub(crate) wake: Option<Duration>,
@@ -79,6 +85,7 @@ impl Host {
             disk: Disk::default(),
             node: None,
             clock,
+            machine: Machine::default(),
             executed: None,
             wake: None,
             sync_time: Duration::from_millis(2),
@@ -130,16 +137,17 @@ impl Host {
     }
 
     pub(crate) fn member(&self) -> Member {
-        Member { name: self.name.clone(), key: self.key(), address: format!("{}:7000", self.name) }
+        member(&self.name, self.key())
     }
 
     pub(crate) fn status(&self, now: Duration) -> Option<Status> {
         self.node.as_ref().map(|node| node.status(self.clock.read(now)))
     }
 
-    pub(crate) fn start(&mut self, now: Duration, config: &Config) -> Result<(), StorageError> {
+    pub(crate) fn start(&mut self, now: Duration, config: &Config, journal: &Journal) -> Result<(), StorageError> {
         let Some(enrollment) = self.enrollment.clone() else { return Ok(()) };
-        let ((log, store), application) = (self.disk.open(), Box::<Registers>::default());
+        let journal = if self.is_correct() { journal.clone() } else { Journal::default() };
+        let ((log, store), application) = (self.disk.open(), Box::new(Numbered::new(journal)));
         let parts = Parts { config: config.clone(), key: self.secret.clone(), enrollment, log, store, application };
         self.node = Some(Node::open(parts, self.clock.read(now))?);
         Ok(())
@@ -147,5 +155,6 @@ impl Host {
 
     pub(crate) fn stop(&mut self) {
         (self.node, self.executed, self.wake, self.links) = (None, None, None, 0);
+        self.machine.reset();
     }
 }

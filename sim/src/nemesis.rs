@@ -5,11 +5,14 @@
 
 use std::time::Duration;
 
-use hamava_protocol::{Phase, Vote};
+use hamava_kv::Command;
+use hamava_protocol::{Phase, Version, Vote};
 
 use crate::agenda::Agenda;
 use crate::check::Violation;
-use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Task, Weather, World, vote_in};
+use crate::workload::{self, LEASES};
+use crate::world::AUTHORITY;
+use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Speed, Task, Weather, World, vote_in};
 
 #[derive(Clone, Copy, Debug)]
 enum Trouble {
@@ -18,6 +21,7 @@ enum Trouble {
     CrashCluster,
     DiskFailure,
     SlowDisk,
+    SlowMachine,
     Isolate,
     Partition,
     CutRegion,
@@ -33,7 +37,7 @@ enum Trouble {
     RemoveCluster,
 }
 
-const TROUBLES: [Trouble; 18] = {
+const TROUBLES: [Trouble; 19] = {
     use Trouble::*;
     [
         Crash,
@@ -41,6 +45,7 @@ const TROUBLES: [Trouble; 18] = {
         CrashCluster,
         DiskFailure,
         SlowDisk,
+        SlowMachine,
         Isolate,
         Partition,
         CutRegion,
@@ -83,6 +88,7 @@ enum Act {
     Restart(HostId),
     Lift(RuleId),
     Calm,
+    Upgrade,
 }
 
 struct Nemesis<'a> {
@@ -107,6 +113,9 @@ pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> 
         at = if dice.chance(35) { at + dice.millis(0..=300) } else { dice.millis(0..=length.as_millis() as u64) };
         acts.add(at, Act::Begin(dice.pick(&troubles)));
     }
+    if world.plan.version < Version::LATEST && dice.chance(50) {
+        acts.add(dice.millis(0..=length.as_millis() as u64 / 2), Act::Upgrade);
+    }
     let mut nemesis = Nemesis { world, dice, acts, clients: Vec::new(), added: 0 };
     nemesis.load(length);
     while let Some(act) = nemesis.acts.next(length) {
@@ -120,28 +129,29 @@ pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> 
     }
     // What has not begun by now would only run in fair weather.
     for client in nemesis.clients {
-        nemesis.world.clients[client.0].tasks.clear();
+        nemesis.world.cancel(client);
     }
     Ok(())
 }
 
 impl Nemesis<'_> {
     fn load(&mut self, length: Duration) {
+        if self.dice.chance(10) {
+            let limit = Command::Configure { quota_bytes: None, history_bytes: Some(100) };
+            self.world.assign(AUTHORITY, [Task::Command(limit)]);
+        }
         for _ in 0..self.dice.within(2..=4) {
             let cluster = self.cluster();
             let own_key = self.dice.chance(15);
             let client = if own_key { self.world.admitted_client(&cluster) } else { self.world.client(&cluster) };
             self.world.clients[client.0].roams = true;
             let (count, writes) = (self.dice.within(3..=10), self.dice.pick(&[15, 60, 90]));
+            if self.dice.chance(10) {
+                self.world.assign(client, workload::lease(self.dice.pick(&LEASES), self.dice.pick(&[2, 3])));
+            }
             for _ in 0..count {
                 let pause = Task::Pause(self.dice.millis(0..=2 * length.as_millis() as u64 / count));
-                let task = match (self.dice.chance(writes), self.dice.below(8)) {
-                    (true, 0) => Task::Bulk(3, 100),
-                    (true, 1) => Task::Resend,
-                    (true, _) => Task::Write,
-                    (false, 0) => Task::LocalRead,
-                    (false, _) => Task::Read,
-                };
+                let task = workload::task(&mut self.dice, writes);
                 let hurried = self.dice.chance(30);
                 self.world.assign(client, (!hurried).then_some(pause).into_iter().chain([task]));
             }
@@ -229,6 +239,7 @@ impl Nemesis<'_> {
                 self.world.restart(host)?;
             }
             Act::Lift(rule) => self.world.lift(rule),
+            Act::Upgrade => self.world.upgrade(Version::LATEST),
             Act::Calm => self.world.set_weather(Weather::default()),
         }
         Ok(())
@@ -253,6 +264,14 @@ impl Nemesis<'_> {
             }
             Trouble::DiskFailure => self.fail_disk(victim),
             Trouble::SlowDisk => self.world.set_sync_time(victim, self.dice.millis(20..=600)),
+            Trouble::SlowMachine => {
+                let speed = match self.dice.below(3) {
+                    0 => Speed { signature: self.dice.millis(2..=30), ..Speed::default() },
+                    1 => Speed { disk: self.dice.within(2_000..=50_000), ..Speed::default() },
+                    _ => Speed { link: self.dice.within(2_000..=50_000), ..Speed::default() },
+                };
+                self.world.set_speed(victim, speed);
+            }
             Trouble::Isolate | Trouble::Partition | Trouble::CutRegion => {
                 let side = match trouble {
                     Trouble::Isolate => victim.bit(),

@@ -1,6 +1,6 @@
 //! The shape of a simulated network.
 
-use hamava_protocol::{Config, Engine, quorum};
+use hamava_protocol::{Config, Engine, Version, quorum};
 
 use crate::{Attack, Dice};
 
@@ -30,6 +30,11 @@ impl ClusterPlan {
         self
     }
 
+    /// How many of its replicas are Byzantine.
+    pub(crate) fn liars(&self) -> usize {
+        (0..self.size).filter(|position| self.attacks.iter().any(|(liar, _)| liar == position)).count()
+    }
+
     pub(crate) fn random(name: &str, size: usize, hostile: bool, dice: &mut Dice) -> Self {
         let mut cluster = Self::new(name, size, dice.pick(&[Engine::HotStuff, Engine::BftSmart]));
         let most = quorum::faults(size);
@@ -56,6 +61,8 @@ pub struct Plan {
     pub seed: u64,
     /// The clusters.
     pub clusters: Vec<ClusterPlan>,
+    /// The version that it is founded at.
+    pub version: Version,
     /// The window.
     pub window: u64,
     /// For how many rounds a bundle may live.
@@ -75,7 +82,17 @@ impl Plan {
     pub fn new(clusters: impl IntoIterator<Item = ClusterPlan>) -> Self {
         let config = Config { retained_rounds: 8, chunk_bytes: 512, queue_bytes: 64 << 10, ..Config::default() };
         let clusters = clusters.into_iter().collect();
-        Self { seed: 0, clusters, window: 2, bundle_lifetime: 256, config, drift: 0, encoded: true, traced: false }
+        Self {
+            seed: 0,
+            clusters,
+            version: Version::LATEST,
+            window: 2,
+            bundle_lifetime: 256,
+            config,
+            drift: 0,
+            encoded: true,
+            traced: false,
+        }
     }
 
     /// Mostly small networks, since a message costs the same in any, and few replicas meet in more ways.
@@ -91,10 +108,11 @@ impl Plan {
         });
         let mut plan = Self::new(clusters);
         plan.seed = dice.roll();
+        plan.version = dice.pick(&[Version::V1, Version::V2]);
         plan.window = dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4, 8]);
         plan.bundle_lifetime = plan.window * dice.pick(&[4, 16, 256]);
         plan.config.retained_rounds = dice.pick(&[1, 1, 8, 1000]);
-        plan.config.chunk_bytes = dice.pick(&[200, 1000, 1 << 20]);
+        plan.config.chunk_bytes = dice.pick(&[400, 2000, 1 << 20]);
         plan.config.batch_operations = dice.pick(&[1, 3, usize::MAX]);
         plan.drift = dice.pick(&[0, 1, 25]);
         plan.encoded = dice.chance(3);

@@ -2,8 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::nemesis::storm;
-use crate::{Counters, Dice, Plan, Property, Violation, World};
+use crate::{Counters, Dice, Family, Plan, Property, Violation, World};
 
 /// What a run came to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,19 +17,19 @@ pub struct Report {
     pub trace: Vec<String>,
 }
 
-/// Founds the network that `seed` draws, runs its storm and settles it. The same seed gives the same run, step for
+/// Founds the network that `seed` draws, runs its scenario and settles it. The same seed gives the same run, step for
 /// step, whether or not it is traced and whether or not signatures are cheap.
 pub fn run(seed: u64, traced: bool) -> Report {
-    let mut dice = Dice::new(seed);
-    let plan = Plan { traced, ..Plan::random(&mut dice) };
+    let (mut dice, family) = (Dice::new(seed), Family::of(seed));
+    let plan = Plan { traced, ..family.plan(&mut dice) };
     let mut world = match World::new(plan.clone()) {
         Ok(world) => world,
         Err(violation) => {
             return Report { seed, violation: Some(violation), counters: Counters::default(), trace: vec![] };
         }
     };
-    world.note(|| format!("{plan:?}"));
-    let outcome = catch_unwind(AssertUnwindSafe(|| storm(&mut world, dice).and_then(|()| world.settle())));
+    world.note(|| format!("{family:?} {plan:?}"));
+    let outcome = catch_unwind(AssertUnwindSafe(|| family.run(&mut world, dice).and_then(|()| world.settle())));
     let violation = outcome.map(Result::err).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Some(Violation { property: Property::Soundness, detail: format!("panic: {}", message.unwrap_or_default()) })

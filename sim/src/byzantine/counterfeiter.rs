@@ -2,18 +2,20 @@
 //! covers those signatures, so a spoilt bundle passes for the true one wherever it is not checked.
 
 use bytes::Bytes;
+use hamava_kv::Command;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::wire::{Answer, BftSmart, Consensus, HotStuff, Message};
 use hamava_protocol::{Batch, Bundle, Payload, PublicKey};
 
 use super::{Behaviour, Means, proposal};
-use crate::registers::Put;
+use crate::application::Operation;
+use crate::workload;
 
 pub(super) struct Counterfeiter;
 
 /// A write that no client asked for, under the authority's name and this replica's signature.
 pub(super) fn counterfeit(means: &mut Means<'_>) -> Bundle {
-    let put = Put { id: u64::MAX, register: 0, padding: Bytes::new() };
+    let put = Operation { id: u64::MAX, command: Command::Put(workload::put(0)), padding: Bytes::new() };
     let (payload, expiry) = (Payload::Operations(vec![encode(&put).into()]), means.roster.executed + 4);
     let mut bytes = encode(&Bundle::sign(means.network, means.key, means.dice.roll().into(), expiry, &payload));
     bytes[..32].copy_from_slice(&means.network.authority.0);

@@ -1,18 +1,19 @@
 //! A replica that answers clients first and falsely. All liars tell the same lies, so that theirs add up.
 
 use bytes::Bytes;
+use hamava_kv::{Answer, QueryResult};
 use hamava_protocol::codec::encode;
 use hamava_protocol::wire::{Answered, ReadReply, Refusal, Reply, Request};
 use hamava_protocol::{Caller, Digest, Outcome, Round, Ticket};
 
 use super::{Behaviour, Means};
-use crate::registers::Cell;
+use crate::application::Positioned;
 
 pub(super) struct Liar;
 
 fn about_write(means: &Means<'_>, ticket: Ticket) -> Reply {
     let (epoch, leader, round) = (means.members().epoch, means.key.public(), means.roster.executed.next());
-    let invented = Bytes::from(encode(&Cell { revision: 1 << 40, id: 0, register: 0 }));
+    let invented = Bytes::from(encode(&Positioned { position: 1 << 40, result: Bytes::new() }));
     match ticket.id.0[0] % 3 {
         0 => Reply::Executed { ticket, round, outcome: Outcome::Applied(vec![invented]), epoch, leader },
         1 => Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader },
@@ -25,9 +26,11 @@ impl Behaviour for Liar {
         let lie = match &request {
             Request::Submit(bundle) => about_write(means, bundle.ticket()),
             Request::Await(ticket) => about_write(means, *ticket),
-            // The empty register, which a correct laggard may confirm.
+            // A key of the empty store, which a correct laggard may confirm.
             Request::Read(read) if read.nonce % 2 == 0 => {
-                let result = Bytes::from(encode(&vec![Bytes::from(encode(&Cell::default()))]));
+                let empty = encode(&QueryResult::Ok(Answer::Get(None))).into();
+                let result =
+                    Bytes::from(encode(&vec![Bytes::from(encode(&Positioned { position: 0, result: empty }))]));
                 let (round, digest) = (Round(u64::MAX), Digest::of_bytes(&result));
                 let answer = Ok(Answered { round, high: Round(0), digest, result: Some(result), estimate: 0 });
                 Reply::Read(ReadReply { nonce: read.nonce, epoch: means.members().epoch, answer })

@@ -8,16 +8,20 @@ mod boaster;
 mod censor;
 mod complainer;
 mod counterfeiter;
+mod delayer;
 mod deserter;
 mod equivocator;
 mod false_donor;
+mod flooder;
 mod forger;
+mod late_complainer;
 mod liar;
 mod mute;
 mod replayer;
 mod saboteur;
 mod selective_forwarder;
 mod stale_aggregator;
+mod starver;
 mod twin;
 mod withholder;
 
@@ -28,8 +32,8 @@ use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, Reply, Reque
 use hamava_protocol::{Ballot, Batch, Caller, ClusterId, Digest, Link, Membership, Network, Phase, PublicKey};
 use hamava_protocol::{SecretKey, Slot, Vote};
 
-use crate::Dice;
 use crate::roster::Roster;
+use crate::{Dice, Plan};
 
 /// A way in which a replica departs from the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,11 +72,21 @@ pub enum Attack {
     Mute,
     /// Stops for good, halfway through some step.
     Desert,
+    /// Gives its cluster so many valid bundles of its own, and as leader keeps all others waiting behind them.
+    Flood(u32),
+    /// As leader, holds each proposal for so many percent of the timeout.
+    DelayProposals(u32),
+    /// As leader, keeps other clusters waiting again and again, for just less than their timeout.
+    DelayExports,
+    /// Offers rounds to laggards, and gives them late or never.
+    StarveCatchUp,
+    /// As leader, provokes a complaint against another cluster, and replays it once it is out of date.
+    ComplainLate,
 }
 
 impl Attack {
     /// Every attack.
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 22] = [
         Self::Twins,
         Self::Equivocate,
         Self::VoteForAnything,
@@ -90,6 +104,11 @@ impl Attack {
         Self::Replay,
         Self::Mute,
         Self::Desert,
+        Self::Flood(16),
+        Self::DelayProposals(85),
+        Self::DelayExports,
+        Self::StarveCatchUp,
+        Self::ComplainLate,
     ];
 
     /// `salt` chooses the variant and the victims. Twins share it, and differ in `twin`.
@@ -113,6 +132,11 @@ impl Attack {
             Self::Replay => Box::new(replayer::Replayer::default()),
             Self::Mute => Box::new(mute::Mute(whim)),
             Self::Desert => Box::new(deserter::Deserter::new(whim)),
+            Self::Flood(bundles) => Box::new(flooder::Flooder::new(bundles)),
+            Self::DelayProposals(percent) => Box::new(delayer::ProposalDelayer::new(percent)),
+            Self::DelayExports => Box::new(delayer::ExportDelayer(whim)),
+            Self::StarveCatchUp => Box::new(starver::Starver::new(whim)),
+            Self::ComplainLate => Box::new(late_complainer::LateComplainer::default()),
         }
     }
 }
@@ -143,12 +167,15 @@ pub(crate) trait Behaviour {
 pub(crate) struct Means<'a> {
     pub now: Duration,
     pub network: &'a Network,
+    pub plan: &'a Plan,
     pub key: &'a SecretKey,
     pub cluster: ClusterId,
     pub roster: &'a Roster,
     pub dice: &'a mut Dice,
     /// Messages of its own making.
     pub messages: Vec<(PublicKey, Message)>,
+    /// Messages that it sends later, each with its time.
+    pub held: Vec<(Duration, PublicKey, Message)>,
     /// Replies of its own making.
     pub replies: Vec<(Link, Reply)>,
 }
@@ -166,6 +193,16 @@ impl<'a> Means<'a> {
     fn tell(&mut self, cluster: ClusterId, message: &Message) {
         let others = self.roster.newest(cluster).keys().filter(|key| *key != self.key.public());
         self.messages.extend(others.map(|key| (key, message.clone())));
+    }
+
+    /// Sends `message` at `until`. Returns what goes through now, which is nothing.
+    fn hold(&mut self, until: Duration, to: PublicKey, message: Message) -> Option<Message> {
+        self.held.push((until, to, message));
+        None
+    }
+
+    fn is_remote(&self, key: PublicKey) -> bool {
+        self.roster.cluster_of(key) != Some(self.cluster)
     }
 
     fn any_member(&mut self, cluster: ClusterId) -> PublicKey {

@@ -2,12 +2,16 @@
 
 mod events;
 mod history;
+mod model;
+mod progress;
 mod votes;
 
 use std::fmt;
 
 pub(crate) use events::Events;
 pub(crate) use history::History;
+pub use progress::Bounds;
+pub(crate) use progress::Progress;
 pub(crate) use votes::Votes;
 
 /// Something that the protocol promises.
@@ -29,6 +33,10 @@ pub enum Property {
     Durability,
     /// Writes and linearizable reads take effect between their start and their end.
     Linearizability,
+    /// Each command, read and watch gives what the model of the store gives at its place in the order.
+    Semantics,
+    /// A lease lasts for its time to live, and within [`Bounds`] it ends once nobody renews it.
+    Leases,
     /// Queues, buffers and messages stay within their bounds.
     BoundedMemory,
     /// No correct replica or client is rejected as faulty.
@@ -37,7 +45,9 @@ pub enum Property {
     Soundness,
     /// Once the faults heal, every request and every change completes, and all correct members catch up.
     Progress,
-    /// A leader is replaced only for a cause. Scripts check this, since only they know that there was none.
+    /// While the network is timely, requests complete and laggards catch up within [`Bounds`], whatever liars do.
+    Timeliness,
+    /// While the network is timely, a correct leader is not replaced.
     Stability,
 }
 

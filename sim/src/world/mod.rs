@@ -5,19 +5,22 @@ mod step;
 
 use std::time::Duration;
 
+use hamava_kv::LeaseId;
 use hamava_protocol::wire::{Message, Request};
 use hamava_protocol::{Access, Admin, Charter, ClusterId, Enrollment, Genesis, Grant, Lineage, Link, Membership};
-use hamava_protocol::{Network, SecretKey, Status, quorum};
+use hamava_protocol::{Network, Payload, SecretKey, Status, Version, quorum};
 
 use crate::agenda::Agenda;
+use crate::application::Journal;
 use crate::authority::Job;
-use crate::check::{Events, History, Violation, Votes, ensure};
+use crate::check::{Events, History, Progress, Violation, Votes, ensure};
 use crate::client::Client;
-use crate::host::Clock;
+use crate::host::{Clock, member};
 use crate::roster::Roster;
 use crate::wires::Wires;
 use crate::{
-    Attack, ClientId, ClusterPlan, Counters, Dice, Finished, Host, HostId, Packet, Plan, RuleId, Task, Weather,
+    Attack, Bounds, ClientId, ClusterPlan, Counters, Dice, Finished, Host, HostId, Packet, Plan, RuleId, Speed, Task,
+    Weather,
 };
 use step::Happening;
 
@@ -40,7 +43,9 @@ pub struct World {
     wires: Wires,
     events: Events,
     votes: Votes,
+    journal: Journal,
     history: History,
+    progress: Option<Progress>,
     trace: Option<Vec<String>>,
 }
 
@@ -71,11 +76,18 @@ impl World {
             wires: Wires::default(),
             events: Events::default(),
             votes: Votes::default(),
-            history: History::default(),
+            journal: Journal::default(),
+            history: History::new(plan.drift),
+            progress: None,
             trace: plan.traced.then(Vec::new),
             plan,
         };
-        world.genesis.clusters = world.plan.clusters.clone().iter().map(|cluster| world.build(cluster)).collect();
+        let plans = world.plan.clusters.clone();
+        let (clusters, secrets): (_, Vec<_>) = plans.iter().map(|plan| world.draft(plan)).unzip();
+        world.genesis = Genesis { clusters, ..world.genesis }.starting_at(world.plan.version);
+        for ((plan, membership), secrets) in plans.iter().zip(world.genesis.clusters.clone()).zip(secrets) {
+            world.build(plan, membership, secrets);
+        }
         world.network = world.genesis.network();
         for cluster in world.roster.open.clone() {
             let enrollment = Enrollment { lineage: world.charter(cluster), admission: None, sponsor: None };
@@ -88,27 +100,29 @@ impl World {
         Ok(world)
     }
 
-    /// Makes the hosts of a cluster, which wait to be enrolled.
-    pub(crate) fn build(&mut self, plan: &ClusterPlan) -> Membership {
-        let cluster = ClusterId(self.dice.roll());
-        let hosts: Vec<HostId> = (0..plan.size)
-            .map(|position| {
-                let own = plan.attacks.iter().filter(|(liar, _)| *liar == position).map(|(_, attack)| *attack);
-                self.spawn(format!("{}-{position}", plan.name), cluster, &own.collect::<Vec<Attack>>())
-            })
-            .collect();
-        let liars = hosts.iter().filter(|host| !self.host(**host).is_correct()).count();
-        assert!(liars <= quorum::faults(plan.size), "{} has more than f Byzantine replicas", plan.name);
-        let members = hosts.iter().map(|host| self.host(*host).member()).collect();
-        let membership = Membership::new(cluster, plan.name.clone(), plan.engine, members).expect("a plan is valid");
-        self.roster.add_membership(membership.clone());
-        self.roster.open.push(cluster);
-        membership
+    /// Draws a cluster's id and keys.
+    pub(crate) fn draft(&mut self, plan: &ClusterPlan) -> (Membership, Vec<SecretKey>) {
+        assert!(plan.liars() <= quorum::faults(plan.size), "{} has more than f Byzantine replicas", plan.name);
+        let secrets: Vec<SecretKey> = (0..plan.size).map(|_| self.dice.key()).collect();
+        let named =
+            |(position, secret): (usize, &SecretKey)| member(&format!("{}-{position}", plan.name), secret.public());
+        let (id, members) = (ClusterId(self.dice.roll()), secrets.iter().enumerate().map(named).collect());
+        (Membership::new(id, plan.name.clone(), plan.engine, members).expect("a plan is valid"), secrets)
     }
 
-    /// Makes a host with a fresh key, or two if it is to be twins.
-    pub(crate) fn spawn(&mut self, name: String, cluster: ClusterId, attacks: &[Attack]) -> HostId {
-        let (first, secret, salt) = (HostId(self.hosts.len()), self.dice.key(), self.dice.roll());
+    /// Makes the hosts of a drafted cluster, which wait to be enrolled.
+    pub(crate) fn build(&mut self, plan: &ClusterPlan, membership: Membership, secrets: Vec<SecretKey>) {
+        for (position, (member, secret)) in membership.members.iter().zip(secrets).enumerate() {
+            let own = plan.attacks.iter().filter(|(liar, _)| *liar == position).map(|(_, attack)| *attack);
+            self.spawn(member.name.clone(), secret, membership.cluster, &own.collect::<Vec<Attack>>());
+        }
+        self.roster.open.push(membership.cluster);
+        self.roster.add_membership(membership);
+    }
+
+    /// Makes a host, or two if it is to be twins.
+    pub(crate) fn spawn(&mut self, name: String, secret: SecretKey, cluster: ClusterId, attacks: &[Attack]) -> HostId {
+        let (first, salt) = (HostId(self.hosts.len()), self.dice.roll());
         for twin in 0..1 + usize::from(attacks.contains(&Attack::Twins)) {
             let clock = Clock::new(self.now(), self.plan.drift, &mut self.dice);
             let mut host = Host::new(name.clone(), cluster, secret.clone(), clock);
@@ -212,7 +226,7 @@ impl World {
             return Ok(());
         }
         host.clock = Clock::new(now, self.plan.drift, &mut self.dice);
-        if let Err(error) = host.start(now, &self.plan.config) {
+        if let Err(error) = host.start(now, &self.plan.config, &self.journal) {
             ensure!(host.disk.has_failed(), Soundness, "{} does not start: {error}", host.name);
         }
         let Some(status) = host.status(now) else { return Ok(()) };
@@ -224,12 +238,32 @@ impl World {
         self.note(|| format!("{name} starts as {:?} at {:?}", status.role, status.executed));
         self.hosts.iter_mut().for_each(|other| other.links &= !id.bit());
         self.wake(id, now);
-        Ok(())
+        self.check_journal()
     }
 
     /// Sets how long a host's disk takes to sync. Inputs gather meanwhile.
     pub fn set_sync_time(&mut self, host: HostId, time: Duration) {
         self.hosts[host.0].sync_time = time;
+    }
+
+    /// Sets how fast a host computes, writes and sends.
+    pub fn set_speed(&mut self, host: HostId, speed: Speed) {
+        self.hosts[host.0].machine.speed = speed;
+    }
+
+    /// Holds the network to `bounds` from now on, or to none.
+    pub fn require(&mut self, bounds: Option<Bounds>) {
+        self.progress = bounds.map(|bounds| Progress::new(bounds, self.now()));
+    }
+
+    /// The highest version that a correct replica executes.
+    pub fn version(&self) -> Version {
+        self.journal.version()
+    }
+
+    /// Whether the lease was granted and has not ended.
+    pub fn has_lease(&self, id: LeaseId) -> bool {
+        self.history.leases().contains_key(&id)
     }
 
     /// Sets how the network treats every message.
@@ -254,7 +288,7 @@ impl World {
 
     /// Delivers a message now, past all rules. Scripts use it to deliver one that they held back.
     pub fn deliver(&mut self, from: HostId, to: HostId, message: Message) {
-        self.agenda.add(self.now(), Happening::Message(from, to, message));
+        self.agenda.add(self.now(), Happening::Message(from, to, 0, message));
     }
 
     /// A new client of `cluster`, with the authority's key.
@@ -269,7 +303,7 @@ impl World {
         let (id, key) = (self.client(cluster), self.dice.key());
         let grant = Grant { key: key.public(), name: format!("client-{}", id.0), access: Access::ReadWrite };
         self.clients[id.0].key = key;
-        self.assign(AUTHORITY, [Task::Admin(Admin::AdmitClient(grant))]);
+        self.assign(AUTHORITY, [Task::Order(Payload::Admin(Admin::AdmitClient(grant)))]);
         id
     }
 
@@ -282,6 +316,11 @@ impl World {
     pub fn assign(&mut self, client: ClientId, tasks: impl IntoIterator<Item = Task>) {
         self.clients[client.0].tasks.extend(tasks);
         self.with_client(client, |client, cx| client.proceed(cx));
+    }
+
+    /// Takes from a client the tasks that it has not begun.
+    pub fn cancel(&mut self, client: ClientId) {
+        self.clients[client.0].tasks.clear();
     }
 
     /// What a client's tasks came to, pauses aside.

@@ -3,12 +3,13 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use hamava_protocol::{Outcome, Role};
+use hamava_protocol::codec::{decode, encode};
+use hamava_protocol::{Application, Outcome, Role};
 
 use super::World;
+use crate::application::{Journal, Numbered, Positioned};
 use crate::check::{Violation, ensure};
-use crate::registers::{Cell, journal};
-use crate::{ClientId, Finished, HostId, Task};
+use crate::{ClientId, Finished, HostId, Speed, Task};
 
 /// How long any one thing may take. Timeouts grow while leaders fail, so it is many times the leader's timeout.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -43,21 +44,23 @@ impl World {
         self.run_until("the authority is done", Self::changes_are_made)
     }
 
-    /// Mends the network and the disks, and starts every replica that is down. Byzantine ones stay Byzantine.
+    /// Mends the network and the machines, and starts every replica that is down. Byzantine ones stay Byzantine.
     pub fn heal(&mut self) -> Result<(), Violation> {
         self.note(|| "all faults heal".into());
         self.wires.heal();
         self.hosts().into_iter().try_for_each(|host| {
             self.host(host).disk.repair();
             self.set_sync_time(host, Duration::from_millis(2));
+            self.set_speed(host, Speed::default());
             self.restart(host)
         })
     }
 
     /// Heals, and waits until all that was begun is done, every cluster has served a new write and a new read, every
-    /// correct member has caught up and every correct leaver is released. Then checks all that clients were told, and
-    /// returns the last revision.
+    /// correct member has caught up and every correct leaver is released. Then checks what each member stores, and
+    /// returns how many commands were executed.
     pub fn settle(&mut self) -> Result<u64, Violation> {
+        self.require(None);
         self.heal()?;
         let done = |world: &Self| world.changes_are_made() && world.clients.iter().all(|client| client.is_idle());
         self.poll_until("clients and the authority are done", done)?;
@@ -70,7 +73,7 @@ impl World {
             }
             self.assign(client, [Task::Read]);
         }
-        let (members, round) = (self.correct_members(), self.roster.executed);
+        let (members, round, floor) = (self.correct_members(), self.roster.executed, self.history.floor());
         self.poll_until("all correct members have caught up", |world| {
             let serves = |host: &HostId| world.status(*host).role == Role::Member;
             let level = |host: &HostId| world.host(*host).executed >= Some(round);
@@ -79,17 +82,15 @@ impl World {
         self.poll_until("all correct leavers are released", |world| {
             !world.hosts().into_iter().any(|host| world.lingers(host))
         })?;
-        let journal = self.journal(members[0]);
         for host in members {
-            ensure!(self.journal(host) == journal, Agreement, "{} has another journal", self.host(host).name);
             let status = self.status(host);
             self.events.resumed(&self.host(host).name, status.executed.unwrap_or_default(), status.digest)?;
+            self.check_store(host, floor)?;
         }
-        self.history.check(&journal)?;
-        Ok(journal.len() as u64)
+        Ok(self.history.executed())
     }
 
-    fn correct_members(&self) -> Vec<HostId> {
+    pub(super) fn correct_members(&self) -> Vec<HostId> {
         let keys = self.roster.open.iter().flat_map(|cluster| self.roster.newest(*cluster).keys());
         keys.map(|key| self.roster.hosts(key)[0]).filter(|host| self.host(*host).is_correct()).collect()
     }
@@ -101,9 +102,17 @@ impl World {
         has_left && host.is_correct() && self.roster.open.contains(&host.cluster)
     }
 
-    fn journal(&self, host: HostId) -> Vec<Cell> {
-        let state = self.host(host).node.as_ref().and_then(|node| node.application_state());
-        state.map(|state| journal(&*state)).unwrap_or_default()
+    /// A member's keys and history are the model's, at a position that covers all that was acknowledged by `floor`.
+    fn check_store(&self, host: HostId, floor: u64) -> Result<(), Violation> {
+        let host = self.host(host);
+        let state = host.node.as_ref().and_then(|node| node.application_state()).expect("it has caught up");
+        for query in self.history.queries_for_all() {
+            let answers = Numbered::new(Journal::default()).query(&*state, &[encode(&query).into()]);
+            let answer: Positioned = decode(&answers.expect("memory does not fail")[0]).expect("the wrapper made it");
+            ensure!(answer.position >= floor, Durability, "{} lacks position {floor}", host.name);
+            self.history.check_answer(&query, &answer).map(drop)?;
+        }
+        Ok(())
     }
 
     /// Where every replica, client and change stands.

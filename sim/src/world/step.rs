@@ -6,13 +6,14 @@ use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::wire::{Message, Reply, Request};
-use hamava_protocol::{Caller, Event, Link, Output, Peer, PublicKey};
+use hamava_protocol::{Bundle, Caller, Event, Link, Output, Peer, PublicKey};
 
 use super::World;
 use crate::byzantine::{Behaviour, Means};
 use crate::check::{Violation, ensure};
 use crate::client::{Client, Context};
-use crate::{ClientId, HostId, Kind, Packet};
+use crate::machine::signatures;
+use crate::{ClientId, Host, HostId, Kind, Packet};
 
 /// How often the authority and the Byzantine replicas act unprompted.
 const TICK: Duration = Duration::from_millis(250);
@@ -22,7 +23,10 @@ const MAX_SPINS: u32 = 10_000;
 const BUFFER_SLACK: usize = 256 << 10;
 
 pub(super) enum Happening {
-    Message(HostId, HostId, Message),
+    /// With its size in bytes.
+    Message(HostId, HostId, usize, Message),
+    /// A Byzantine replica sends what it has held back.
+    Release(HostId, PublicKey, Message),
     Request(ClientId, HostId, Request),
     Reply(HostId, ClientId, Reply),
     Flush(HostId),
@@ -49,7 +53,11 @@ impl World {
     fn step(&mut self, happening: Happening) -> Result<(), Violation> {
         let now = self.now();
         match happening {
-            Happening::Message(from, to, message) => self.receive(from, to, message),
+            Happening::Message(from, to, bytes, message) => self.receive(from, to, bytes, message),
+            Happening::Release(from, to, message) => {
+                self.transmit(from, to, message);
+                Ok(())
+            }
             Happening::Request(client, to, request) => self.serve(client, to, request),
             Happening::Reply(from, client, reply) => {
                 let from = self.host(from).key();
@@ -77,7 +85,25 @@ impl World {
         }
         let sample = HostId(self.dice.below(self.hosts.len()));
         self.check_memory(sample)?;
+        self.check_progress()
+            .map_err(|late| Violation { detail: format!("{}\n{}", late.detail, self.describe()), ..late })?;
         self.advance_jobs()
+    }
+
+    fn check_progress(&mut self) -> Result<(), Violation> {
+        let members = if self.progress.is_some() { self.correct_members() } else { Vec::new() };
+        let (now, Some(progress)) = (self.agenda.now(), &mut self.progress) else { return Ok(()) };
+        progress.check_requests(now, &self.roster, &self.clients)?;
+        progress.check_leases(now, &self.history)?;
+        progress.check_laggards(now, &members.iter().map(|host| &self.hosts[host.0]).collect::<Vec<&Host>>())
+    }
+
+    pub(super) fn check_journal(&mut self) -> Result<(), Violation> {
+        for step in self.journal.take() {
+            self.note(|| format!("the store executes {step:?}"));
+            self.history.observe(self.agenda.now(), &mut self.counters, step)?;
+        }
+        Ok(())
     }
 
     /// A replica may hold its queue of bundles and what the other members forward from theirs, and two windows of
@@ -96,13 +122,14 @@ impl World {
 
     pub(super) fn wake(&mut self, id: HostId, at: Duration) {
         let host = &mut self.hosts[id.0];
+        let at = at.max(host.machine.flushed());
         if host.wake.is_none_or(|wake| at < wake) {
             host.wake = Some(at);
             self.agenda.add(at, Happening::Flush(id));
         }
     }
 
-    fn receive(&mut self, from: HostId, to: HostId, mut message: Message) -> Result<(), Violation> {
+    fn receive(&mut self, from: HostId, to: HostId, bytes: usize, mut message: Message) -> Result<(), Violation> {
         if !self.host(to).is_up() {
             return Ok(());
         }
@@ -119,6 +146,7 @@ impl World {
         let Some(message) = heard else { return Ok(()) };
         self.trace_step(to, |world| format!("<- {} {message:?}", world.host(from).name));
         let (now, host) = (self.agenda.now(), &mut self.hosts[to.0]);
+        host.machine.receive(now, bytes, signatures(&message));
         let handled =
             host.node.as_mut().map_or(Ok(()), |node| node.handle_message(host.clock.read(now), sender, message));
         self.after_input(to, handled)
@@ -133,6 +161,8 @@ impl World {
         let Some(request) = heard else { return Ok(()) };
         self.trace_step(to, |_| format!("<- client {} {request:?}", client.0));
         let (now, host) = (self.agenda.now(), &mut self.hosts[to.0]);
+        let bundle = if let Request::Submit(bundle) = &request { Some(bundle) } else { None };
+        host.machine.receive(now, bundle.map_or(0, Bundle::size), usize::from(bundle.is_some()));
         let handled =
             host.node.as_mut().map_or(Ok(()), |node| node.handle_request(host.clock.read(now), caller, request));
         self.after_input(to, handled)
@@ -161,10 +191,16 @@ impl World {
         let deadline = host.clock.when(node.deadline());
         host.spins = if deadline <= now { host.spins + 1 } else { 0 };
         ensure!(host.spins < MAX_SPINS, Soundness, "{} spins: its deadline is always now", host.name);
+        let executed = |output: &Output| match output {
+            Output::Event(Event::Executed { operations, .. }) => *operations,
+            _ => 0,
+        };
+        host.machine.flush(now, outputs.iter().map(executed).sum(), host.disk.take_written());
         // Work that is left over, such as hashing a snapshot, goes at the disk's pace.
         let pause = (host.sync_time / 20).max(Duration::from_micros(100));
         self.wake(id, deadline.max(now + pause));
         outputs.into_iter().try_for_each(|output| self.carry_out(id, output))?;
+        self.check_journal()?;
         match flushed {
             Err(error) => self.disk_failed(id, &error),
             Ok(()) if self.host(id).gone => {
@@ -211,6 +247,7 @@ impl World {
         let host = &mut self.hosts[id.0];
         if host.is_correct() {
             self.events.observe(&mut self.roster, &mut self.counters, host, event)?;
+            self.progress.iter().try_for_each(|progress| progress.check_leader(&self.roster, host.cluster, event))?;
         }
         match *event {
             Event::Executed { round, .. } | Event::SnapshotInstalled(round) => host.executed = Some(round),
@@ -234,15 +271,18 @@ impl World {
         let mut means = Means {
             now: self.agenda.now(),
             network: &self.network,
+            plan: &self.plan,
             key: &host.secret,
             cluster: host.cluster,
             roster: &self.roster,
             dice: &mut self.dice,
             messages: Vec::new(),
+            held: Vec::new(),
             replies: Vec::new(),
         };
         let item = host.behaviours.iter_mut().try_fold(item, |item, behaviour| act(&mut **behaviour, &mut means, item));
-        let Means { messages, replies, .. } = means;
+        let Means { messages, held, replies, .. } = means;
+        held.into_iter().for_each(|(until, to, message)| self.agenda.add(until, Happening::Release(id, to, message)));
         messages.into_iter().for_each(|(to, message)| self.transmit(id, to, message));
         replies.into_iter().for_each(|(link, reply)| self.answer(id, link, reply));
         item
@@ -269,15 +309,17 @@ impl World {
         let remote = sender.cluster != receiver.cluster;
         self.hosts[from.0].links |= to.bit();
         let kind = Kind::of(&message);
+        let (now, bytes) = (self.now(), borsh::object_length(&message).unwrap_or_default());
+        let Some(sent) = self.hosts[from.0].machine.send(now, bytes) else { return };
         let delays = match self.wires.drops(&Packet { from, to, remote, kind, message: &message }) {
             true => (None, None),
             false => self.wires.delays(&mut self.dice, remote),
         };
         if let Some(delay) = delays.1 {
-            self.agenda.add(self.now() + delay, Happening::Message(from, to, message.clone()));
+            self.agenda.add(sent + delay, Happening::Message(from, to, bytes, message.clone()));
         }
         match delays.0 {
-            Some(delay) => self.agenda.add(self.now() + delay, Happening::Message(from, to, message)),
+            Some(delay) => self.agenda.add(sent + delay, Happening::Message(from, to, bytes, message)),
             None => self.trace_step(from, |world| format!("-x {} {kind:?}", world.host(to).name)),
         }
     }
@@ -285,7 +327,8 @@ impl World {
     fn answer(&mut self, from: HostId, link: Link, reply: Reply) {
         self.trace_step(from, |_| format!("-> client {} {reply:?}", link.0));
         if let (Some(delay), _) = self.wires.delays(&mut self.dice, false) {
-            self.agenda.add(self.now() + delay, Happening::Reply(from, ClientId(link.0 as usize), reply));
+            let sent = self.now().max(self.host(from).machine.flushed());
+            self.agenda.add(sent + delay, Happening::Reply(from, ClientId(link.0 as usize), reply));
         }
     }
 

@@ -1,0 +1,46 @@
+//! A replica that floods its cluster with valid bundles of its own. As leader it orders only those that come back to
+//! it as overdue, so that every client's bundle waits behind them. As follower it calls its own overdue.
+
+use hamava_protocol::wire::{Message, Request};
+use hamava_protocol::{Bundle, Caller, Payload, PublicKey};
+
+use super::{Behaviour, Means};
+
+/// How many bundles it calls overdue, and their size. There is an end to them, so that a run can come to rest.
+const OVERDUE: (u32, usize) = (12, 2048);
+
+pub(super) struct Flooder {
+    bundles: u32,
+    overdue: u32,
+}
+
+impl Flooder {
+    pub fn new(bundles: u32) -> Self {
+        Self { bundles, overdue: OVERDUE.0 }
+    }
+}
+
+fn flood(means: &mut Means<'_>, bytes: usize, overdue: bool) {
+    let (nonce, expiry) = (means.dice.roll().into(), means.roster.executed + means.plan.bundle_lifetime / 2);
+    let bundle = Bundle::sign(means.network, means.key, nonce, expiry, &Payload::Notice(vec![0; bytes].into()));
+    means.tell(means.cluster, &Message::Forward { bundle, overdue });
+}
+
+impl Behaviour for Flooder {
+    fn receive(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
+        let foreign = matches!(&message, Message::Forward { bundle, .. } if bundle.signer() != means.key.public());
+        (!foreign).then_some(message)
+    }
+
+    fn request(&mut self, _: &mut Means<'_>, _: Caller, request: Request) -> Option<Request> {
+        (!matches!(request, Request::Submit(_))).then_some(request)
+    }
+
+    fn tick(&mut self, means: &mut Means<'_>) {
+        (0..std::mem::take(&mut self.bundles)).for_each(|_| flood(means, 0, false));
+        if self.overdue > 0 {
+            self.overdue -= 1;
+            flood(means, OVERDUE.1, true);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The families of runs that a seed chooses among. The costly ones get few seeds.
+
+mod backlog;
+mod resize;
+mod timely;
+
+use crate::check::Violation;
+use crate::nemesis::storm;
+use crate::{Dice, Plan, World};
+
+/// What kind of run a seed draws.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// Any faults at once. Progress is due once they heal.
+    Storm,
+    /// Liars on a timely network. Progress is due within bounds, while they lie.
+    Timely,
+    /// Several members join and leave at once, while others lag or restart and clients read.
+    Resize,
+    /// A replica restarts under a heavy load, and must catch up within a bound.
+    Backlog,
+}
+
+impl Family {
+    /// The family of `seed`.
+    pub fn of(seed: u64) -> Self {
+        match Dice::new(!seed).below(200) {
+            0 => Self::Backlog,
+            1..=16 => Self::Resize,
+            17..=50 => Self::Timely,
+            _ => Self::Storm,
+        }
+    }
+
+    pub(crate) fn plan(self, dice: &mut Dice) -> Plan {
+        match self {
+            Self::Storm => Plan::random(dice),
+            Self::Timely => timely::plan(dice),
+            Self::Resize => resize::plan(dice),
+            Self::Backlog => backlog::plan(dice),
+        }
+    }
+
+    /// Runs the scenario, and returns with its faults still in force.
+    pub(crate) fn run(self, world: &mut World, dice: Dice) -> Result<(), Violation> {
+        let (counter, scenario): (_, fn(&mut World, Dice) -> _) = match self {
+            Self::Storm => ("runs: storm", storm),
+            Self::Timely => ("runs: timely", timely::run),
+            Self::Resize => ("runs: resize", resize::run),
+            Self::Backlog => ("runs: backlog", backlog::run),
+        };
+        world.counters.count(counter);
+        scenario(world, dice)
+    }
+}

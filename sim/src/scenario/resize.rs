@@ -1,0 +1,74 @@
+//! Several members leave and join at once, while others lag or restart and clients read.
+//!
+//! A minority that was behind can so become the majority, which changes of one member at a time never bring about.
+
+use hamava_protocol::limits::MIN_MEMBERS;
+use hamava_protocol::{Phase, Version};
+
+use crate::check::Violation;
+use crate::{ClusterPlan, Dice, HostId, Kind, Plan, Task, World};
+
+pub(super) fn plan(dice: &mut Dice) -> Plan {
+    let (size, hostile) = (dice.pick(&[6, 7, 9, 9, 10]), dice.chance(20));
+    let mut clusters = vec![ClusterPlan::random("eu", size, hostile, dice)];
+    if dice.chance(15) {
+        clusters.push(ClusterPlan::random("us", 4, hostile, dice));
+    }
+    let mut plan = Plan { encoded: false, ..Plan::new(clusters) };
+    (plan.seed, plan.version) = (dice.roll(), dice.pick(&[Version::V1, Version::V2]));
+    plan.window = dice.pick(&[1, 1, 2, 8]);
+    plan.config.retained_rounds = dice.pick(&[1, 1000]);
+    plan.config.chunk_bytes = 4000;
+    plan
+}
+
+pub(super) fn run(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
+    let mut members = world.members("eu");
+    // The first leader mostly comes last, and so does not lag.
+    members.rotate_left(dice.pick(&[0, 1, 1, 1, 2]));
+    let spare = members.len() - world.membership("eu").quorum();
+    let laggards = &members[..spare - usize::from(dice.chance(25))];
+    let behind: u128 = laggards.iter().map(|host| host.bit()).sum();
+    let lags = move |host: HostId| behind & host.bit() != 0;
+    let writer = world.client("eu");
+    let write = |world: &mut World, dice: &mut Dice, count: u64| {
+        world.assign(writer, (0..count).map(|_| Task::Write));
+        world.run_at_most(dice.millis(500..=1500), |world| world.is_idle(writer)).map(drop)
+    };
+
+    // The laggards vote in a round, do not hear that it was decided, and then hear nothing.
+    let decides = |kind| matches!(kind, Kind::Quorum(Phase::Commit) | Kind::Vote(Phase::Commit) | Kind::Fetch);
+    let mut rules = vec![world.drop_if(move |packet| lags(packet.to) && decides(packet.kind))];
+    let count = dice.within(0..=3).min(1);
+    write(world, &mut dice, count)?;
+    rules.push(world.drop_if(move |packet| lags(packet.to) || lags(packet.from)));
+    let crashes = dice.pick(&[0, 0, 0, 50, 100]);
+    laggards.iter().filter(|_| dice.chance(crashes)).for_each(|host| world.crash(*host));
+    let count = dice.pick(&[1, 3, 12]);
+    write(world, &mut dice, count)?;
+    world.run_for(dice.millis(0..=600))?;
+
+    let stayers = dice.pick(&[MIN_MEMBERS, MIN_MEMBERS, MIN_MEMBERS, MIN_MEMBERS + 1, members.len() - 2]);
+    let first_leaver = dice.pick(&[stayers, stayers, stayers, 1]);
+    for leaver in members.iter().skip(first_leaver).take(members.len() - stayers) {
+        world.leave(*leaver);
+    }
+    for _ in 0..dice.pick(&[0, 0, 0, 1, 3]) {
+        world.join("eu", &[]);
+    }
+    world.run_at_most(dice.millis(300..=2000), World::changes_are_made)?;
+
+    for _ in 0..dice.within(1..=3) {
+        world.run_for(dice.millis(0..=200))?;
+        let reader = world.client("eu");
+        world.assign(reader, [Task::Read, Task::Watch]);
+    }
+    world.run_for(dice.millis(0..=200))?;
+    if dice.chance(25) {
+        let victim = dice.pick(&members);
+        world.crash(victim);
+    }
+    rules.into_iter().for_each(|rule| world.lift(rule));
+    laggards.iter().try_for_each(|host| world.restart(*host))?;
+    write(world, &mut dice, 1)
+}

@@ -1,0 +1,109 @@
+//! Liars on a timely network, where clients, leases, laggards and correct leaders are held to [`Bounds`].
+
+use std::time::Duration;
+
+use hamava_kv::Command;
+use hamava_protocol::{Engine, Version, quorum};
+
+use crate::check::{Violation, ensure};
+use crate::workload::{self, LEASES};
+use crate::{Attack, Bounds, ClientId, ClusterPlan, Dice, HostId, Plan, Task, World};
+
+/// The attacks that aim at progress. Half of the liars have one of them.
+const SLOWING: [Attack; 6] = [
+    Attack::Flood(64),
+    Attack::DelayProposals(85),
+    Attack::DelayExports,
+    Attack::DelayExports,
+    Attack::ComplainLate,
+    Attack::StarveCatchUp,
+];
+
+pub(super) fn plan(dice: &mut Dice) -> Plan {
+    let count = dice.pick(&[1, 1, 1, 2, 2, 2, 2, 2, 2, 3]);
+    let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
+        let size = if index == 0 && dice.chance(12) { 7 } else { 4 };
+        let mut cluster = ClusterPlan::new(name, size, dice.pick(&[Engine::HotStuff, Engine::BftSmart]));
+        let liars = if dice.chance(if index == 0 { 92 } else { 25 }) { quorum::faults(size) } else { 0 };
+        let first = dice.pick(&[0, 0, 0, 0, 1, 2]);
+        for position in first..first + liars {
+            let attack = if dice.chance(50) { dice.pick(&SLOWING) } else { dice.pick(&Attack::ALL) };
+            cluster.attacks.push((position, attack));
+        }
+        cluster
+    });
+    let mut plan = Plan { encoded: false, bundle_lifetime: 1 << 16, ..Plan::new(clusters) };
+    (plan.seed, plan.version) = (dice.roll(), dice.pick(&[Version::V1, Version::V2, Version::V2]));
+    (plan.window, plan.drift) = (dice.pick(&[1, 2, 2, 4, 8]), dice.pick(&[0, 1]));
+    plan.config.retained_rounds = dice.pick(&[8, 1000]);
+    plan.config.chunk_bytes = 4000;
+    plan
+}
+
+pub(super) fn run(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
+    let mut bounds = Bounds::of(&world.plan);
+    let restarts = dice.chance(25);
+    if restarts {
+        restart(world, &mut dice)?;
+        // With one more member down, a cluster may have had no quorum.
+        bounds.keeps_leaders = false;
+    }
+    world.require(Some(bounds));
+
+    let length = dice.millis(2000..=5000);
+    let clients: Vec<ClientId> = (0..dice.within(1..=3)).map(|_| client(world, &mut dice)).collect();
+    // A complaint can be replayed only while the rounds stand still, so some loads have long pauses.
+    let count = dice.pick(&[1, 2, 6]);
+    for client in &clients {
+        for _ in 0..count {
+            let pause = Task::Pause(dice.millis(0..=2 * length.as_millis() as u64 / count));
+            let task = if dice.chance(70) { Task::Write } else { Task::Read };
+            world.assign(*client, [task, pause]);
+        }
+    }
+    if world.plan.version == Version::V1 && dice.chance(50) {
+        world.upgrade(Version::V2);
+    }
+    if dice.chance(35) {
+        hold_leases(world, &mut dice)?;
+    }
+    world.run_for(length)?;
+    clients.iter().for_each(|client| world.cancel(*client));
+    world.run_until("the clients are done", |world| clients.iter().all(|client| world.is_idle(*client)))?;
+    world.run_for(if restarts { bounds.catch_up.saturating_sub(length) } else { Duration::from_secs(2) })
+}
+
+fn client(world: &mut World, dice: &mut Dice) -> ClientId {
+    let cluster = world.roster.newest(dice.pick(&world.roster.open)).name.clone();
+    world.client(&cluster)
+}
+
+/// Takes a correct replica down while writes go on, for long enough that it may need a snapshot.
+fn restart(world: &mut World, dice: &mut Dice) -> Result<(), Violation> {
+    let correct: Vec<HostId> = world.hosts().into_iter().filter(|host| world.host(*host).is_correct()).collect();
+    let (victim, writer) = (dice.pick(&correct), client(world, dice));
+    world.assign(writer, vec![Task::Write; dice.pick(&[3, 20])]);
+    world.run_for(dice.millis(0..=100))?;
+    world.crash(victim);
+    world.run_for(dice.millis(200..=1800))?;
+    world.cancel(writer);
+    world.restart(victim)
+}
+
+/// Abandons one lease and renews another, under steady writes, until the first has ended.
+fn hold_leases(world: &mut World, dice: &mut Dice) -> Result<(), Violation> {
+    let [abandoned, renewed] = LEASES;
+    let [leaver, holder, writer] = [(); 3].map(|()| client(world, dice));
+    let pause = |millis| Task::Pause(Duration::from_millis(millis));
+    world.assign(leaver, workload::lease(abandoned, dice.pick(&[2, 3, 4])));
+    // A renewal may take as long as any request.
+    world.assign(holder, workload::lease(renewed, Bounds::of(&world.plan).request.as_secs() as i64 + 2));
+    world.assign(holder, (0..100).flat_map(|_| [pause(1500), Task::Command(Command::Renew(renewed))]));
+    world.assign(writer, (0..200).flat_map(|_| [Task::Write, pause(400), Task::Watch]));
+    world.run_until("a lease is granted", |world| world.is_idle(leaver) && world.has_lease(renewed))?;
+    world.run_until("the abandoned lease ends", |world| !world.has_lease(abandoned))?;
+    ensure!(world.has_lease(renewed), Leases, "a lease ended although its holder renewed it in time");
+    [holder, writer].into_iter().for_each(|client| world.cancel(client));
+    world.assign(holder, [Task::Command(Command::Revoke(renewed))]);
+    Ok(())
+}
