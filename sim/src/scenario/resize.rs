@@ -16,7 +16,7 @@ pub(super) fn plan(dice: &mut Dice) -> Plan {
     }
     let mut plan = Plan { encoded: false, ..Plan::new(clusters) };
     (plan.seed, plan.version) = (dice.roll(), dice.pick(&[Version::V1, Version::V2]));
-    plan.window = dice.pick(&[1, 1, 2, 8]);
+    plan.window = dice.pick(&[1, 1, 1, 2, 8]);
     plan.config.retained_rounds = dice.pick(&[1, 1000]);
     plan.config.chunk_bytes = 4000;
     plan
@@ -39,12 +39,13 @@ pub(super) fn run(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
     // The laggards vote in a round, do not hear that it was decided, and then hear nothing.
     let decides = |kind| matches!(kind, Kind::Quorum(Phase::Commit) | Kind::Vote(Phase::Commit) | Kind::Fetch);
     let mut rules = vec![world.drop_if(move |packet| lags(packet.to) && decides(packet.kind))];
-    let count = dice.within(0..=3).min(1);
+    let count = u64::from(dice.chance(75));
     write(world, &mut dice, count)?;
     rules.push(world.drop_if(move |packet| lags(packet.to) || lags(packet.from)));
     let crashes = dice.pick(&[0, 0, 0, 50, 100]);
     laggards.iter().filter(|_| dice.chance(crashes)).for_each(|host| world.crash(*host));
-    let count = dice.pick(&[1, 3, 12]);
+    // A short log is cut after four windows.
+    let count = if world.plan.config.retained_rounds == 1 { dice.within(6..=14) } else { dice.within(1..=4) };
     write(world, &mut dice, count)?;
     world.run_for(dice.millis(0..=600))?;
 

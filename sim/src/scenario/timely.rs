@@ -10,11 +10,12 @@ use crate::workload::{self, LEASES};
 use crate::{Attack, Bounds, ClientId, ClusterPlan, Dice, HostId, Plan, Task, World};
 
 /// The attacks that aim at progress. Half of the liars have one of them.
-const SLOWING: [Attack; 6] = [
+const SLOWING: [Attack; 7] = [
     Attack::Flood(64),
     Attack::DelayProposals(85),
     Attack::DelayExports,
     Attack::DelayExports,
+    Attack::ComplainLate,
     Attack::ComplainLate,
     Attack::StarveCatchUp,
 ];

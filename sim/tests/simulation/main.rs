@@ -3,9 +3,13 @@
 mod catching_up;
 mod crashes;
 mod leaders;
+mod leases;
 mod limits;
 mod membership;
 mod planted;
+mod progress;
 mod regressions;
 mod script;
 mod seeds;
+mod shrinking;
+mod throughput;

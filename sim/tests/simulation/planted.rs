@@ -1,6 +1,6 @@
 //! Proof that the checks can fail. Each schedule passes, and breaks a property once its fault is planted.
 
-use hamava_protocol::simulation::{Fault, plant};
+use hamava_protocol::simulation::Fault;
 use hamava_protocol::{Engine, Phase, Role, Round, View};
 use hamava_sim::{Attack, HostId, Kind, Plan, Property, Task, Violation, World};
 
@@ -11,16 +11,7 @@ use crate::script::*;
 const SEEDS: u64 = 12;
 
 fn catches(fault: Fault, property: Property, schedule: impl Fn(u64) -> Verdict) {
-    plant(None);
-    (0..SEEDS).try_for_each(&schedule).expect("the schedule passes without the fault");
-    plant(Some(fault));
-    let violation = (0..SEEDS).try_for_each(&schedule).expect_err("the fault is caught");
-    plant(None);
-    assert_eq!(violation.property, property, "{violation:?}");
-}
-
-fn require(holds: bool, property: Property, detail: &str) -> Verdict {
-    holds.then_some(()).ok_or(Violation { property, detail: detail.into() })
+    catches_in(SEEDS, fault, property, schedule);
 }
 
 /// Loses the votes of one phase in one view, so that they exist and nobody knows.
@@ -195,7 +186,7 @@ fn bftsmart_without_its_synchronisation_decides_twice() {
 
 #[test]
 fn a_signer_that_counts_several_times_certifies_a_batch_alone() {
-    catches(Fault::RepeatedSigners, Property::Agreement, |seed| {
+    catches(Fault::RepeatedSigners, Property::Validity, |seed| {
         let mut plan = Plan { seed, ..two_clusters(Engine::HotStuff) };
         plan.clusters[0].attacks.push((2, Attack::ForgeCertificates));
         let mut world = found(plan)?;

@@ -4,13 +4,19 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use hamava_protocol::simulation::{Fault, plant};
 use hamava_protocol::wire::Message;
 use hamava_protocol::{Engine, Outcome, simulation};
-use hamava_sim::{ClientId, ClusterPlan, Finished, HostId, Packet, Plan, Task, Violation, World};
+use hamava_sim::{ClientId, ClusterPlan, Finished, HostId, Packet, Plan, Property, Task, Violation, World};
 
 pub type Verdict = Result<(), Violation>;
 
 pub const ENGINES: [Engine; 2] = [Engine::HotStuff, Engine::BftSmart];
+
+/// Each engine for every other seed.
+pub fn engine_of(seed: u64) -> Engine {
+    ENGINES[seed as usize % ENGINES.len()]
+}
 
 pub fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -30,6 +36,20 @@ pub fn two_clusters(engine: Engine) -> Plan {
 pub fn found(plan: Plan) -> Result<World, Violation> {
     simulation::use_cheap_signatures(true);
     World::new(plan)
+}
+
+pub fn require(holds: bool, property: Property, detail: &str) -> Verdict {
+    holds.then_some(()).ok_or(Violation { property, detail: detail.into() })
+}
+
+/// Requires that `schedule` passes with so many seeds, and that one of them breaks `property` once `fault` is planted.
+pub fn catches_in(seeds: u64, fault: Fault, property: Property, schedule: impl Fn(u64) -> Verdict) {
+    plant(None);
+    (0..seeds).try_for_each(&schedule).expect("the schedule passes without the fault");
+    plant(Some(fault));
+    let violation = (0..seeds).try_for_each(&schedule).expect_err("the fault is caught");
+    plant(None);
+    assert_eq!(violation.property, property, "{violation:?}");
 }
 
 /// Writes through `cluster`, `count` times in turn, and requires that each takes effect.
