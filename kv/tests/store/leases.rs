@@ -10,7 +10,7 @@ use crate::Replica;
 
 const ID: LeaseId = 7;
 
-fn member(cluster: u64, seed: u8) -> Witness {
+pub fn member(cluster: u64, seed: u8) -> Witness {
     Witness { key: SecretKey::from_seed([seed; 32]).public(), cluster: ClusterId(cluster), epoch: Epoch(0), needed: 2 }
 }
 
@@ -28,7 +28,7 @@ impl Replica {
         replica
     }
 
-    fn hear(&mut self, from: Witness, notice: &[u8]) {
+    pub fn hear(&mut self, from: Witness, notice: &[u8]) {
         self.round(|application, state| application.notice(state, from, notice).unwrap());
     }
 

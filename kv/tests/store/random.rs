@@ -2,11 +2,13 @@
 
 use bytes::Bytes;
 use hamava_kv::*;
-use hamava_protocol::{Application, codec};
+use hamava_protocol::storage::State;
+use hamava_protocol::{Application, Digest, codec};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::Replica;
+use crate::leases::member;
 use crate::model::Model;
 
 struct Source {
@@ -197,4 +199,35 @@ fn damaged_input_is_answered_without_a_panic() {
         assert_eq!(replica.application.query(&replica.store, &queries).unwrap().len(), 2);
     }
     assert!((1000..4900).contains(&refused), "{refused}");
+}
+
+/// The digest is that of the first release, whose replicas run beside these until the network is switched.
+#[test]
+fn version_1_executes_stores_and_answers_as_it_was_released() {
+    let mut digest = Digest::default();
+    for seed in 0..8 {
+        let (mut replica, mut source) = (Replica::default(), Source::new(seed));
+        let (quota_bytes, history_bytes) = (Some(source.pick(&[700, 1 << 20])), Some(source.pick(&[500, 1 << 20])));
+        replica.execute(Command::Configure { quota_bytes, history_bytes }).unwrap();
+        for _ in 0..300 {
+            let mut commands = source.list(4, Source::command);
+            commands.extend(source.rarely(|_| Command::Grant(Lease { id: 0, ttl: 9 })));
+            let results = replica.bundle(&commands);
+            let named: Vec<(LeaseId, u64)> = (0..200).map(|renewal| (source.lease(), renewal)).collect();
+            let notice = [codec::encode(&named), source.pick(&[vec![], vec![9; 8]])].concat();
+            replica.hear(member(1, source.pick(&[1, 2, 3])), &notice);
+            source.revision = replica.usage().revision;
+            source.rarely(|_| replica.restart());
+
+            let changes = Changes { from: Cursor::at(source.revision()), keys: vec![source.keys()], previous: true };
+            let queries = [Query::Range(source.range()), Query::Changes(changes), Query::Leases, Query::Usage];
+            digest = Digest::of(&(digest, results, queries.map(|query| replica.query(query))));
+            let mut visit = |key: &[u8], value: Bytes| {
+                digest = Digest::of(&(digest, key, value));
+                true
+            };
+            replica.store.scan(&[], &[0xff], &mut visit).unwrap();
+        }
+    }
+    assert_eq!(digest.to_string(), "a16ca5558e851daf42e15b9c626429acaa93020866351eb82ba66d89c99b653f");
 }
