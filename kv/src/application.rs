@@ -5,14 +5,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use borsh::BorshDeserialize;
 use bytes::Bytes;
 use hamava_protocol::storage::{State, StorageError, Transaction};
-use hamava_protocol::{Application, Time, Witness, codec};
+use hamava_protocol::{Application, Time, Version, Witness, codec};
 
 use crate::expiry::{Expiry, NOTICE_LEASES, Notice};
 use crate::limits::MAX_COMMAND_BYTES;
 use crate::store::budget::Budget;
 use crate::store::layout::{self, COUNTERS, Counters, StoredLease};
 use crate::store::write::Writer;
-use crate::store::{Stop, changes, compact, lease, read, separate};
+use crate::store::{Stop, changes, clock, compact, lease, read, separate};
 use crate::{Answer, Applied, Command, Effect, KvError, Lease, Query, Usage};
 
 /// The key-value store. Its operations are [`Command`]s and its queries are [`Query`]s.
@@ -83,7 +83,9 @@ impl KvApplication {
         })?;
         match (command, &effect) {
             (Command::Revoke(id), _) => self.expiry.ended(id),
-            (_, Effect::Lease(Lease { id, ttl: ttl @ 1.. })) => self.expiry.renewed(*id, *ttl, self.counters.renewals),
+            (_, Effect::Lease(Lease { id, ttl: ttl @ 1.. })) => {
+                self.expiry.renewed(*id, *ttl, self.counters.renewals, self.counters.added.clock);
+            }
             _ => {}
         }
         Ok(Applied { revision: self.counters.usage.revision, effect })
@@ -162,11 +164,19 @@ impl Application for KvApplication {
     fn load(&mut self, state: &dyn State) -> Result<(), StorageError> {
         self.counters = Counters::read(state)?;
         self.mark_stored();
-        self.expiry = Expiry::default();
-        lease::all(state, |id, lease| {
-            self.expiry.renewed(id, lease.ttl, lease.renewal);
+        let mut leases = Vec::new();
+        lease::all(state, |id, lease| -> Result<(), StorageError> {
+            leases.push((id, lease));
             Ok(())
-        })
+        })?;
+        self.expiry.replace(leases);
+        Ok(())
+    }
+
+    fn set_version(&mut self, version: Version) {
+        if version >= Version::V2 {
+            self.counters.switch_to_v2();
+        }
     }
 
     fn execute(
@@ -180,8 +190,12 @@ impl Application for KvApplication {
     }
 
     fn notice(&mut self, state: &mut Transaction<'_>, from: Witness, notice: &[u8]) -> Result<(), StorageError> {
+        let Notice { expired, reading } = Notice::decode(notice, self.counters.is_v2());
+        if let Some(reading) = reading {
+            clock::report(state, &mut self.counters.added.clock, from, reading)?;
+        }
         let budget = &mut Budget::default();
-        for (id, renewal) in codec::decode::<Notice>(notice).unwrap_or_default().into_iter().take(NOTICE_LEASES) {
+        for (id, renewal) in expired.into_iter().take(NOTICE_LEASES) {
             // What does not fit the budget is named again.
             if separate(self.atomically(state, budget, |writer| writer.testify(from, id, renewal)))? == Ok(true) {
                 self.expiry.ended(id);
@@ -193,7 +207,7 @@ impl Application for KvApplication {
     fn end_round(&mut self, state: &mut Transaction<'_>) -> Result<(), StorageError> {
         compact::sweep(state, &mut self.counters, &self.stored)?;
         if self.counters != self.stored {
-            state.put(vec![COUNTERS], codec::encode(&self.counters));
+            state.put(vec![COUNTERS], self.counters.encode());
             self.mark_stored();
         }
         self.expiry.round_ended();
@@ -214,6 +228,7 @@ impl Application for KvApplication {
     }
 
     fn tick(&mut self, now: Time, stalled: bool) -> Option<Bytes> {
-        self.expiry.tick(now, stalled).map(|notice| codec::encode(&notice).into())
+        let clock = self.counters.is_v2().then_some(self.counters.added.clock);
+        self.expiry.tick(now, stalled, clock).map(|notice| notice.encode().into())
     }
 }

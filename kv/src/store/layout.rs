@@ -7,8 +7,11 @@
 //! | `LEASES`, id | [`StoredLease`] |
 //! | `ATTACHED`, id, key | nothing |
 //! | `RECORDS`, revision, index | a [`Record`]: the only copy of a value |
+//! | `READINGS` | the members' readings of the [lease clock](super::clock) |
 //!
 //! Records are written in ascending order, so an LSM tree seldom has to rewrite them. They are the history too.
+
+use std::io::{self, Read};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
@@ -23,9 +26,12 @@ pub const INDEX: u8 = 1;
 pub const LEASES: u8 = 2;
 pub const ATTACHED: u8 = 3;
 pub const RECORDS: u8 = 4;
+pub const READINGS: u8 = 5;
 
-/// The version of this layout.
-const FORMAT: u8 = 1;
+/// The layout under version 1 of the protocol.
+const FIRST_FORMAT: u8 = 1;
+/// The layout from version 2 on. It only adds, so a store changes over without rewriting anything.
+const FORMAT: u8 = 2;
 /// About what the bookkeeping of one version takes, in its record and in the index.
 const OVERHEAD_BYTES: usize = 128;
 
@@ -40,6 +46,16 @@ pub struct Counters {
     pub swept: Cursor,
     /// The number of grants and renewals.
     pub renewals: u64,
+    /// In format 2, these follow the others.
+    #[borsh(skip)]
+    pub added: Added,
+}
+
+/// The counters that format 2 added. In format 1 they keep their defaults.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Added {
+    /// The [lease clock](super::clock), in milliseconds.
+    pub clock: u64,
 }
 
 impl Default for Counters {
@@ -54,7 +70,14 @@ impl Default for Counters {
             history_bytes: 0,
             history_limit_bytes: DEFAULT_HISTORY_BYTES,
         };
-        Self { format: FORMAT, usage, dead_keys: 0, swept: Cursor::default(), renewals: 0 }
+        Self {
+            format: FIRST_FORMAT,
+            usage,
+            dead_keys: 0,
+            swept: Cursor::default(),
+            renewals: 0,
+            added: Added::default(),
+        }
     }
 }
 
@@ -62,12 +85,26 @@ impl Counters {
     pub fn read(state: &dyn State) -> Result<Self, StorageError> {
         let Some(bytes) = state.get(&[COUNTERS])? else { return Ok(Self::default()) };
         match bytes.first() {
-            Some(&FORMAT) => Ok(codec::decode(&bytes)?),
+            Some(&FIRST_FORMAT) => Ok(codec::decode(&bytes)?),
+            Some(&FORMAT) => Ok(codec::decode(&bytes).map(|(first, added)| Self { added, ..first })?),
             other => Err(StorageError::Damaged(format!(
-                "the key-value store has format {}, and this version reads format {FORMAT}",
+                "the key-value store has format {}, and this version reads up to format {FORMAT}",
                 other.unwrap_or(&0)
             ))),
         }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        if self.is_v2() { codec::encode(&(self, self.added)) } else { codec::encode(self) }
+    }
+
+    /// Whether the store follows the rules of version 2. Queries see only the state, so the state has to say.
+    pub fn is_v2(&self) -> bool {
+        self.format >= FORMAT
+    }
+
+    pub fn switch_to_v2(&mut self) {
+        self.format = FORMAT;
     }
 }
 
@@ -159,6 +196,19 @@ pub struct StoredLease {
     pub weight: u32,
     /// Who has said that this renewal ran out.
     pub witnesses: Vec<(ClusterId, Epoch, PublicKey)>,
+    /// The [lease clock](super::clock) at its last renewal. Zero is left out, which gives the bytes of format 1.
+    #[borsh(serialize_with = "write_unless_zero", deserialize_with = "read_or_zero")]
+    pub began: u64,
+}
+
+fn write_unless_zero(number: &u64, writer: &mut impl io::Write) -> io::Result<()> {
+    if *number == 0 { Ok(()) } else { number.serialize(writer) }
+}
+
+fn read_or_zero(reader: &mut impl Read) -> io::Result<u64> {
+    let mut rest = Vec::new();
+    reader.read_to_end(&mut rest)?;
+    if rest.is_empty() { Ok(0) } else { borsh::from_slice(&rest) }
 }
 
 pub fn get<T: BorshDeserialize>(state: &dyn State, key: &[u8]) -> Result<Option<T>, StorageError> {

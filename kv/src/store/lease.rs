@@ -39,7 +39,8 @@ impl Writer<'_> {
 
     fn begin_life(&mut self, id: LeaseId, ttl: i64, weight: u32) -> Lease {
         self.counters.renewals += 1;
-        let lease = StoredLease { ttl, renewal: self.counters.renewals, weight, witnesses: Vec::new() };
+        let (renewal, began) = (self.counters.renewals, self.counters.added.clock);
+        let lease = StoredLease { ttl, renewal, weight, witnesses: Vec::new(), began };
         self.state.put(layout::lease_key(id), codec::encode(&lease));
         Lease { id, ttl }
     }

@@ -2,6 +2,7 @@
 
 pub mod budget;
 pub mod changes;
+pub mod clock;
 pub mod compact;
 pub mod layout;
 pub mod lease;

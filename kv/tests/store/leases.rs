@@ -1,4 +1,4 @@
-//! Leases under honest and lying members, and through stalls.
+//! Leases under honest and lying members.
 
 use std::time::Duration;
 
@@ -78,24 +78,6 @@ fn a_notice_does_not_outlast_the_life_that_it_names() {
         replica.hear(member(1, 3), &notice);
         assert_eq!(replica.usage().leases, 1);
         assert_eq!(replica.run(5200..20_000, true).unwrap().0, 10_300);
-    }
-}
-
-#[test]
-fn holders_get_their_time_again_after_a_stall() {
-    let mut seen = Replica::leased();
-    assert!((0..20_000).step_by(100).all(|now| seen.application.tick(at(now), true).is_none()));
-
-    let mut hidden = Replica::leased();
-    assert_eq!(hidden.run(0..20_000, false), None);
-    hidden.bundle(&[]);
-
-    let paused = Replica::leased();
-    let mut restarted = Replica::leased();
-    restarted.restart();
-
-    for mut replica in [seen, hidden, paused, restarted] {
-        assert_eq!(replica.run(20_000..40_000, true).unwrap().0, 25_100);
     }
 }
 

@@ -3,20 +3,36 @@
 mod bounds;
 mod leases;
 mod model;
+mod outages;
 mod random;
 
 use bytes::Bytes;
 use hamava_kv::*;
 use hamava_protocol::storage::{MemoryStore, State, Store, Transaction};
-use hamava_protocol::{Application, codec};
+use hamava_protocol::{Application, Version, codec};
 
+const VERSIONS: [Version; 2] = [Version::V1, Version::V2];
+
+/// By default it runs version 1.
 #[derive(Default)]
 struct Replica {
     store: MemoryStore,
     application: KvApplication,
+    version: Version,
 }
 
 impl Replica {
+    fn at(version: Version) -> Self {
+        let mut replica = Self::default();
+        replica.switch(version);
+        replica
+    }
+
+    fn switch(&mut self, version: Version) {
+        self.version = version;
+        self.application.set_version(version);
+    }
+
     fn round<T>(&mut self, run: impl FnOnce(&mut KvApplication, &mut Transaction<'_>) -> T) -> T {
         let mut state = Transaction::new(&self.store);
         let result = run(&mut self.application, &mut state);
@@ -78,7 +94,13 @@ impl Replica {
 
     fn restart(&mut self) {
         self.application = KvApplication::default();
+        self.reload();
+    }
+
+    /// What installing a snapshot does.
+    fn reload(&mut self) {
         self.application.load(&self.store).unwrap();
+        self.application.set_version(self.version);
     }
 
     fn stored_entries(&self) -> usize {
