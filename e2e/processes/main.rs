@@ -5,6 +5,7 @@ mod bad_input;
 mod commands;
 mod faults;
 mod full_disk;
+mod gateway;
 mod harness;
 mod histories;
 mod lifecycle;

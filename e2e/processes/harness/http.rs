@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hamava_net::status::ReplicaStatus;
 use http_body_util::{BodyExt, Full};
-use hyper::Request;
+use hyper::{HeaderMap, Request};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
@@ -17,6 +17,7 @@ use super::{PATIENCE, block_on};
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
+    pub headers: HeaderMap,
     pub body: Bytes,
 }
 
@@ -53,7 +54,11 @@ fn request_within(
     let request = head.method(method).uri(url).body(Full::new(Bytes::copy_from_slice(body))).unwrap();
     let exchange = async {
         let (head, body) = CLIENT.request(request).await?.into_parts();
-        anyhow::Ok(Reply { status: head.status.as_u16(), body: body.collect().await?.to_bytes() })
+        anyhow::Ok(Reply {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: body.collect().await?.to_bytes(),
+        })
     };
     block_on(async { tokio::time::timeout(timeout, exchange).await? }).map_err(|error| format!("{url}: {error:#}"))
 }
