@@ -17,16 +17,18 @@ use crate::lock;
 const REQUEST_BYTES: usize = 4 << 10;
 /// How long a request's body may take to arrive.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stream waits before it looks for room again.
-const STREAM_PAUSE: Duration = Duration::from_millis(20);
 
 /// Something that is limited.
 #[derive(Clone, Copy, Debug)]
 pub enum Resource {
     Connections,
     Watchers,
-    /// Of requests that are not yet answered, and of answers that are not yet sent.
-    Bytes,
+    /// The bytes of requests that are not yet answered.
+    Requests,
+    /// The bytes of answers that wait for their readers. They count apart, so that slow readers hold up no request.
+    Unsent,
+    /// The bytes of answers that hyper has taken and not yet written.
+    InTransit,
 }
 
 impl Resource {
@@ -35,7 +37,7 @@ impl Resource {
         match self {
             Self::Connections => 4096,
             Self::Watchers => 10_000,
-            Self::Bytes => 128 << 20,
+            Self::Requests | Self::Unsent | Self::InTransit => 128 << 20,
         }
     }
 
@@ -43,12 +45,13 @@ impl Resource {
         Failure::overloaded(match self {
             Self::Connections => format!("{who} is at its limit of {limit} connections"),
             Self::Watchers => format!("{who} is at its limit of {limit} watchers"),
-            Self::Bytes => format!("{who} is at its limit of {} MiB of requests and answers under way", limit >> 20),
+            Self::Requests => format!("{who} is at its limit of {} MiB of requests under way", limit >> 20),
+            Self::Unsent | Self::InTransit => format!("{who} is at its limit of {} MiB of unsent answers", limit >> 20),
         })
     }
 }
 
-type Counts = [AtomicUsize; 3];
+type Counts = [AtomicUsize; 5];
 
 #[derive(Default)]
 pub struct Callers {
@@ -88,18 +91,31 @@ impl Caller {
 
     /// Counts a request until the result is dropped.
     pub fn admit(&self) -> Result<Held, Failure> {
-        self.take(Resource::Bytes, REQUEST_BYTES)
+        self.take(Resource::Requests, REQUEST_BYTES)
     }
 
-    /// Encodes the next part of a stream, and counts it until it is sent. Streams wait while half of a limit is in
-    /// use, so a large value with many watchers is not copied for all of them at once, and requests keep their room.
-    pub async fn send(&self, encode: impl FnOnce() -> Bytes) -> Bytes {
-        let (resource, share) = (Resource::Bytes, Resource::Bytes.share());
-        let holding = |counts: &Counts| counts[resource as usize].load(Relaxed);
-        while holding(&self.0.own) > share / 2 || holding(&self.0.all) > share {
-            tokio::time::sleep(STREAM_PAUSE).await;
-        }
-        Held { caller: self.clone(), resource, amount: 0 }.until_sent(encode())
+    /// Counts `amount`, even past the limit.
+    pub fn count(&self, resource: Resource, amount: usize) -> Held {
+        let mut held = Held { caller: self.clone(), resource, amount: 0 };
+        held.add(amount);
+        held
+    }
+
+    /// Whether over half of this address's limit is in use, or of the gateway's.
+    pub fn is_short_of(&self, resource: Resource) -> bool {
+        let (own, all) = self.holding(resource);
+        own > resource.share() / 2 || all > resource.share()
+    }
+
+    /// Whether one and a half times the gateway's limit is in use, and this address has more than a trifle of it.
+    pub fn is_far_over(&self, resource: Resource) -> bool {
+        let (own, all) = self.holding(resource);
+        all > 3 * resource.share() && own > resource.share() / 32
+    }
+
+    /// What this address holds, and what all do.
+    fn holding(&self, resource: Resource) -> (usize, usize) {
+        (self.0.own[resource as usize].load(Relaxed), self.0.all[resource as usize].load(Relaxed))
     }
 }
 
@@ -111,6 +127,10 @@ pub struct Held {
 }
 
 impl Held {
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
     pub fn grow(&mut self, amount: usize) -> Result<(), Failure> {
         let share = self.resource.share();
         match self.add(amount) {
@@ -156,22 +176,6 @@ impl Held {
         let late = |_| Err(Failure::Invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}")));
         tokio::time::timeout(BODY_TIMEOUT, read).await.unwrap_or_else(late)
     }
-
-    /// Counts `answer` in place of the request until it has been sent. This is never refused, since the request has
-    /// taken effect, but a caller that does not read its answers gets no more of them.
-    pub fn until_sent(mut self, answer: Bytes) -> Bytes {
-        struct Unsent(Bytes, #[expect(dead_code, reason = "held for its drop")] Held);
-        impl AsRef<[u8]> for Unsent {
-            fn as_ref(&self) -> &[u8] {
-                &self.0
-            }
-        }
-        if answer.len() <= REQUEST_BYTES {
-            return answer;
-        }
-        self.add(answer.len().saturating_sub(self.amount));
-        Bytes::from_owner(Unsent(answer, self))
-    }
 }
 
 impl Drop for Held {
@@ -197,15 +201,6 @@ mod tests {
         assert!(refusal(3).contains("the gateway is at its limit of 20000 watchers"));
         drop(first);
         assert!(take(3, share).is_ok());
-    }
-
-    #[test]
-    fn an_answer_counts_until_it_is_sent() {
-        let callers = Callers::default();
-        let answer = callers.at([10, 0, 0, 1].into()).admit().unwrap().until_sent(vec![0; 1 << 20].into());
-        assert_eq!(callers.holding(Resource::Bytes), 1 << 20);
-        drop(answer);
-        assert_eq!(callers.holding(Resource::Bytes), 0);
     }
 
     #[test]

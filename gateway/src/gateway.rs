@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::access::Access;
+use crate::backlog::Backlog;
 use crate::callers::Callers;
 use crate::failure::Failure;
 use crate::feed::Feed;
@@ -20,6 +21,7 @@ const RETRY: Duration = Duration::from_millis(200);
 pub struct Gateway {
     pub access: Access,
     pub callers: Callers,
+    pub backlog: Arc<Backlog>,
     pub metrics: Metrics,
     pub etcd_members: Vec<String>,
     /// Cancelled when the shutdown begins.
@@ -34,6 +36,7 @@ impl Gateway {
         Ok(Self {
             access,
             callers: Callers::default(),
+            backlog: Arc::default(),
             metrics: Metrics::new()?,
             etcd_members,
             draining: CancellationToken::new(),

@@ -9,6 +9,7 @@ pub mod http;
 
 mod access;
 mod args;
+mod backlog;
 mod callers;
 mod failure;
 mod feed;
@@ -56,6 +57,7 @@ pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
     tokio::select! {
         () = drained => Ok(()),
         error = gateway.follow(config) => Err(error.into()),
+        never = gateway.backlog.run() => match never {},
     }
 }
 

@@ -38,7 +38,7 @@ pub struct Metrics {
     requests: Vec<(IntCounter, Histogram)>,
     errors: IntCounterVec,
     pub watch_events: IntCounter,
-    held: [(Resource, IntGauge); 3],
+    held: [(&'static [Resource], IntGauge); 3],
     ready: IntGauge,
 }
 
@@ -75,9 +75,12 @@ impl Metrics {
             errors,
             watch_events: register(&registry, watch_events)?,
             held: [
-                (Resource::Connections, gauge("connections", "Open connections.")?),
-                (Resource::Watchers, gauge("watchers", "Open watches.")?),
-                (Resource::Bytes, gauge("queued_bytes", "Bytes of requests and answers under way.")?),
+                (&[Resource::Connections], gauge("connections", "Open connections.")?),
+                (&[Resource::Watchers], gauge("watchers", "Open watches.")?),
+                (
+                    &[Resource::Requests, Resource::Unsent, Resource::InTransit],
+                    gauge("queued_bytes", "Bytes of requests and answers under way.")?,
+                ),
             ],
             ready: gauge("ready", "1 while the gateway reaches a quorum of its cluster and is not shutting down.")?,
             registry,
@@ -102,7 +105,9 @@ impl Metrics {
     }
 
     pub fn render(&self, callers: &Callers, client: Option<&Client>, ready: bool) -> String {
-        self.held.iter().for_each(|(resource, gauge)| gauge.set(callers.holding(*resource) as i64));
+        for (resources, gauge) in &self.held {
+            gauge.set(resources.iter().map(|resource| callers.holding(*resource) as i64).sum());
+        }
         self.ready.set(ready.into());
         let mut families = self.registry.gather();
         if let Some(client) = client {

@@ -20,6 +20,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+use crate::backlog::Sender;
 use crate::callers::{Caller, Resource};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
@@ -29,6 +30,8 @@ use crate::{etcd, http};
 const MAX_STREAMS: u32 = 4096;
 /// The most bytes of a request's headers. The longest key fits several times, percent-encoded.
 const MAX_HEAD_BYTES: u32 = 64 << 10;
+/// The most that hyper buffers for one HTTP/2 stream. The rest of an answer waits in the backlog.
+const SEND_BUFFER_BYTES: usize = 32 << 10;
 /// This many connections over the limit are told so at once. Any more are just closed.
 const MAX_REFUSALS: usize = 64;
 /// How long a TLS handshake may take, and how long a connection over the limit stays.
@@ -52,6 +55,7 @@ pub enum Api {
 pub struct Connection {
     pub gateway: Arc<Gateway>,
     pub caller: Caller,
+    pub sender: Sender,
     /// Whether it presented a trusted certificate.
     pub certified: bool,
     /// Set if the connection is over a limit.
@@ -71,7 +75,9 @@ pub async fn accept(gateway: Arc<Gateway>, listener: TcpListener, api: Api) {
                 Err(_) => return,
             },
         };
-        let connection = Connection { gateway: gateway.clone(), caller, certified: false, refusal, used: false.into() };
+        let sender = Sender::new(gateway.backlog.clone(), caller.clone());
+        let connection =
+            Connection { gateway: gateway.clone(), caller, sender, certified: false, refusal, used: false.into() };
         gateway.tasks.spawn(connection.secure(stream, api).map(|()| drop(held)));
     };
     while let Some(accepted) = gateway.draining.run_until_cancelled(listener.accept()).await {
@@ -111,6 +117,7 @@ impl Connection {
         builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE).max_header_list_size(MAX_HEAD_BYTES);
         // A client that cancels many calls at once, as when a deadline passes, keeps its connection.
         builder.http2().max_concurrent_streams(MAX_STREAMS).max_pending_accept_reset_streams(MAX_STREAMS as usize);
+        builder.http2().max_send_buf_size(SEND_BUFFER_BYTES);
         let service = service_fn(|request| this.clone().respond(request, api).map(Ok::<_, Infallible>));
         let mut serving = pin!(builder.serve_connection(TokioIo::new(stream), service));
         let unwanted = async {
@@ -122,6 +129,7 @@ impl Connection {
         tokio::select! {
             biased;
             _ = &mut serving => return,
+            () = this.sender.hang_up.cancelled() => return,
             () = unwanted => {}
             () = this.gateway.draining.cancelled().then(|()| sleep(LINGER)) => {}
         }

@@ -2,6 +2,8 @@
 
 use std::env;
 use std::io::{self, IsTerminal};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use tracing_subscriber::EnvFilter;
 
@@ -27,4 +29,39 @@ pub fn init_with(default: &str) {
     } else {
         logs.with_target(false).with_ansi(terminal && env::var_os("NO_COLOR").is_none()).try_init()
     };
+}
+
+/// Limits a message that others can provoke to one every ten seconds.
+#[derive(Debug, Default)]
+pub struct Throttle(Mutex<Option<(Instant, u64)>>);
+
+impl Throttle {
+    const INTERVAL: Duration = Duration::from_secs(10);
+
+    /// If the message may be logged now: how many were suppressed since the last.
+    pub fn admit(&self) -> Option<u64> {
+        self.admit_at(Instant::now())
+    }
+
+    fn admit_at(&self, now: Instant) -> Option<u64> {
+        match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+            Some((logged, suppressed)) if now < *logged + Self::INTERVAL => {
+                *suppressed += 1;
+                None
+            }
+            last => Some(last.replace((now, 0)).map_or(0, |(_, suppressed)| suppressed)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_throttle_counts_what_it_suppresses() {
+        let (throttle, start) = (Throttle::default(), Instant::now());
+        let admitted = [0, 1, 9, 10, 11, 30].map(|second| throttle.admit_at(start + Duration::from_secs(second)));
+        assert_eq!(admitted, [Some(0), None, None, Some(2), None, Some(1)]);
+    }
 }

@@ -8,6 +8,7 @@ use hamava_client::kv::{Answer, Query};
 use hyper::Uri;
 use tonic::Streaming;
 
+use super::grpc::Streamed;
 use super::proto::{
     AlarmRequest, AuthenticateRequest, AuthenticateResponse, HeaderOnly, HealthCheckResponse, Ignored, Member,
     MemberListResponse, StatusResponse,
@@ -81,6 +82,8 @@ fn health_now(context: &Context) -> HealthCheckResponse {
 pub async fn health(context: Context, _: Ignored) -> Result<HealthCheckResponse, Failure> {
     Ok(health_now(&context))
 }
+
+impl Streamed for HealthCheckResponse {}
 
 pub fn watch_health(
     context: Context,

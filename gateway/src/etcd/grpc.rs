@@ -1,9 +1,8 @@
 //! gRPC's framing.
 //!
 //! tonic decodes the streams and encodes the statuses. Single messages are framed here, which lets a request be
-//! decoded without a copy, and lets every message count against its caller's limit until it is sent.
+//! decoded without a copy, and lets every message wait in the backlog until it is sent.
 
-use std::convert::Infallible;
 use std::pin::Pin;
 use std::task::{self, Poll};
 
@@ -23,6 +22,7 @@ use tonic::codec::Codec;
 use tonic_prost::ProstCodec;
 
 use super::{Context, errors};
+use crate::backlog::{Chunks, CutOff};
 use crate::callers::Held;
 use crate::failure::Failure;
 use crate::metrics::Operation;
@@ -54,6 +54,14 @@ pub fn decode<M: Message + Default>(mut frame: Bytes) -> Result<M, Failure> {
     }
 }
 
+/// A message of a stream of responses.
+pub trait Streamed: Message + 'static {
+    /// How many bytes at the start of its encoding differ between readers that are sent the same data.
+    fn own_bytes(&self) -> usize {
+        0
+    }
+}
+
 /// A call that has been admitted.
 pub struct Call<'a> {
     pub context: Context,
@@ -77,11 +85,12 @@ impl Call<'_> {
     ) -> Result<Response, Failure> {
         *self.operation = operation;
         let request = read(&mut self.held, self.body).await?;
-        Ok(single(self.held, &handle(self.context, request).await?))
+        let answer = handle(self.context.clone(), request).await?;
+        Ok(single(self.context.connection.sender.send(encode(&answer))))
     }
 
     /// Answers a stream of requests with a stream of responses.
-    pub fn streaming<Q: Message + Default + 'static, A: Message + 'static, S>(
+    pub fn streaming<Q: Message + Default + 'static, A: Streamed, S>(
         self,
         operation: Operation,
         handle: impl FnOnce(Context, Streaming<Q>) -> S,
@@ -102,23 +111,24 @@ impl Call<'_> {
 }
 
 /// A response of one message.
-pub fn single(held: Held, message: &impl Message) -> Response {
-    respond(Body::new(Single { message: Some(held.until_sent(encode(message))), ended: false }))
+pub fn single(message: Chunks) -> Response {
+    respond(Body::new(Single { message, ended: false }))
 }
 
 /// A response of all that `messages` yields before its first failure.
-pub fn many<A: Message + 'static>(
+pub fn many<A: Streamed>(
     context: Context,
     held: Held,
     operation: Operation,
     messages: impl Stream<Item = Result<A, Failure>> + Send + 'static,
 ) -> Response {
-    let frames = stream::unfold(Some((context, held, Box::pin(messages))), move |state| async move {
+    let parts = stream::unfold(Some((context, held, Box::pin(messages))), move |state| async move {
         let (context, held, mut messages) = state?;
         let trailers = match messages.next().await {
             Some(Ok(message)) => {
-                let frame = Frame::data(context.connection.caller.send(move || encode(&message)).await);
-                return Some((frame, Some((context, held, messages))));
+                let sender = &context.connection.sender;
+                let chunks = sender.send_next(PREFIX_BYTES + message.own_bytes(), || encode(&message)).await;
+                return Some(((chunks, None), Some((context, held, messages))));
             }
             Some(Err(failure)) => {
                 context.gateway().metrics.failed(Api::Etcd, operation, &failure);
@@ -128,9 +138,12 @@ pub fn many<A: Message + 'static>(
             }
             None => succeeded(),
         };
-        Some((Frame::trailers(trailers), None))
+        Some(((Chunks::default(), Some(trailers)), None))
     });
-    respond(Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>))))
+    let frames = parts.flat_map(|(chunks, trailers)| {
+        stream::iter(chunks.map(|chunk| chunk.map(Frame::data)).chain(trailers.map(Frame::trailers).map(Ok)))
+    });
+    respond(Body::new(StreamBody::new(frames)))
 }
 
 fn respond(body: Body) -> Response {
@@ -144,20 +157,17 @@ fn succeeded() -> HeaderMap {
 }
 
 struct Single {
-    message: Option<Bytes>,
+    message: Chunks,
     ended: bool,
 }
 
 impl hyper::body::Body for Single {
     type Data = Bytes;
-    type Error = Infallible;
+    type Error = CutOff;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        _: &mut task::Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        Poll::Ready(match self.message.take() {
-            Some(message) => Some(Ok(Frame::data(message))),
+    fn poll_frame(mut self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<Option<Result<Frame<Bytes>, CutOff>>> {
+        Poll::Ready(match self.message.next() {
+            Some(chunk) => Some(chunk.map(Frame::data)),
             None => (!std::mem::replace(&mut self.ended, true)).then(|| Ok(Frame::trailers(succeeded()))),
         })
     }

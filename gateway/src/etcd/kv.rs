@@ -5,7 +5,7 @@ use futures::stream;
 use hamava_client::Consistency;
 use hamava_client::kv::{Bounds, Command, Effect, Entry, Order, Range, RangeResult};
 
-use super::grpc::{self, Call};
+use super::grpc::{self, Call, Streamed};
 use super::proto::{
     CompactionRequest, DeleteRangeRequest, DeleteRangeResponse, HeaderOnly, PutRequest, PutResponse, RangeRequest,
     RangeResponse, RangeStreamResponse, Request, TxnRequest, TxnResponse,
@@ -52,8 +52,11 @@ pub async fn range(Call { context, mut held, body, operation }: Call<'_>) -> Res
     while pages.rest.is_some() {
         held.grow(pages.read(&context).await?)?;
     }
-    Ok(grpc::single(held, &convert::ranged(context.header(pages.whole.revision), pages.whole)))
+    let answer = grpc::encode(&convert::ranged(context.header(pages.whole.revision), pages.whole));
+    Ok(grpc::single(context.connection.sender.try_send(answer)?))
 }
+
+impl Streamed for RangeStreamResponse {}
 
 pub async fn range_stream(Call { context, mut held, body, operation }: Call<'_>) -> Result<Response, Failure> {
     *operation = Operation::List;

@@ -6,9 +6,11 @@ use futures::future::Shared;
 use futures::{FutureExt, Stream, TryStreamExt};
 use hamava_client::Consistency;
 use hamava_client::kv::{Answer, Command, Effect, Lease, Query};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
 
 use super::Context;
+use super::grpc::Streamed;
 use super::proto::{
     HeaderOnly, Ignored, LeaseGrantRequest, LeaseId, LeaseLeasesResponse, LeaseResponse, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse,
@@ -28,6 +30,8 @@ pub async fn grant(context: Context, request: LeaseGrantRequest) -> Result<Lease
     begin_life(context, Command::Grant(Lease { id: request.id, ttl: request.ttl })).await
 }
 
+impl Streamed for LeaseResponse {}
+
 pub fn keep_alive(
     context: Context,
     requests: Streaming<LeaseId>,
@@ -43,10 +47,12 @@ pub fn keep_alive(
             return renewal.clone();
         }
         let context = context.clone();
-        let renewal = async move {
+        // A task, so that it ends and frees its room even if the client stops reading.
+        let task = tokio::spawn(async move {
             let _held = context.connection.caller.admit()?;
-            Box::pin(begin_life(context, Command::Renew(id))).await
-        };
+            begin_life(context, Command::Renew(id)).await
+        });
+        let renewal = AbortOnDropHandle::new(task).map(|ended| ended.unwrap_or(Err(Failure::Draining)));
         under_way.entry(id).insert_entry(renewal.shared()).get().clone()
     };
     requests.map_err(|status| Failure::Invalid(status.message().into())).map_ok(renew).try_buffered(RENEWALS)

@@ -15,6 +15,7 @@ use tokio::sync::watch::Receiver;
 use tokio::time::{Instant, sleep_until};
 use tonic::Streaming;
 
+use super::grpc::Streamed;
 use super::proto::{Event, WatchAction, WatchCreateRequest, WatchRequest, WatchResponse};
 use super::{Context, errors};
 use crate::failure::Failure;
@@ -57,6 +58,13 @@ struct Session {
     /// The store's revision when the client asked for progress, until that is answered.
     asked: Option<Revision>,
     tick: Instant,
+}
+
+impl Streamed for WatchResponse {
+    /// The events have the highest tag, so they are encoded last.
+    fn own_bytes(&self) -> usize {
+        Self { events: Vec::new(), cancel_reason: self.cancel_reason.clone(), ..*self }.encoded_len()
+    }
 }
 
 pub fn serve(

@@ -1,5 +1,6 @@
 //! Entries as JSON. A key or value is text if it is UTF-8, and otherwise base64 in a field that says so.
 
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -47,6 +48,6 @@ pub fn encode(value: &impl Serialize) -> Bytes {
     line.into()
 }
 
-pub fn respond(body: Bytes) -> Response {
-    ([(CONTENT_TYPE, HeaderValue::from_static("application/json"))], body).into_response()
+pub fn respond(body: impl Into<Body>) -> Response {
+    ([(CONTENT_TYPE, HeaderValue::from_static("application/json"))], body.into()).into_response()
 }

@@ -1,5 +1,6 @@
 //! Get, put, delete and list.
 
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use hamava_client::kv::limits::MAX_VALUE_BYTES;
@@ -17,6 +18,7 @@ use super::request::{Parameters, decode_conditions};
 use crate::callers::Held;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
+use crate::server::Connection;
 
 const DEFAULT_LIMIT: i64 = 1000;
 const MAX_LIMIT: i64 = 10_000;
@@ -27,14 +29,14 @@ fn etag(revision: Revision) -> String {
 }
 
 fn written(revision: Revision) -> Response {
-    json::respond(format!("{{\"revision\":{revision}}}\n").into())
+    json::respond(format!("{{\"revision\":{revision}}}\n"))
 }
 
-pub async fn get(gateway: &Gateway, held: Held, key: Bytes, parameters: Parameters) -> Result<Response, Failure> {
+pub async fn get(connection: &Connection, key: Bytes, parameters: Parameters) -> Result<Response, Failure> {
     let [consistency] = parameters.only(["consistency"])?;
-    let entry = gateway.client()?.get(key, consistency.consistency()?).await?.ok_or(NO_KEY)?;
+    let entry = connection.gateway.client()?.get(key, consistency.consistency()?).await?.ok_or(NO_KEY)?;
     let headers = ([(ETAG, etag(entry.mod_revision))], [(X_CONTENT_TYPE_OPTIONS, "nosniff")]);
-    Ok((headers.0, headers.1, held.until_sent(entry.value)).into_response())
+    Ok((headers.0, headers.1, Body::from(connection.sender.try_send(entry.value)?)).into_response())
 }
 
 pub async fn put(
@@ -83,7 +85,7 @@ struct Listing<'a> {
     more: bool,
 }
 
-pub async fn list(gateway: &Gateway, held: Held, parameters: Parameters) -> Result<Response, Failure> {
+pub async fn list(connection: &Connection, parameters: Parameters) -> Result<Response, Failure> {
     let [prefix, limit, after, revision, keys_only, consistency] =
         parameters.only(["prefix", "limit", "after", "revision", "keysOnly", "consistency"])?;
     let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
@@ -97,7 +99,7 @@ pub async fn list(gateway: &Gateway, held: Held, parameters: Parameters) -> Resu
     let (mut consistency, mut whole) = (consistency.consistency()?, RangeResult::default());
     // One of the store's pages is enough, unless it passed only deleted keys and so gives no key to go on after.
     let more = loop {
-        let page = gateway.page(range.clone(), consistency).await?;
+        let page = connection.gateway.page(range.clone(), consistency).await?;
         match range.absorb(page, &mut whole) {
             Some(rest) if whole.entries.is_empty() => (range, consistency) = (rest, Consistency::Monotonic),
             rest => break whole.more || rest.is_some(),
@@ -105,5 +107,5 @@ pub async fn list(gateway: &Gateway, held: Held, parameters: Parameters) -> Resu
     };
     let entries = json::show(&whole.entries, with_value);
     let listing = Listing { revision: at.unwrap_or(whole.revision), entries, more };
-    Ok(json::respond(held.until_sent(json::encode(&listing))))
+    Ok(json::respond(connection.sender.try_send(json::encode(&listing))?))
 }

@@ -9,6 +9,7 @@ mod watch;
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use hamava_client::Error;
 use hamava_client::kv::KvError;
@@ -33,7 +34,8 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
         "/readyz" => return gateway.readiness().map(|()| "ok\n").into_response(),
         "/metrics" => {
             let text = gateway.metrics.render(&gateway.callers, gateway.client().ok(), gateway.readiness().is_ok());
-            return ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response();
+            let body = Body::from(connection.sender.send(text.into()));
+            return ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], body).into_response();
         }
         path => route(request.method(), path),
     };
@@ -73,11 +75,11 @@ async fn serve(
     let parameters = Parameters::decode(head.uri.query().unwrap_or_default())?;
     let key = || decode_key(head.uri.path().strip_prefix(KEY_PATH).unwrap_or_default());
     match operation {
-        Operation::Get => keys::get(gateway, held, key()?, parameters).await,
+        Operation::Get => keys::get(connection, key()?, parameters).await,
         Operation::Put => keys::put(gateway, held, key(), parameters, &head.headers, body).await,
         Operation::Delete => keys::delete(gateway, key()?, parameters, &head.headers).await,
-        Operation::List => keys::list(gateway, held, parameters).await,
-        Operation::Txn => txn::run(gateway, held, parameters, body).await,
+        Operation::List => keys::list(connection, parameters).await,
+        Operation::Txn => txn::run(connection, held, parameters, body).await,
         _ => watch::start(connection, parameters, &head.headers).await,
     }
 }

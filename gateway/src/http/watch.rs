@@ -1,6 +1,5 @@
 //! Watches as server-sent events.
 
-use std::convert::Infallible;
 use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +15,7 @@ use tokio::time::sleep;
 
 use super::json::{self, Shown};
 use super::request::Parameters;
+use crate::backlog::Chunks;
 use crate::failure::Failure;
 use crate::feed::{Batch, Watcher};
 use crate::metrics::Operation;
@@ -46,13 +46,13 @@ pub async fn start(
         let (text, goes_on) = next(&connection, &mut watcher).await?;
         Some((text, goes_on.then_some((connection, watcher))))
     });
-    let body = stream::iter([place(from)]).chain(events).map(Ok::<_, Infallible>);
+    let body = stream::iter([Ok(place(from))]).chain(events.flat_map(stream::iter));
     Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(body)).into_response())
 }
 
 /// The next part of the stream, and whether more will follow.
-async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Bytes, bool)> {
-    let gateway = &connection.gateway;
+async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks, bool)> {
+    let (gateway, sender) = (&connection.gateway, &connection.sender);
     let batch = tokio::select! {
         biased;
         () = gateway.draining.cancelled() => return None,
@@ -60,17 +60,19 @@ async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Bytes, 
         () = sleep(HEARTBEAT) => {
             // A consumer of quiet keys then resumes from here, and not from history that may be gone.
             let progress = watcher.seat().progress();
-            return Some((progress.map_or_else(|| ":\n\n".into(), |revision| place(Cursor::at(revision + 1))), true));
+            let text = progress.map_or_else(|| ":\n\n".into(), |revision| place(Cursor::at(revision + 1)));
+            return Some((sender.send(text), true));
         }
     };
     Some(match batch {
         Ok(batch) => {
             gateway.metrics.watch_events.inc_by(batch.changes.len() as u64);
-            (connection.caller.send(|| encode(&batch).into()).await, true)
+            (sender.send_next(0, || encode(&batch).into()).await, true)
         }
         Err(failure) => {
             gateway.metrics.failed(Api::Http, Operation::Watch, &failure);
-            ([b"event: error\ndata: ", &*json::encode(&failure.to_json()), b"\n"].concat().into(), false)
+            let text = [b"event: error\ndata: ", &*json::encode(&failure.to_json()), b"\n"].concat();
+            (sender.send(text.into()), false)
         }
     })
 }
