@@ -13,6 +13,9 @@ use crate::{ClusterPlan, Host, Plan};
 /// A faulty leader can leave a member out of every round, which then learns of them from beacons, once a second.
 const MAX_LAG: Duration = Duration::from_millis(1500);
 
+/// For how long the store keeps a lease past its deadline after stalls, at most.
+const LEASE_GRACE: Duration = Duration::from_secs(8);
+
 /// How long things may take. Each time runs from when the bounds were set, if that is later than its own start.
 #[derive(Clone, Copy, Debug)]
 pub struct Bounds {
@@ -20,7 +23,7 @@ pub struct Bounds {
     pub request: Duration,
     /// After this long, every correct member has executed all that a correct colleague had 1.5 s before.
     pub catch_up: Duration,
-    /// How long a lease may last beyond twice its time to live, from its last renewal.
+    /// How long a lease may last beyond its time to live, from its last renewal.
     pub lease: Duration,
     /// Whether every correct leader must stay.
     pub keeps_leaders: bool,
@@ -32,7 +35,7 @@ impl Bounds {
         let liars = plan.clusters.iter().map(ClusterPlan::liars).sum::<usize>() as u32;
         let timeout = plan.config.leader_timeout;
         let request = timeout * (2 + 6 * liars);
-        Self { request, catch_up: timeout * (3 + 4 * liars), lease: 2 * request, keeps_leaders: true }
+        Self { request, catch_up: timeout * (3 + 4 * liars), lease: LEASE_GRACE + request, keeps_leaders: true }
     }
 }
 
@@ -59,7 +62,7 @@ impl Progress {
     pub fn check_leases(&self, now: Duration, history: &History) -> Result<(), Violation> {
         for (id, renewal) in history.leases() {
             let (age, ttl) = (now - renewal.executed.max(self.since), renewal.ttl);
-            ensure!(age <= 2 * ttl + self.bounds.lease, Leases, "lease {id} of {ttl:?} still lasts after {age:?}");
+            ensure!(age <= ttl + self.bounds.lease, Leases, "lease {id} of {ttl:?} still lasts after {age:?}");
         }
         Ok(())
     }

@@ -21,6 +21,7 @@ const SLOWING: [Attack; 7] = [
 ];
 
 pub(super) fn plan(dice: &mut Dice) -> Plan {
+    let version = dice.pick(&[Version::V1, Version::V2, Version::V2]);
     let count = dice.pick(&[1, 1, 1, 2, 2, 2, 2, 2, 2, 3]);
     let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
         let size = if index == 0 && dice.chance(12) { 7 } else { 4 };
@@ -29,12 +30,14 @@ pub(super) fn plan(dice: &mut Dice) -> Plan {
         let first = dice.pick(&[0, 0, 0, 0, 1, 2]);
         for position in first..first + liars {
             let attack = if dice.chance(50) { dice.pick(&SLOWING) } else { dice.pick(&Attack::ALL) };
-            cluster.attacks.push((position, attack));
+            // Version 1 keeps a slow leader, and a request may wait for a whole window of its rounds.
+            let stays = version == Version::V1 && matches!(attack, Attack::DelayProposals(_));
+            cluster.attacks.push((position, if stays { Attack::DelayProposals(10) } else { attack }));
         }
         cluster
     });
     let mut plan = Plan { encoded: false, bundle_lifetime: 1 << 16, ..Plan::new(clusters) };
-    (plan.seed, plan.version) = (dice.roll(), dice.pick(&[Version::V1, Version::V2, Version::V2]));
+    (plan.seed, plan.version) = (dice.roll(), version);
     (plan.window, plan.drift) = (dice.pick(&[1, 2, 2, 4, 8]), dice.pick(&[0, 1]));
     plan.config.retained_rounds = dice.pick(&[8, 1000]);
     plan.config.chunk_bytes = 4000;
@@ -65,7 +68,8 @@ pub(super) fn run(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
     if world.plan.version == Version::V1 && dice.chance(50) {
         world.upgrade(Version::V2);
     }
-    if dice.chance(35) {
+    let stalls = world.plan.clusters.iter().flat_map(|cluster| &cluster.attacks).any(|it| it.1 == Attack::DelayExports);
+    if dice.chance(if stalls { 70 } else { 25 }) {
         hold_leases(world, &mut dice)?;
     }
     world.run_for(length)?;

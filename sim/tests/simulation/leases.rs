@@ -17,7 +17,6 @@ fn grant(world: &mut World, cluster: &str, ttl: i64) -> Result<ClientId, Violati
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_leader_that_stalls_the_rounds_again_and_again_keeps_no_lease_alive() {
     catches_in(2, Fault::StallsRenewLeases, Property::Leases, |seed| {
         let mut world = attacked(Plan { seed, ..two_clusters(engine_of(seed)) }, Attack::DelayExports)?;

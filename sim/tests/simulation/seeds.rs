@@ -82,7 +82,6 @@ fn seeds_find_a_client_that_is_buried() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn seeds_find_a_lease_that_is_kept_alive() {
     seeds_find(Fault::StallsRenewLeases, Family::Timely, Property::Leases);
 }
