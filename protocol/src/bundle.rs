@@ -158,8 +158,8 @@ impl Bundle {
 
     /// The switch that it orders, if it is one.
     pub(crate) fn upgrade(&self) -> Option<Upgrade> {
-        match self.payload() {
-            Ok(Payload::Upgrade(upgrade)) => Some(upgrade),
+        match (self.0.payload.first() == Some(&3)).then(|| self.payload()) {
+            Some(Ok(Payload::Upgrade(upgrade))) => Some(upgrade),
             _ => None,
         }
     }
@@ -170,6 +170,11 @@ impl Bundle {
             [0, a, b, c, d, ..] => u32::from_le_bytes([a, b, c, d]) as usize,
             _ => 1,
         }
+    }
+
+    /// Whether it says that it is a [`Payload::Notice`], read without decoding it.
+    pub(crate) fn is_notice(&self) -> bool {
+        self.0.payload.first() == Some(&2)
     }
 
     pub(crate) fn verify(&self, network: &Network) -> Result<(), Invalid> {

@@ -13,7 +13,9 @@ use crate::execution::{Executed, Ledger, Recent, keys};
 use crate::journal::Journal;
 use crate::membership::Ancestry;
 use crate::storage::{Log, StorageError, Store, WriteSet};
-use crate::{Application, Certified, ClusterId, Config, Enrollment, Membership, PublicKey, Round, Seal, Verified};
+use crate::{
+    Application, Certified, ClusterId, Config, Enrollment, Membership, PublicKey, Round, Seal, Verified, Version,
+};
 
 /// About what the writes of one operation take in memory, beside its own bytes.
 const OPERATION_BYTES: usize = 512;
@@ -52,6 +54,8 @@ impl Holdings {
         application: Box<dyn Application>,
     ) -> Result<Self, StorageError> {
         let floor: Option<Round> = keys::load(&*store.freeze(), keys::FLOOR)?;
+        let mut journal = Journal::new(log, floor.unwrap_or_default());
+        journal.require_version(enrollment.lineage.genesis.version())?;
         if floor.is_none() && enrollment.is_founder() {
             let mut writes = Ledger::founding_state(&enrollment.lineage.genesis);
             writes.extend([floor_entry(Round(0))]);
@@ -62,7 +66,7 @@ impl Holdings {
             enrollment.sponsor.map(|lineage| Ancestry::open(&cx.network, lineage, &mut *store)).transpose()?;
         let mut holdings = Self {
             cluster: ancestry.newest().cluster,
-            journal: Journal::new(log, floor.unwrap_or_default()),
+            journal,
             chains: Chains::default(),
             store,
             application,
@@ -78,15 +82,17 @@ impl Holdings {
 
     fn load(&mut self, cx: &Context) -> Result<(), StorageError> {
         self.ledger = Ledger::open(&self.ancestry.root().genesis, &*self.store, &mut *self.application)?;
-        self.note_state(cx, 0);
-        Ok(())
+        self.note_state(cx, 0)
     }
 
-    fn note_state(&mut self, cx: &Context, written: usize) {
+    fn note_state(&mut self, cx: &Context, written: usize) -> Result<(), StorageError> {
         if let Some(ledger) = &self.ledger {
             self.chains.follow(ledger.directory(), ledger.round());
             self.recent.push(cx.now, ledger.round(), ledger.digest(), ledger.state().clone(), written);
+            // A learner was not asked for its consent.
+            self.journal.require_version(ledger.schedule().target)?;
         }
+        Ok(())
     }
 
     pub fn executed(&self) -> Option<Round> {
@@ -107,11 +113,23 @@ impl Holdings {
         self.sponsor.as_ref().map(|sponsor| newest_of(&self.chains, sponsor))
     }
 
+    /// The members of our cluster's previous epoch, while this replica has not executed the round that ended it.
+    /// A quorum of them certified that round, so they hold the state even if few members of the new epoch do.
+    pub fn predecessors(&self) -> Option<&Membership> {
+        let is_behind = self.executed() < Some(self.ancestry.since()) && !planted!(NoSnapshotFromLeavers);
+        self.ancestry.previous().filter(|_| is_behind)
+    }
+
+    /// The version of the next round to execute.
+    pub fn version(&self) -> Version {
+        self.ledger.as_ref().map_or(Version::V1, |ledger| ledger.schedule().version_in(ledger.round().next()))
+    }
+
     /// Every membership that we know, the newest first.
     pub fn memberships(&self) -> impl Iterator<Item = &Membership> {
         let executed = self.ledger.iter().flat_map(|ledger| &ledger.directory().seats).map(|seat| &seat.membership);
         let certified = self.chains.iter().map(|chain| &chain.membership);
-        [self.newest()].into_iter().chain(certified).chain(self.sponsors()).chain(executed)
+        [self.newest()].into_iter().chain(certified).chain(self.sponsors()).chain(executed).chain(self.predecessors())
     }
 
     pub fn is_replica(&self, key: PublicKey) -> bool {
@@ -167,7 +185,7 @@ impl Holdings {
         let batches = self.chains.take_round();
         let executed = ledger.execute(&mut *self.store, &mut *self.application, &batches)?;
         let bytes: usize = batches.iter().map(|certified| certified.batch.size()).sum();
-        self.note_state(cx, bytes + executed.operations * OPERATION_BYTES);
+        self.note_state(cx, bytes + executed.operations * OPERATION_BYTES)?;
         Ok(Some(executed))
     }
 
@@ -213,11 +231,17 @@ impl Holdings {
         self.journal.cut(floor)
     }
 
-    /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
-    pub fn abandon_state(&mut self) -> Result<(), StorageError> {
+    /// Stops using the state, and leaves it on disk until a snapshot replaces it.
+    pub fn close_state(&mut self) -> Result<(), StorageError> {
         // The next snapshot is chosen by the log's floor, which therefore must not rise behind its back.
         self.cutting.map_or(Ok(()), |floor| self.cut_now(floor))?;
         (self.ledger, self.chains, self.recent) = Default::default();
+        Ok(())
+    }
+
+    /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
+    pub fn abandon_state(&mut self) -> Result<(), StorageError> {
+        self.close_state()?;
         self.store.apply(WriteSet::from([(Bytes::from_static(keys::HEAD), None)]))
     }
 

@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::codec::{decode, encode};
 use crate::promise::{Promise, Votes};
 use crate::storage::{Log, Position, StorageError};
-use crate::{Batch, Certified, ChangeRequest, ClusterId, Config, Digest, Round, Seal};
+use crate::{Batch, Certified, ChangeRequest, ClusterId, Config, Digest, Round, Seal, Version};
 
 #[derive(BorshSerialize, BorshDeserialize)]
 enum Record {
@@ -51,12 +51,13 @@ pub(crate) struct Journal {
     unsynced: bool,
     /// Whether a message that is about to leave depends on an unsynced record.
     owed: bool,
+    required: Version,
 }
 
 impl Journal {
     pub fn new(log: Box<dyn Log>, floor: Round) -> Self {
-        let (certified, unsealed, votes, requests) = Default::default();
-        Self { log, floor, certified, unsealed, votes, requests, end: None, unsynced: false, owed: false }
+        let (certified, unsealed, votes, requests, required) = Default::default();
+        Self { log, floor, certified, unsealed, votes, requests, required, end: None, unsynced: false, owed: false }
     }
 
     /// Reads the next record of a log that was just opened.
@@ -161,6 +162,15 @@ impl Journal {
         self.append(&Record::Votes(Box::new(new.clone()))).map(drop)
     }
 
+    /// Makes the next messages wait for a real sync, as those behind a vote do.
+    pub fn require_sync(&mut self) -> Result<(), StorageError> {
+        if !self.unsynced {
+            self.append(&Record::Votes(Box::new(self.votes.clone())))?;
+        }
+        self.owed = true;
+        Ok(())
+    }
+
     pub fn record_request(&mut self, request: &ChangeRequest) -> Result<(), StorageError> {
         self.keep_request(request.clone());
         self.owed = true;
@@ -187,6 +197,15 @@ impl Journal {
         }
         (self.unsynced, self.owed) = (false, false);
         Ok(())
+    }
+
+    /// Makes the disk refuse every release that lacks `version`.
+    pub fn require_version(&mut self, version: Version) -> Result<(), StorageError> {
+        if version > self.required {
+            self.log.require_version(version).map(|()| self.required = version)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn floor(&self) -> Round {

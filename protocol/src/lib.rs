@@ -52,6 +52,7 @@ mod pool;
 mod promise;
 mod remote_complaint;
 mod serving;
+mod subscription;
 #[cfg(test)]
 mod testing;
 mod turn;

@@ -2,6 +2,9 @@
 //!
 //! Each source has a lane with its own bound, and a batch takes from the lanes in turn, so a greedy client or
 //! member delays only itself.
+//!
+//! The censorship timer watches one client's bundle and one member's notice at a time. Signers take turns, so bundles
+//! that a faulty leader signs cannot hide anyone else's, however many it sends.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -10,12 +13,14 @@ use crate::wire::Refusal;
 use crate::{Batch, Bundle, Config, PublicKey, Round, Ticket};
 
 /// What one member may have forwarded. It is outside the clients' total, so clients cannot crowd it out.
-const MEMBER_BYTES: usize = 2 * MAX_BUNDLE_BYTES;
+pub(crate) const MEMBER_BYTES: usize = 2 * MAX_BUNDLE_BYTES;
+/// How many notices one lane holds. Notices are all that a member can sign, so this bounds what it adds to a batch.
+pub(crate) const NOTICES_PER_LANE: usize = 4;
 
 /// Who gave us a bundle. The order is that of service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Source {
-    /// A member whose timer runs for it. This lane holds one bundle.
+    /// A member whose timer runs for it. This lane holds one notice and one other bundle.
     Overdue(PublicKey),
     Member(PublicKey),
     Client(PublicKey),
@@ -26,6 +31,30 @@ struct Lane {
     /// By arrival.
     tickets: BTreeMap<u64, Ticket>,
     bytes: usize,
+    notices: usize,
+}
+
+/// The bundles of one kind, in the order in which the censorship timer watches them.
+#[derive(Default)]
+struct Rotation {
+    /// By signer, then by arrival.
+    tickets: BTreeMap<(PublicKey, u64), Ticket>,
+    watched: Option<(PublicKey, u64)>,
+}
+
+impl Rotation {
+    fn insert(&mut self, place: (PublicKey, u64), ticket: Ticket) {
+        self.tickets.insert(place, ticket);
+        self.watched.get_or_insert(place);
+    }
+
+    fn remove(&mut self, place: (PublicKey, u64)) {
+        self.tickets.remove(&place);
+        if self.watched == Some(place) {
+            let of_next_signer = self.tickets.range((place.0, u64::MAX)..).next();
+            self.watched = of_next_signer.or(self.tickets.first_key_value()).map(|(place, _)| *place);
+        }
+    }
 }
 
 struct Entry {
@@ -38,6 +67,8 @@ struct Entry {
 pub(crate) struct Pool {
     entries: BTreeMap<Ticket, Entry>,
     lanes: BTreeMap<Source, Lane>,
+    /// Of clients' bundles, and of notices.
+    rotations: [Rotation; 2],
     bytes: usize,
     arrivals: u64,
     /// Bundles in our certified batches that have not executed yet. A retry of one needs no second place.
@@ -55,7 +86,11 @@ impl Pool {
 
     /// Whether a bundle with these contents was verified on its way in.
     pub fn vouches_for(&self, bundle: &Bundle) -> bool {
-        self.entries.contains_key(&bundle.ticket())
+        self.holds(bundle.ticket())
+    }
+
+    pub fn holds(&self, ticket: Ticket) -> bool {
+        self.entries.contains_key(&ticket)
     }
 
     pub fn is_ordered(&self, ticket: Ticket) -> bool {
@@ -69,33 +104,45 @@ impl Pool {
         if held.is_some_and(|held| matches!(held, Source::Overdue(_)) || !matches!(source, Source::Overdue(_))) {
             return Ok(());
         }
-        let queued = self.lanes.get(&source).map_or(0, |lane| lane.bytes);
-        let fits = match source {
-            Source::Overdue(_) => queued == 0,
-            Source::Member(_) => queued + size <= MEMBER_BYTES,
-            Source::Client(_) => {
-                queued + size <= config.queue_bytes_per_client && self.bytes + size <= config.queue_bytes
-            }
-        };
-        if !fits {
+        if !self.has_room(config, source, &bundle) {
             return Err(Refusal::Busy);
         }
         // The copy that is here had its signature checked. The new one may only have the same contents.
-        let (bundle, arrival) = self.remove(ticket).map_or((bundle, self.arrivals), |old| (old.bundle, old.arrival));
+        let (bundle, arrival) = self.take(ticket).map_or((bundle, self.arrivals), |old| (old.bundle, old.arrival));
         self.arrivals += 1;
         let lane = self.lanes.entry(source).or_default();
         lane.tickets.insert(arrival, ticket);
         lane.bytes += size;
+        lane.notices += usize::from(bundle.is_notice());
         self.bytes += size;
+        self.rotations[usize::from(bundle.is_notice())].insert((bundle.signer(), arrival), ticket);
         self.entries.insert(ticket, Entry { bundle, source, arrival });
         Ok(())
     }
 
-    fn remove(&mut self, ticket: Ticket) -> Option<Entry> {
+    /// Whether the lane of `source` would take `bundle`.
+    pub fn has_room(&self, config: &Config, source: Source, bundle: &Bundle) -> bool {
+        let (count, bytes, notices) =
+            self.lanes.get(&source).map_or((0, 0, 0), |lane| (lane.tickets.len(), lane.bytes, lane.notices));
+        let size = bundle.size();
+        match source {
+            Source::Overdue(_) if bundle.is_notice() => notices == 0,
+            Source::Overdue(_) => count == notices,
+            _ if bundle.is_notice() && notices >= NOTICES_PER_LANE && !planted!(WatchesOldestBundleOnly) => false,
+            Source::Member(_) => bytes + size <= MEMBER_BYTES,
+            Source::Client(_) => {
+                bytes + size <= config.queue_bytes_per_client && self.bytes + size <= config.queue_bytes
+            }
+        }
+    }
+
+    /// Takes a bundle out of its lane. It keeps its place in its rotation.
+    fn take(&mut self, ticket: Ticket) -> Option<Entry> {
         let entry = self.entries.remove(&ticket)?;
         self.bytes -= entry.bundle.size();
         let lane = self.lanes.get_mut(&entry.source)?;
         lane.bytes -= entry.bundle.size();
+        lane.notices -= usize::from(entry.bundle.is_notice());
         lane.tickets.remove(&entry.arrival);
         if lane.tickets.is_empty() {
             self.lanes.remove(&entry.source);
@@ -104,13 +151,19 @@ impl Pool {
     }
 
     pub fn discard(&mut self, ticket: Ticket) {
-        self.remove(ticket);
+        if let Some(Entry { bundle, arrival, .. }) = self.take(ticket) {
+            self.rotations[usize::from(bundle.is_notice())].remove((bundle.signer(), arrival));
+        }
     }
 
-    /// The bundle that has waited longest.
-    pub fn oldest(&self) -> Option<&Bundle> {
-        let (_, ticket) = self.lanes.values().filter_map(|lane| lane.tickets.first_key_value()).min()?;
-        self.entries.get(ticket).map(|entry| &entry.bundle)
+    /// The client's bundle and the notice that the censorship timer watches. Each stays until it leaves the pool.
+    pub fn watched(&self) -> [Option<&Bundle>; 2] {
+        let bundle = |ticket: &Ticket| self.entries.get(ticket).map(|entry| &entry.bundle);
+        if planted!(WatchesOldestBundleOnly) {
+            let oldest = self.lanes.values().filter_map(|lane| lane.tickets.first_key_value()).min();
+            return [oldest.and_then(|(_, ticket)| bundle(ticket)), None];
+        }
+        self.rotations.each_ref().map(|rotation| rotation.tickets.get(&rotation.watched?).and_then(bundle))
     }
 
     /// The bundles for the next batch, and whether more wait. They stay here until the batch is certified.
@@ -138,7 +191,7 @@ impl Pool {
     /// Our cluster has certified `batch`.
     pub fn on_ordered(&mut self, batch: &Batch) {
         for ticket in batch.bundles.iter().map(Bundle::ticket) {
-            self.remove(ticket);
+            self.discard(ticket);
             self.ordered.insert(ticket, batch.round);
         }
     }
@@ -169,5 +222,36 @@ mod tests {
         assert_eq!(offer(&modest, 0), Ok(()));
         let signers: Vec<PublicKey> = pool.peek(usize::MAX).0.iter().map(Bundle::signer).collect();
         assert_eq!(signers, [greedy.public(), modest.public(), greedy.public()]);
+    }
+
+    fn signed(seed: u8, nonce: u128, payload: &Payload) -> Bundle {
+        Bundle::sign(&crate::testing::genesis().network(), &crate::testing::key(seed), nonce, Round(1), payload)
+    }
+
+    #[test]
+    fn signers_take_turns_under_the_censorship_timer() {
+        let mut pool = Pool::default();
+        for (seed, nonce) in (0..100).map(|nonce| (1, nonce)).chain([(2, 0)]) {
+            let bundle = signed(seed, nonce, &Payload::Operations(Vec::new()));
+            pool.insert(&Config::default(), Source::Member(PublicKey::default()), bundle).unwrap();
+        }
+        let mut order_watched = || {
+            let watched = pool.watched()[0].cloned().unwrap();
+            pool.discard(watched.ticket());
+            watched.signer()
+        };
+        let [first, second] = [1, 2].map(|seed| crate::testing::key(seed).public());
+        assert_eq!([order_watched(), order_watched(), order_watched()], [first, second, first]);
+    }
+
+    #[test]
+    fn a_member_adds_few_notices_and_they_are_watched_apart_from_clients() {
+        let (mut pool, config, member) = (Pool::default(), Config::default(), PublicKey::default());
+        let notice = |nonce| signed(1, nonce, &Payload::Notice(Default::default()));
+        let mut taken = |source| (0..100).filter(|nonce| pool.insert(&config, source, notice(*nonce)).is_ok()).count();
+        assert_eq!([taken(Source::Member(member)), taken(Source::Overdue(member))], [NOTICES_PER_LANE, 1]);
+        let write = signed(2, 0, &Payload::Operations(Vec::new()));
+        assert_eq!(pool.insert(&config, Source::Overdue(member), write.clone()), Ok(()));
+        assert_eq!(pool.watched(), [Some(&write), Some(&notice(0))]);
     }
 }

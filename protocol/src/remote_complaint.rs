@@ -6,6 +6,9 @@
 //! A complaint names its round, and counts only against the view that certified that round. That replaces the
 //! paper's counters `cn` and `rcn`, and its rule of epsilon: a replay, or a second cluster's complaint, finds the
 //! view already gone.
+//!
+//! A complaint can also be made before the accused has certified the round, and be replayed afterwards. So whoever
+//! signed one sends the accused a beacon once it has the batch, and `f + 1` such beacons withdraw the complaint.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -45,14 +48,23 @@ pub(crate) struct Accuser {
     /// How many times the timer has expired.
     attempts: u64,
     cases: BTreeMap<ClusterId, Case>,
+    /// The round of this replica's last complaint about each cluster, until the batch is here.
+    standing: BTreeMap<ClusterId, Round>,
 }
 
 impl Accuser {
+    /// The members of the clusters that this replica complained about, and whose batch it now holds.
+    pub fn take_satisfied(&mut self, chains: &Chains) -> Vec<PublicKey> {
+        let satisfied = self.standing.extract_if(.., |cluster, round| !chains.lacks(*cluster, *round));
+        satisfied.filter_map(|(cluster, _)| chains.get(cluster)).flat_map(|chain| chain.membership.keys()).collect()
+    }
+
     /// Runs the timer for `round`, the one after the last executed. It starts once our own batch is certified,
     /// since until then nobody has a reason to send us theirs.
     pub fn watch(&mut self, cx: &mut Context, chains: &Chains, own: &Membership, round: Round) {
         if self.subject != (round, own.epoch) {
-            *self = Self { subject: (round, own.epoch), ..Self::default() };
+            *self =
+                Self { subject: (round, own.epoch), standing: std::mem::take(&mut self.standing), ..Self::default() };
         }
         if chains.held(own.cluster, round).is_none() {
             return;
@@ -64,6 +76,7 @@ impl Accuser {
                 let case = self.cases.entry(accused.cluster).or_default();
                 case.sent = false;
                 case.complain(cx, own, round, accused.cluster);
+                self.standing.insert(accused.cluster, round);
             }
         }
     }
@@ -85,6 +98,7 @@ impl Accuser {
         case.votes.add(&cx.network, own, cx.me, from, vote)?;
         if !case.complained && case.votes.certificate(own.faults() + 1).is_some() {
             case.complain(cx, own, round, accused);
+            self.standing.insert(accused, round);
         }
         Ok(())
     }

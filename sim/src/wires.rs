@@ -40,6 +40,10 @@ pub enum Kind {
     Lineage,
     /// A question for part of a snapshot, or its answer.
     Snapshot,
+    /// A probe of the time that a step takes, or its answer.
+    Probe,
+    /// An announcement of a batch, or the start or end of a subscription.
+    Subscription,
 }
 
 /// The vote of ordering or of BRD that `message` carries.
@@ -68,6 +72,8 @@ impl Kind {
                 Consensus::Brd(Brd::Aggregate(..)) => Self::Aggregate,
             },
             Message::Forward { .. } => Self::Forward,
+            Message::Probe(_) | Message::ProbeAnswer(_) => Self::Probe,
+            Message::Announce(_) | Message::Subscribe(_) | Message::Unsubscribe(_) => Self::Subscription,
             Message::Inter(_) => Self::Inter,
             Message::Local(_) => Self::Local,
             Message::LocalComplaint(..) | Message::RemoteComplaint(_) | Message::Complaint(_) => Self::Complaint,

@@ -3,18 +3,17 @@
 use std::collections::BTreeMap;
 
 use super::snapshot::Snapshot;
+use super::throttle::{Costly, WorkQueue};
 use crate::context::Context;
 use crate::error::{Failure, at_most};
 use crate::holdings::Holdings;
 use crate::limits::{MAX_CLUSTERS, MAX_MEMBERS};
 use crate::storage::StorageError;
 use crate::wire::{Answer, Credential};
-use crate::{Certified, ClusterId, Peer, PublicKey, Round, Time};
+use crate::{Certified, ClusterId, Invalid, Peer, PublicKey, Round, Time};
 
 const PAGE_BYTES: usize = 2 << 20;
 const PAGE_BATCHES: usize = 512;
-/// How many pages or chunks one key gets between two flushes, so that it cannot crowd out the rounds.
-const ANSWERS_PER_FLUSH: usize = 8;
 const MAX_SNAPSHOTS: usize = 16;
 const MAX_LEARNERS: usize = 4 * MAX_MEMBERS;
 /// After this many leader timeouts of silence, a peer's snapshot and its place in the log are let go.
@@ -35,7 +34,7 @@ pub(crate) struct Donor {
     learners: BTreeMap<PublicKey, (Credential, Time)>,
     holds: BTreeMap<PublicKey, Hold>,
     snapshots: BTreeMap<Round, (Snapshot, Time)>,
-    answered: BTreeMap<PublicKey, usize>,
+    queue: WorkQueue,
     /// The snapshot that was worked on last.
     hashed: Round,
 }
@@ -74,22 +73,42 @@ impl Donor {
         self.learners.contains_key(&key)
     }
 
-    /// Whether `key` may have one more large answer before the next flush.
-    pub fn has_budget(&mut self, key: PublicKey) -> bool {
-        let answered = self.answered.entry(key).or_default();
-        *answered += 1;
-        *answered <= ANSWERS_PER_FLUSH
+    /// Queues a question until [`Donor::work`] has time for it.
+    pub fn enqueue(&mut self, asker: Peer, question: Costly) -> Result<(), Invalid> {
+        if let Costly::Rounds(tips) = &question {
+            at_most(tips.len(), MAX_CLUSTERS, "the number of clusters in a question")?;
+        }
+        self.queue.push(asker, question);
+        Ok(())
+    }
+
+    /// When [`Donor::work`] is due, if there is any.
+    pub fn next_work(&self) -> Option<Time> {
+        (self.is_hashing() || !self.queue.is_empty()).then(|| self.queue.resting_until())
+    }
+
+    /// Answers one question, or hashes one chunk.
+    pub fn work(&mut self, cx: &Context, holdings: &mut Holdings) -> Result<Option<(Peer, Answer)>, StorageError> {
+        Ok(match self.queue.begin(cx.now, self.is_hashing()) {
+            Some((asker, Costly::Rounds(tips))) => Some((asker, self.rounds(cx, holdings, asker, &tips)?)),
+            Some((asker, Costly::Chunk(round, index))) => Some((asker, self.chunk(cx, asker, round, index)?)),
+            None => self.hash_next().map(|()| None)?,
+        })
+    }
+
+    /// Notes the time, which tells how long the last piece of work took.
+    pub fn on_clock(&mut self, cx: &Context, has_rounds: bool) {
+        self.queue.end(cx.now, has_rounds, cx.config.grace());
     }
 
     /// A page of the batches after `tips`, round by round, so that the asker can execute as it goes.
-    pub fn rounds(
+    fn rounds(
         &mut self,
         cx: &Context,
         holdings: &mut Holdings,
         asker: Peer,
         tips: &[(ClusterId, Round)],
-    ) -> Result<Answer, Failure> {
-        at_most(tips.len(), MAX_CLUSTERS, "the number of clusters in a question")?;
+    ) -> Result<Answer, StorageError> {
         let journal = &mut holdings.journal;
         let Some(oldest) = tips.iter().map(|(_, tip)| *tip).min().filter(|oldest| *oldest >= journal.floor()) else {
             return Ok(Answer::Rounds(Vec::new()));
@@ -137,7 +156,7 @@ impl Donor {
         }
     }
 
-    pub fn chunk(&mut self, cx: &Context, asker: Peer, round: Round, index: u32) -> Result<Answer, StorageError> {
+    fn chunk(&mut self, cx: &Context, asker: Peer, round: Round, index: u32) -> Result<Answer, StorageError> {
         let Some(bytes) = self.snapshots.get(&round).map(|(snapshot, _)| snapshot.chunk(index)).transpose()?.flatten()
         else {
             return Ok(Answer::NoSnapshot(round));
@@ -151,14 +170,18 @@ impl Donor {
         self.holds.values().map(|hold| hold.round).min()
     }
 
-    pub fn is_hashing(&self) -> bool {
+    fn is_hashing(&self) -> bool {
         self.snapshots.values().any(|(snapshot, _)| snapshot.manifest().is_none())
     }
 
-    /// Hashes one chunk of one snapshot, in turn, and forgets peers that went silent.
-    pub fn advance(&mut self, cx: &Context) -> Result<(), StorageError> {
+    /// Lets go of the snapshots, which are of a state that has turned out to be wrong.
+    pub fn drop_snapshots(&mut self) {
+        self.snapshots.clear();
+    }
+
+    /// Forgets peers that went silent, and snapshots that are too old.
+    pub fn expire(&mut self, cx: &Context) {
         let is_recent = |time: Time| cx.now.since(time) < cx.config.leader_timeout * FORGOTTEN_AFTER;
-        self.answered.clear();
         self.learners.retain(|_, (_, seen)| is_recent(*seen));
         self.holds.retain(|_, hold| is_recent(hold.used));
         self.release_snapshots();
@@ -167,6 +190,10 @@ impl Donor {
             let timeouts = SNAPSHOT_LIFE.1.saturating_mul(chunks).saturating_add(SNAPSHOT_LIFE.0);
             cx.now.since(*made) < cx.config.leader_timeout.saturating_mul(timeouts)
         });
+    }
+
+    /// Hashes one chunk of one snapshot, in turn.
+    fn hash_next(&mut self) -> Result<(), StorageError> {
         let unfinished = self.snapshots.iter_mut().filter(|(_, (snapshot, _))| snapshot.manifest().is_none());
         let Some((round, (snapshot, _))) = unfinished.min_by_key(|(round, _)| **round <= self.hashed) else {
             return Ok(());

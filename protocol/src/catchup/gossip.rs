@@ -6,7 +6,7 @@ use crate::context::Context;
 use crate::execution::Recent;
 use crate::quorum::kth_highest;
 use crate::wire::Beacon;
-use crate::{Membership, PeerStatus, PublicKey, Round, Time};
+use crate::{ClusterId, Digest, Membership, PeerStatus, PublicKey, Round, Time};
 
 /// A replica sends a beacon at least once in a leader timeout. It counts as gone after this many.
 const SILENT_AFTER: u32 = 3;
@@ -15,6 +15,8 @@ struct Heard {
     beacon: Beacon,
     at: Time,
     diverged: bool,
+    /// A digest that it claimed for a round which this replica has yet to execute.
+    ahead: Option<(Round, Digest)>,
 }
 
 #[derive(Default)]
@@ -24,9 +26,39 @@ pub(crate) struct Gossip {
 
 impl Gossip {
     pub fn record(&mut self, now: Time, recent: &Recent, from: PublicKey, beacon: Beacon) {
-        let compared = beacon.executed.and_then(|round| recent.digest(round)).map(|ours| ours != beacon.digest);
-        let diverged = compared.unwrap_or_else(|| self.heard.get(&from).is_some_and(|old| old.diverged));
-        self.heard.insert(from, Heard { beacon, at: now, diverged });
+        let (diverged, ahead) = self.heard.get(&from).map_or((false, None), |old| (old.diverged, old.ahead));
+        let claimed = beacon.executed.map(|round| (round, beacon.digest));
+        let compared = claimed.and_then(|(round, theirs)| Some(recent.digest(round)? != theirs));
+        // The lowest claim is kept, or a replica that is always a little behind would never compare one.
+        let ahead =
+            [ahead, claimed].into_iter().flatten().filter(|(round, _)| Some(*round) > recent.last_round()).min();
+        self.heard.insert(from, Heard { beacon, at: now, diverged: compared.unwrap_or(diverged), ahead });
+    }
+
+    /// Compares what peers claimed for `round` with the digest that this replica has now computed.
+    pub fn on_executed(&mut self, round: Round, digest: Digest) {
+        for heard in self.heard.values_mut() {
+            if let Some((_, theirs)) = heard.ahead.take_if(|(claimed, _)| *claimed == round) {
+                heard.diverged = theirs != digest;
+            }
+        }
+    }
+
+    /// Whether a quorum of `members` claim other digests than this replica's.
+    pub fn is_outvoted(&self, members: &Membership) -> bool {
+        let differs = |key: &PublicKey| self.heard.get(key).is_some_and(|heard| heard.diverged);
+        members.keys().filter(differs).count() >= members.quorum()
+    }
+
+    /// Forgets the comparisons with a state that this replica has given up.
+    pub fn forget_comparisons(&mut self) {
+        self.heard.values_mut().for_each(|heard| heard.diverged = false);
+    }
+
+    /// Whether `f + 1` of `members` have said that they hold the batch of `cluster` for `round`.
+    pub fn holds(&self, members: &Membership, cluster: ClusterId, round: Round) -> bool {
+        let beacons = members.keys().filter_map(|key| self.heard.get(&key)).map(|heard| &heard.beacon);
+        beacons.filter(|it| it.tips.iter().any(|(of, tip)| *of == cluster && *tip >= round)).count() > members.faults()
     }
 
     pub fn retain(&mut self, known: impl Fn(PublicKey) -> bool) {

@@ -19,7 +19,8 @@ const DELETES_PER_WRITE: usize = 4096;
 pub(super) struct Installer {
     manifest: Manifest,
     donors: VecDeque<PublicKey>,
-    asked: BTreeMap<u32, (PublicKey, Time)>,
+    /// The questions that are open, even if another donor has sent that chunk since.
+    asked: BTreeMap<(u32, PublicKey), Time>,
     received: BTreeMap<u32, Chunk>,
     installed: u32,
     /// The keys below this one are installed.
@@ -60,16 +61,16 @@ impl Installer {
 
     pub fn drop_donor(&mut self, donor: PublicKey) {
         self.donors.retain(|other| *other != donor);
-        self.asked.retain(|_, (asked, _)| *asked != donor);
+        self.asked.retain(|(_, asked), _| *asked != donor);
     }
 
     pub fn on_chunk(&mut self, from: PublicKey, index: u32, bytes: &[u8]) -> Result<(), Invalid> {
+        self.asked.remove(&(index, from));
         if !self.wanted().any(|wanted| wanted == index) {
             return Ok(());
         }
         let genuine = self.manifest.chunks.get(index as usize) == Some(&Digest::of_bytes(bytes));
         ensure(genuine, "a chunk does not match its manifest").inspect_err(|_| self.drop_donor(from))?;
-        self.asked.remove(&index);
         self.received.insert(index, decode(bytes)?);
         Ok(())
     }
@@ -97,21 +98,29 @@ impl Installer {
         Ok(())
     }
 
+    /// Asks the donor with the fewest open questions. A chunk that is late is also asked of a donor that has none, so
+    /// a slow donor does not set the pace.
     fn ask(&mut self, cx: &mut Context) {
-        // A slow donor is dropped, unless it is the last. Then the transfer's own deadline decides.
-        let is_late = |(_, since): &(PublicKey, Time)| cx.now.since(*since) >= 2 * cx.config.leader_timeout;
-        while let Some((index, (donor, _))) = self.asked.iter().find(|(_, asked)| is_late(asked)).map(|(i, a)| (*i, *a))
-        {
-            self.asked.remove(&index);
+        // A silent donor is dropped, unless it is the last. Then the transfer's own deadline decides.
+        let lost = self.asked.extract_if(.., |_, since| cx.now.since(*since) >= 2 * cx.config.leader_timeout);
+        for donor in lost.map(|((_, donor), _)| donor).collect::<Vec<_>>() {
             if self.donors.len() > 1 {
                 self.drop_donor(donor);
             }
         }
-        let unasked: Vec<u32> = self.wanted().filter(|index| !self.asked.contains_key(index)).collect();
-        for index in unasked {
-            if let Some(donor) = self.donors.pop_front() {
+        for index in self.wanted().collect::<Vec<_>>() {
+            let load = |donor: &PublicKey| self.asked.keys().filter(|(_, asked)| asked == donor).count();
+            let Some((load, place)) = self.donors.iter().map(load).zip(0..).min() else {
+                return;
+            };
+            let last_asked = self.asked.iter().filter(|((asked, _), _)| *asked == index).map(|(_, at)| *at).max();
+            let is_due = last_asked.is_none_or(|at| load == 0 && cx.now.since(at) >= cx.config.grace());
+            if is_due
+                && load < CHUNKS_IN_FLIGHT as usize
+                && let Some(donor) = self.donors.remove(place)
+            {
                 self.donors.push_back(donor);
-                self.asked.insert(index, (donor, cx.now));
+                self.asked.insert((index, donor), cx.now);
                 cx.send([donor], Message::Ask(Ask::Chunk(self.round(), index)));
             }
         }

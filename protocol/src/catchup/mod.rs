@@ -9,10 +9,12 @@ mod fetcher;
 mod gossip;
 mod installer;
 mod snapshot;
+mod throttle;
 mod transfer;
 
 pub(crate) use donor::Donor;
 pub(crate) use fetcher::Fetcher;
 pub(crate) use gossip::Gossip;
 pub use snapshot::Snapshot;
+pub(crate) use throttle::{Costly, RateLimit};
 pub(crate) use transfer::Transfer;

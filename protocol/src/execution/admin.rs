@@ -1,21 +1,26 @@
 //! Changes to who takes part: members, clusters and clients. Each may be repeated without harm.
 
 use super::ledger::{Draft, Registry};
+use super::rejection::{Refused, Rejection, StoredOutcome};
 use super::{Schedule, Seat, Service, Upgrade, keys};
 use crate::codec::encode;
 use crate::limits::{MAX_CLIENTS, MAX_CLUSTERS};
 use crate::membership::check_name;
 use crate::storage::{State, StorageError};
-use crate::{Admin, Charter, ClusterId, Digest, Grant, Outcome, Round, Seal, Version};
+use crate::{Admin, Charter, ClusterId, Digest, Grant, Round, Seal, Version};
 
 /// Done, or the cause of refusal.
-type Verdict = Result<(), String>;
+type Verdict = Result<(), Refused>;
 
-fn require(holds: bool, cause: &str) -> Verdict {
-    holds.then_some(()).ok_or_else(|| cause.to_owned())
+fn require(holds: bool, otherwise: Rejection) -> Verdict {
+    holds.then_some(()).ok_or(otherwise.into())
 }
 
-pub(super) fn execute(registry: &mut Registry, draft: &mut Draft, operation: Admin) -> Result<Outcome, StorageError> {
+pub(super) fn execute(
+    registry: &mut Registry,
+    draft: &mut Draft,
+    operation: Admin,
+) -> Result<StoredOutcome, StorageError> {
     let restoring = matches!(registry.directory.service, Service::Restoring(_));
     let verdict = match operation {
         Admin::AdmitClient(grant) => registry.admit(draft, &grant),
@@ -26,8 +31,7 @@ pub(super) fn execute(registry: &mut Registry, draft: &mut Draft, operation: Adm
         }
         Admin::AddCluster(charter) => {
             let retired = draft.system.get(&keys::retired(charter.membership.cluster))?.is_some();
-            require(!retired, "the cluster was removed, and its id is never used again")
-                .and_then(|()| registry.add_cluster(draft.round, charter))
+            require(!retired, Rejection::ClusterRetired).and_then(|()| registry.add_cluster(draft.round, charter))
         }
         Admin::RemoveCluster(cluster) => registry.remove_cluster(draft, cluster),
         Admin::BeginRestore(backup) => registry.begin_restore(backup),
@@ -41,9 +45,12 @@ pub(super) fn execute(registry: &mut Registry, draft: &mut Draft, operation: Adm
             draft.application.set_version(draft.version);
             Ok(())
         }
-        Admin::Restore(_) | Admin::FinishRestore => Err("no restore is under way".to_owned()),
+        Admin::Restore(_) | Admin::FinishRestore => Err(Rejection::NotRestoring.into()),
     };
-    Ok(verdict.map_or_else(Outcome::Rejected, |()| Outcome::Applied(Vec::new())))
+    Ok(verdict.map_or_else(
+        |refused| StoredOutcome::rejected(draft.version, refused),
+        |()| StoredOutcome::Applied(Vec::new()),
+    ))
 }
 
 impl Registry {
@@ -79,9 +86,9 @@ impl Registry {
     }
 
     fn admit(&mut self, draft: &mut Draft, grant: &Grant) -> Verdict {
-        check_name(&grant.name).map_err(|invalid| invalid.to_string())?;
+        check_name(&grant.name).map_err(|fault| Refused(Rejection::BadName, Some(fault)))?;
         if self.clients.len() >= MAX_CLIENTS && !self.clients.contains_key(&grant.key) {
-            return Err(format!("a network admits at most {MAX_CLIENTS} client keys"));
+            return Err(Rejection::TooManyClients.into());
         }
         self.clients.insert(grant.key, grant.access);
         draft.system.put(keys::client(grant.key), encode(grant));
@@ -90,17 +97,17 @@ impl Registry {
 
     /// Whoever votes in round `r + W` has executed round `r`, so every voter knows of the cluster by then.
     fn add_cluster(&mut self, round: Round, charter: Charter) -> Verdict {
-        charter.verify(&self.network).map_err(|invalid| invalid.to_string())?;
+        charter.verify(&self.network).map_err(|fault| Refused(Rejection::BadCharter, Some(fault)))?;
         let new = charter.membership;
         if self.directory.seat(new.cluster).is_some() {
             return Ok(());
         }
         for Seat { membership: old, .. } in &self.directory.seats {
-            require(old.name != new.name, "the network has a cluster of that name")?;
-            require(!old.keys().any(|key| new.contains(key)), "a replica belongs to another cluster")?;
+            require(old.name != new.name, Rejection::ClusterNameTaken)?;
+            require(!old.keys().any(|key| new.contains(key)), Rejection::ReplicaTaken)?;
         }
         if self.directory.seats.len() >= MAX_CLUSTERS {
-            return Err(format!("a network has at most {MAX_CLUSTERS} clusters"));
+            return Err(Rejection::TooManyClusters.into());
         }
         let first = round + self.window;
         self.directory.seats.push(Seat { membership: new, first, last: None });
@@ -115,7 +122,7 @@ impl Registry {
         let Some(seat) = seats.iter_mut().find(|seat| seat.membership.cluster == cluster && seat.last.is_none()) else {
             return Ok(());
         };
-        require(staying > 1, "the last cluster of a network cannot be removed")?;
+        require(staying > 1, Rejection::LastCluster)?;
         let last = (draft.round + self.window).back(1);
         seat.last = Some(last);
         draft.system.put(keys::retired(cluster), Vec::new());
@@ -125,8 +132,8 @@ impl Registry {
 
     fn begin_restore(&mut self, backup: Digest) -> Verdict {
         match self.directory.service {
-            Service::Serving => return Err("the network already holds data; restore into a new one".to_owned()),
-            Service::Restoring(other) => require(other == backup, "another backup is being restored")?,
+            Service::Serving => return Err(Rejection::NotEmpty.into()),
+            Service::Restoring(other) => require(other == backup, Rejection::OtherRestore)?,
             Service::Pristine => self.directory.service = Service::Restoring(backup),
         }
         Ok(())

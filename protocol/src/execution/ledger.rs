@@ -6,9 +6,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::ration::{Account, Ration};
+use super::rejection::{Refused, Rejection, StoredOutcome};
 use super::{Directory, Schedule, Seat, Service, admin, keys};
 use crate::codec::encode;
-use crate::limits::MAX_BUNDLE_OPERATIONS;
+use crate::limits::{MAX_BUNDLE_OPERATIONS, MAX_NOTICE_BYTES};
 use crate::storage::{Frozen, Scoped, State, StorageError, Store, Transaction, WriteSet, scoped_key};
 use crate::wire::Refusal;
 use crate::{Access, Application, Bundle, Certified, ClusterId, Digest, Genesis, Grant, Network, Outcome, Payload};
@@ -162,7 +163,8 @@ impl Ledger {
 
     /// The round that executed a bundle and what came of it, until the bundle expires.
     pub(crate) fn outcome(&self, ticket: Ticket) -> Result<Option<(Round, Outcome)>, StorageError> {
-        keys::load(&*self.state, &keys::outcome(ticket))
+        let stored: Option<(Round, StoredOutcome)> = keys::load(&*self.state, &keys::outcome(ticket))?;
+        Ok(stored.map(|(round, outcome)| (round, outcome.into())))
     }
 
     /// Whether a bundle with this expiry could execute in the next round.
@@ -177,7 +179,12 @@ impl Ledger {
     /// Whether `bundle` is worth a place in the queue. Only execution decides what it may do.
     pub(crate) fn screen(&self, bundle: &Bundle) -> Result<(), Refusal> {
         let signer = bundle.signer();
-        if self.access(signer) != Some(Access::ReadWrite) && self.witness(signer).is_none() {
+        let is_allowed = if bundle.is_notice() {
+            self.witness(signer).is_some() && bundle.size() <= MAX_NOTICE_BYTES
+        } else {
+            self.access(signer) == Some(Access::ReadWrite)
+        };
+        if !is_allowed {
             return Err(Refusal::Denied);
         }
         if self.is_closed_to(signer) {
@@ -253,11 +260,11 @@ impl Ledger {
             }
             let before = draft.effort();
             let outcome = self.execute_bundle(draft, bundle)?;
-            if let Outcome::Applied(results) = &outcome {
+            if let StoredOutcome::Applied(results) = &outcome {
                 done.operations += results.len();
             }
             draft.system.put(key, encode(&(draft.round, &outcome)));
-            done.outcomes.push((ticket, outcome));
+            done.outcomes.push((ticket, outcome.into()));
             ration.charge(account, draft.effort() - before);
         }
         Ok(())
@@ -272,32 +279,32 @@ impl Ledger {
         }
     }
 
-    fn execute_bundle(&mut self, draft: &mut Draft, bundle: &Bundle) -> Result<Outcome, StorageError> {
-        let signer = bundle.signer();
+    fn execute_bundle(&mut self, draft: &mut Draft, bundle: &Bundle) -> Result<StoredOutcome, StorageError> {
+        let (signer, version) = (bundle.signer(), draft.version);
         let by_authority = signer == self.registry.network.authority;
         if by_authority && bundle.upgrade().is_some_and(|upgrade| self.registry.upgrade(draft, &upgrade)) {
-            return Ok(Outcome::Applied(Vec::new()));
+            return Ok(StoredOutcome::Applied(Vec::new()));
         }
-        Ok(match bundle.payload_in(draft.version) {
-            Err(invalid) => Outcome::Rejected(invalid.to_string()),
-            Ok(Payload::Upgrade(_)) => Outcome::Denied,
+        Ok(match bundle.payload_in(version) {
+            Err(fault) => StoredOutcome::rejected(version, Refused(Rejection::Malformed, Some(fault))),
             Ok(Payload::Admin(operation)) if by_authority => admin::execute(&mut self.registry, draft, operation)?,
-            Ok(Payload::Admin(_)) => Outcome::Denied,
-            Ok(_) if self.is_restoring() => Outcome::Rejected(Refusal::Restoring.to_string()),
-            Ok(Payload::Operations(_)) if self.access(signer) != Some(Access::ReadWrite) => Outcome::Denied,
+            Ok(Payload::Upgrade(_)) if by_authority => StoredOutcome::rejected(version, Rejection::UpgradeNotAgreed),
+            Ok(Payload::Admin(_) | Payload::Upgrade(_)) => StoredOutcome::Denied,
+            Ok(_) if self.is_restoring() => StoredOutcome::rejected(version, Rejection::Restoring),
+            Ok(Payload::Operations(_)) if self.access(signer) != Some(Access::ReadWrite) => StoredOutcome::Denied,
             Ok(Payload::Operations(operations)) if operations.len() > MAX_BUNDLE_OPERATIONS => {
-                Outcome::Rejected(format!("a bundle holds at most {MAX_BUNDLE_OPERATIONS} operations"))
+                StoredOutcome::rejected(version, Rejection::TooManyOperations)
             }
             Ok(Payload::Operations(operations)) => {
                 self.registry.directory.service = Service::Serving;
-                Outcome::Applied(draft.application.execute(&mut draft.data, &operations, by_authority)?)
+                StoredOutcome::Applied(draft.application.execute(&mut draft.data, &operations, by_authority)?)
             }
             Ok(Payload::Notice(notice)) => match self.witness(signer) {
                 Some(witness) => {
                     draft.application.notice(&mut draft.data, witness, &notice)?;
-                    Outcome::Applied(Vec::new())
+                    StoredOutcome::Applied(Vec::new())
                 }
-                None => Outcome::Denied,
+                None => StoredOutcome::Denied,
             },
         })
     }

@@ -9,6 +9,7 @@ pub(crate) mod keys;
 mod ledger;
 mod ration;
 mod recent;
+mod rejection;
 #[cfg(test)]
 mod tests;
 mod upgrade;

@@ -70,6 +70,10 @@ impl Recent {
         self.entries.get(usize::try_from(offset).ok()?)
     }
 
+    pub fn last_round(&self) -> Option<Round> {
+        self.entries.back().map(|entry| entry.round)
+    }
+
     pub fn state(&self, round: Round) -> Option<&Frozen> {
         self.entry(round).map(|entry| &entry.state)
     }

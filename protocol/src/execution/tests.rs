@@ -1,4 +1,4 @@
-//! Rounds that would cost too much, if they were executed whole.
+//! Rounds that would cost too much if they were executed whole, and the switch between versions.
 
 use bytes::Bytes;
 
@@ -56,6 +56,13 @@ impl Rig {
 
     /// Returns the signers of the bundles that got an outcome.
     fn execute(&mut self, bundles: &[Bundle]) -> Vec<u8> {
+        let outcomes = self.outcomes(bundles);
+        let seeds: Vec<PublicKey> = (0..=u8::MAX).map(|seed| key(seed).public()).collect();
+        let signer = |ticket| bundles.iter().find(|bundle| bundle.ticket() == ticket).unwrap().signer();
+        outcomes.iter().map(|(ticket, _)| seeds.iter().position(|key| *key == signer(*ticket)).unwrap() as u8).collect()
+    }
+
+    fn outcomes(&mut self, bundles: &[Bundle]) -> Vec<(Ticket, Outcome)> {
         let (cluster, round) = (ClusterId(1), self.ledger.round().next());
         let batch = Batch { cluster, round, reconfigures: false, bundles: bundles.into() };
         let slot = Slot { cluster, epoch: Epoch(0), round, view: View(0) };
@@ -64,9 +71,101 @@ impl Rig {
             Seal { header: batch.header(), commit: Certificate { ballot, signatures: Vec::new() }, changes: None };
         let certified = Verified::trust(Certified { batch, seal });
         let Executed { outcomes, .. } = self.ledger.execute(&mut self.store, &mut Bellows, &[certified]).unwrap();
-        let seeds: Vec<PublicKey> = (0..=u8::MAX).map(|seed| key(seed).public()).collect();
-        let signer = |ticket| bundles.iter().find(|bundle| bundle.ticket() == ticket).unwrap().signer();
-        outcomes.iter().map(|(ticket, _)| seeds.iter().position(|key| *key == signer(*ticket)).unwrap() as u8).collect()
+        outcomes
+    }
+
+    fn order(&mut self, signer: u8, payload: &Payload) -> Outcome {
+        let bundle = self.sign(signer, self.ledger.round().0.into(), payload);
+        self.outcomes(&[bundle]).remove(0).1
+    }
+
+    fn upgrade(&self, version: Version, consenting: &[u8]) -> Payload {
+        let consent = |seed: &u8| Consent::sign(&self.genesis.network(), &key(*seed), version);
+        Payload::Upgrade(Upgrade { version, consents: consenting.iter().map(consent).collect() })
+    }
+
+    fn stores(&self, text: &str) -> bool {
+        let mut found = false;
+        let search = &mut |_: &[u8], value: Bytes| {
+            found |= value.windows(text.len()).any(|window| window == text.as_bytes());
+            true
+        };
+        self.store.scan(keys::REPLICATED.0, keys::REPLICATED.1, search).unwrap();
+        found
+    }
+}
+
+#[test]
+fn a_switch_without_every_consent_is_rejected_as_version_1_rejects_it() {
+    let mut rig = Rig::new();
+    let as_released = Outcome::Rejected("malformed: Unexpected variant tag: 3".into());
+    let Payload::Upgrade(mut replayed) = rig.upgrade(Version(3), &[1, 2, 3, 4]) else { unreachable!() };
+    replayed.version = Version::V2;
+    let attempts = [
+        (AUTHORITY, rig.upgrade(Version::V2, &[1, 2, 3, 3, 9])),
+        (AUTHORITY, Payload::Upgrade(replayed)),
+        (AUTHORITY, rig.upgrade(Version::V1, &[])),
+        (AUTHORITY, rig.upgrade(Version(3), &[1, 2, 3, 4])),
+        (11, rig.upgrade(Version::V2, &[1, 2, 3, 4])),
+    ];
+    for (signer, payload) in attempts {
+        assert_eq!(rig.order(signer, &payload), as_released);
+        assert_eq!(rig.ledger.schedule().target, Version::V1);
+    }
+}
+
+#[test]
+fn a_switch_applies_a_window_later_and_takes_texts_out_of_the_state() {
+    let mut rig = Rig::new();
+    let switch = rig.upgrade(Version::V2, &[1, 2, 3, 4]);
+    assert_eq!(rig.order(AUTHORITY, &switch), Outcome::Applied(Vec::new()));
+    let schedule = Schedule { previous: Version::V1, target: Version::V2, from: Round(2) + rig.genesis.window };
+    assert_eq!(rig.order(AUTHORITY, &switch), Outcome::Applied(Vec::new()));
+    rig.ledger = Ledger::open(&rig.genesis, &rig.store, &mut Bellows).unwrap().unwrap();
+    assert_eq!((rig.ledger.schedule(), rig.ledger.directory().busy_until), (schedule, schedule.from));
+
+    let outcome = rig.order(AUTHORITY, &Payload::Admin(Admin::FinishRestore));
+    assert_eq!((outcome, rig.stores("restore")), (Outcome::Rejected("no restore is under way".into()), false));
+}
+
+/// The digest is the one that release 1 computes for these bundles.
+#[test]
+fn version_1_stores_the_texts_that_it_was_released_with() {
+    let mut rig = Rig::new();
+    let (network, founders) = (rig.genesis.network(), rig.genesis.clusters[0].clone());
+    let grant = |name: String| Admin::AdmitClient(Grant { key: key(20).public(), name, access: Access::ReadOnly });
+    let add = |signer, name: &str, size| {
+        let members = founders.members[..size].to_vec();
+        let membership = Membership { cluster: ClusterId(2), name: name.into(), members, ..founders.clone() };
+        Admin::AddCluster(Charter::sign(&network, &key(signer), membership))
+    };
+    let operations = [
+        grant("a b".into()),
+        grant("a".repeat(64)),
+        add(1, "us", 4),
+        add(AUTHORITY, "us", 3),
+        add(AUTHORITY, "us", 4),
+        add(AUTHORITY, "eu", 4),
+        Admin::RemoveCluster(ClusterId(1)),
+        Admin::FinishRestore,
+    ];
+    let mut payloads: Vec<Payload> = operations.map(Payload::Admin).into();
+    payloads.push(Payload::Operations(vec![Bytes::new(); limits::MAX_BUNDLE_OPERATIONS + 1]));
+    payloads.extend([1, 2].map(|backup| Payload::Admin(Admin::BeginRestore(Digest([backup; 32])))));
+    payloads.extend([Payload::Operations(Vec::new()), Payload::Admin(Admin::FinishRestore)]);
+    payloads.push(Payload::Admin(Admin::BeginRestore(Digest::default())));
+    let bundles: Vec<Bundle> = payloads.iter().zip(1..).map(|(it, nonce)| rig.sign(AUTHORITY, nonce, it)).collect();
+    rig.execute(&bundles);
+    assert_eq!(rig.ledger.digest().to_string(), "fc547900315a31893a745eef0bb7902c86c49787b5533f9fed59a73b9692ff5e");
+}
+
+#[test]
+fn only_a_network_that_was_founded_at_version_2_starts_there() {
+    for version in [Version::V1, Version::V2] {
+        let (genesis, mut store) = (genesis().starting_at(version), MemoryStore::default());
+        store.apply(Ledger::founding_state(&genesis)).unwrap();
+        let ledger = Ledger::open(&genesis, &store, &mut Bellows).unwrap().unwrap();
+        assert_eq!((genesis.version(), ledger.schedule().version_in(Round(1))), (version, version));
     }
 }
 

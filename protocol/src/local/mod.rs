@@ -4,7 +4,9 @@
 mod inbox;
 mod pacing;
 mod patience;
+mod probe;
 mod session;
+mod slow_leader;
 
 use std::time::Duration;
 
@@ -12,6 +14,8 @@ use inbox::Inbox;
 pub(crate) use pacing::Pacing;
 use patience::{Demands, Patience};
 use session::{Lent, Session};
+pub(crate) use slow_leader::BatchValue;
+use slow_leader::SlowLeaderDetector;
 
 use crate::collection::Collection;
 use crate::context::{Context, Throttle};
@@ -20,7 +24,7 @@ use crate::pool::Pool;
 use crate::promise::Promise;
 use crate::wire::{Consensus, Message};
 use crate::{Batch, Certificate, Certified, Delivered, Epoch, Event, LeaderChange, Membership, Peer, PublicKey, Round};
-use crate::{Seal, Slot, Time, Verified, View};
+use crate::{Bundle, Seal, Slot, Time, Verified, Version, View};
 
 /// What the rest of the replica has for stage 1.
 pub(crate) struct Agenda<'a> {
@@ -31,6 +35,8 @@ pub(crate) struct Agenda<'a> {
     pub open: bool,
     /// Whether the round must run even if it is empty.
     pub needed: bool,
+    /// The version that the network runs.
+    pub version: Version,
     pub pool: &'a Pool,
     pub collection: &'a Collection,
     pub pacing: &'a mut Pacing,
@@ -49,6 +55,7 @@ pub(crate) struct Voter {
     promise: Promise,
     election: Election,
     patience: Patience,
+    detector: SlowLeaderDetector,
     inbox: Inbox,
     session: Option<Session>,
     progress: Progress,
@@ -129,14 +136,41 @@ impl Voter {
         std::mem::take(&mut self.progress).first_vote.map(|first| now.since(first))
     }
 
+    /// Notes that this replica has sent `bundle` on to the leader.
+    pub fn on_forwarded(&mut self, now: Time, pool: &Pool, bundle: &Bundle) {
+        self.detector.on_forwarded(now, &self.promise.votes, pool, bundle);
+    }
+
+    pub fn on_probe_answer(&mut self, now: Time, members: &Membership, from: PublicKey, nonce: u64) {
+        self.detector.on_probe_answer(now, members, from, nonce);
+    }
+
+    /// Whether [`Voter::on_decided`] has use for a batch's value.
+    pub fn judges_batches(&self) -> bool {
+        self.detector.is_measuring()
+    }
+
+    /// Credits the leader with a round, whose bundles have left `pool`.
+    pub fn on_decided(
+        &mut self,
+        cx: &mut Context,
+        members: &Membership,
+        pool: &Pool,
+        batch: (Round, BatchValue),
+        pace: Duration,
+    ) {
+        self.detector.on_decided(cx, members, pool, batch, pace);
+    }
+
     /// Stands down, as a replica that is no member of the open round.
     pub fn rest(&mut self) {
         (self.session, self.due, self.wake) = (None, false, None);
+        self.detector.pause();
     }
 
     /// Does all that can be done now, and returns the round if that completes it.
     pub fn advance(&mut self, cx: &mut Context, agenda: Agenda) -> Option<Verified<Certified>> {
-        let Agenda { round, members, open, needed, pool, collection, pacing } = agenda;
+        let Agenda { round, members, open, needed, version, pool, collection, pacing } = agenda;
         if round < self.promise.votes.round {
             // A snapshot has put us behind our own votes. They still bind us, so we wait until we are back there.
             self.rest();
@@ -174,6 +208,11 @@ impl Voter {
                 }
             }
         }
+        if open && version >= Version::V2 && self.leader(members) != cx.me {
+            self.detector.charge(cx, members, &self.promise.votes, pool, needed);
+        } else {
+            self.detector.pause();
+        }
         let completed = self.complete(cx.now, members);
         if completed.is_none() {
             self.watch_leader(cx, members, pool, collection);
@@ -195,6 +234,7 @@ impl Voter {
             }
             self.election = Election::default();
             self.patience.on_new_leader(false);
+            self.detector.on_new_leader(members);
         }
         // A certificate of a later view shows that a quorum has been there.
         let witnessed = self.last_commit.filter(|slot| slot.epoch == votes.epoch && !planted!(UnilateralViewChange));
@@ -205,6 +245,7 @@ impl Voter {
                 votes.valid = None;
             }
             self.patience.on_new_leader(true);
+            self.detector.on_new_leader(members);
             self.spreading.reset();
             cx.report(Event::LeaderChanged {
                 epoch: votes.epoch,
@@ -237,11 +278,11 @@ impl Voter {
     }
 
     fn watch_leader(&mut self, cx: &mut Context, members: &Membership, pool: &Pool, collection: &Collection) {
-        let (oldest, votes) = (pool.oldest(), &self.promise.votes);
+        let (watched, votes) = (pool.watched(), &self.promise.votes);
         let demands = Demands {
             round: votes.round,
             due: self.due,
-            oldest_bundle: oldest.map(crate::Bundle::ticket),
+            watched: watched.map(|bundle| bundle.map(Bundle::ticket)),
             requests_since: collection.since(),
         };
         let verdict = self.patience.judge(&cx.config, cx.now, members.faults(), &demands);
@@ -251,12 +292,14 @@ impl Voter {
             session.repeat(cx, members);
         }
         if verdict.spread && self.spreading.allows(cx.now, cx.config.leader_timeout / 2) {
-            let bundle = oldest.map(|bundle| Message::Forward { bundle: bundle.clone(), overdue: true });
+            let bundles =
+                watched.into_iter().flatten().map(|bundle| Message::Forward { bundle: bundle.clone(), overdue: true });
             let requests = collection.requests().cloned().map(Message::Change);
-            bundle.into_iter().chain(requests).for_each(|message| cx.send(members.keys(), message));
+            bundles.chain(requests).for_each(|message| cx.send(members.keys(), message));
         }
-        if verdict.complain && self.election.wish(votes.view) == votes.view {
-            self.election.complain(votes.view, LeaderChange::LocalTimeout);
+        if (verdict.complain || self.detector.is_slow()) && self.election.wish(votes.view) == votes.view {
+            let cause = if verdict.complain { LeaderChange::LocalTimeout } else { LeaderChange::SlowLeader };
+            self.election.complain(votes.view, cause);
             // Ours may be the vote that completes the quorum.
             self.wake = Some(cx.now);
         }

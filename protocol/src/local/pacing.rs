@@ -42,7 +42,11 @@ impl Pacing {
 
     /// The earliest time for a batch that is not full and that no other cluster waits for.
     pub fn next_proposal(&self, window: u64) -> Time {
+        self.last_proposal + self.interval(window)
+    }
+
+    pub fn interval(&self, window: u64) -> Duration {
         // Slightly fast, so that the window and not the pace is what holds the clusters together.
-        self.last_proposal + self.delay.mul_f64(0.9 / window as f64)
+        self.delay.mul_f64(0.9 / window as f64)
     }
 }

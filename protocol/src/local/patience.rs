@@ -44,7 +44,7 @@ pub(super) struct Demands {
     pub round: Round,
     /// Whether the round is open, and has a reason to run.
     pub due: bool,
-    pub oldest_bundle: Option<Ticket>,
+    pub watched: [Option<Ticket>; 2],
     pub requests_since: Option<Time>,
 }
 
@@ -53,7 +53,7 @@ pub(super) struct Demands {
 pub(super) struct Verdict {
     /// Say again what was said in this slot.
     pub repeat: bool,
-    /// Show the waiting bundle and requests to all members, so that their timers run too.
+    /// Show the watched bundles and requests to all members, so that their timers run too.
     pub spread: bool,
     pub complain: bool,
 }
@@ -64,6 +64,7 @@ pub(super) struct Patience {
     failures: u64,
     round: Watch<Round>,
     bundle: Watch<Ticket>,
+    notice: Watch<Ticket>,
     requests: Watch<Time>,
 }
 
@@ -80,10 +81,13 @@ impl Patience {
     pub fn judge(&mut self, config: &Config, now: Time, faults: usize, demands: &Demands) -> Verdict {
         // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
         let timeout = config.leader_timeout * (1 << (self.failures / (faults as u64 + 1)).min(MAX_DOUBLINGS));
-        let Demands { round, due, oldest_bundle, requests_since } = *demands;
+        let Demands { round, due, watched: [bundle, notice], requests_since } = *demands;
         let (stalled, _) = self.round.waited(now, round, due.then_some(round));
-        let left_out =
-            [self.bundle.waited(now, round, oldest_bundle), self.requests.waited(now, round, requests_since)];
+        let left_out = [
+            self.bundle.waited(now, round, bundle),
+            self.notice.waited(now, round, notice),
+            self.requests.waited(now, round, requests_since),
+        ];
         let censored =
             |(time, rounds): &(Duration, u64)| *time >= timeout * CENSORED_AFTER.0 && *rounds >= CENSORED_AFTER.1;
         Verdict {

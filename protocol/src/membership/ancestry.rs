@@ -14,6 +14,7 @@ pub(crate) struct Ancestry {
     /// The lineage without its changes.
     root: Lineage,
     newest: Membership,
+    previous: Option<Membership>,
     /// The round that ended the epoch before the newest.
     since: Round,
 }
@@ -22,7 +23,8 @@ impl Ancestry {
     /// Continues from a verified `lineage` and from what the store holds, whichever reaches further.
     pub fn open(network: &Network, mut lineage: Lineage, store: &mut dyn Store) -> Result<Self, StorageError> {
         let given = std::mem::take(&mut lineage.changes);
-        let mut ancestry = Self { newest: lineage.charter.membership.clone(), root: lineage, since: Round(0) };
+        let mut ancestry =
+            Self { newest: lineage.charter.membership.clone(), previous: None, root: lineage, since: Round(0) };
         let state = store.freeze();
         while let Some(seal) = keys::load(&*state, &ancestry.next_key())? {
             if !ancestry.step(network, &seal) {
@@ -39,7 +41,9 @@ impl Ancestry {
 
     fn step(&mut self, network: &Network, seal: &Seal) -> bool {
         let next = self.ends_newest(seal).then(|| seal.next_membership(network, &self.newest)).flatten();
-        next.map(|next| (self.newest, self.since) = (next, seal.header.round)).is_some()
+        let Some(next) = next else { return false };
+        (self.previous, self.since) = (Some(std::mem::replace(&mut self.newest, next)), seal.header.round);
+        true
     }
 
     /// Whether `seal` claims to be of the newest epoch.
@@ -63,6 +67,11 @@ impl Ancestry {
 
     pub fn newest(&self) -> &Membership {
         &self.newest
+    }
+
+    /// The membership before the newest.
+    pub fn previous(&self) -> Option<&Membership> {
+        self.previous.as_ref()
     }
 
     pub fn since(&self) -> Round {

@@ -3,19 +3,21 @@
 use std::time::Duration;
 
 use crate::broadcast::{self, Relay};
+use crate::catchup::Gossip;
 use crate::chains::Extension;
 use crate::collection::Collection;
 use crate::context::Context;
 use crate::error::Failure;
 use crate::holdings::Holdings;
 use crate::limits::MAX_BATCH_BYTES;
-use crate::local::{Agenda, Pacing, Voter};
+use crate::local::{Agenda, BatchValue, Pacing, Voter};
 use crate::pool::Pool;
 use crate::remote_complaint::{Accused, Accuser, MAX_CHANGES};
 use crate::storage::StorageError;
+use crate::subscription::Subscriptions;
 use crate::wire::{Accusation, Message};
 use crate::{Bundle, Certified, ChangeRequest, ClusterId, Event, LeaderChange, Membership, PublicKey, Round};
-use crate::{Seal, Verified, View, Vote};
+use crate::{Seal, Verified, Version, View, Vote};
 
 /// This replica's part in its cluster.
 #[derive(Default)]
@@ -23,6 +25,7 @@ pub(super) struct Cluster {
     pub voter: Voter,
     pub pool: Pool,
     pub collection: Collection,
+    pub subscriptions: Subscriptions,
     pacing: Pacing,
     relay: Relay,
     accuser: Accuser,
@@ -65,8 +68,9 @@ impl Cluster {
                 self.pacing.on_work(certified.batch.round);
             }
             if own {
-                self.on_own_batch(cx, &certified);
+                self.on_own_batch(cx, holdings, &certified)?;
             }
+            self.subscriptions.on_batch(cx, &holdings.chains, &certified);
             if let Some((old, new)) = change {
                 self.on_epoch_change(cx, own, &old, new);
             }
@@ -74,11 +78,22 @@ impl Cluster {
         Ok(())
     }
 
-    fn on_own_batch(&mut self, cx: &mut Context, Certified { batch, seal }: &Certified) {
+    fn on_own_batch(
+        &mut self,
+        cx: &mut Context,
+        holdings: &Holdings,
+        certified: &Certified,
+    ) -> Result<(), StorageError> {
+        let (Certified { batch, seal }, members) = (certified, holdings.newest());
+        let judged = holdings.ledger.as_ref().filter(|_| self.voter.judges_batches());
+        let value = judged.map(|ledger| BatchValue::of(&cx.config, ledger, &self.pool, members, batch)).transpose()?;
         self.pool.on_ordered(batch);
+        let pace = self.pacing.interval(cx.window);
+        self.voter.on_decided(cx, members, &self.pool, (batch.round, value.unwrap_or_default()), pace);
         let operations = batch.bundles.iter().map(Bundle::operations).sum();
         let took = self.on_own_seal(cx, seal);
         cx.report(Event::Ordered { round: batch.round, operations, bytes: batch.size(), took });
+        Ok(())
     }
 
     /// Notes that a round of ours is certified, and returns the time since our first vote in it.
@@ -141,6 +156,7 @@ impl Cluster {
         &mut self,
         cx: &mut Context,
         holdings: &mut Holdings,
+        gossip: &Gossip,
         direct: Option<PublicKey>,
         accusation: Accusation,
     ) -> Result<(), Failure> {
@@ -161,7 +177,9 @@ impl Cluster {
                 cx.send([sender], Message::Inter(certified));
             }
         }
+        let is_withdrawn = gossip.holds(&accuser, holdings.cluster, round) && !planted!(StaleComplaintCounts);
         if let Some(members) = colleagues(cx, holdings)
+            && (!is_withdrawn || planted!(ComplaintReplay))
             && self.accused.blames(cx, round, members.epoch, self.voter.standing(members.epoch).0)
         {
             self.voter.on_remote_complaint();
@@ -184,6 +202,9 @@ impl Cluster {
             self.accept(cx, holdings, certified)?;
         }
         holdings.journal.record_promise(self.voter.promise())?;
+        if let Some(members) = colleagues(cx, holdings).filter(|_| holdings.version() >= Version::V2) {
+            self.subscriptions.announce(cx, &holdings.chains, members, self.voter.standing(members.epoch).0);
+        }
         self.complain(cx, holdings)
     }
 
@@ -203,6 +224,7 @@ impl Cluster {
             members,
             open: chain.lacks(round) && round <= ledger.round() + cx.window,
             needed: round <= ahead.max(self.accused.demanded()).max(ledger.directory().busy_until) || upkeep,
+            version: holdings.version(),
             pool: &self.pool,
             collection: &self.collection,
             pacing: &mut self.pacing,
@@ -214,6 +236,11 @@ impl Cluster {
         let Some((members, executed)) = colleagues(cx, holdings).zip(holdings.executed()) else {
             return Ok(());
         };
+        let satisfied = self.accuser.take_satisfied(&holdings.chains);
+        if !satisfied.is_empty() {
+            let beacon = super::presence::beacon(cx, holdings, &self.voter);
+            cx.send(satisfied, Message::Beacon(beacon));
+        }
         self.accuser.watch(cx, &holdings.chains, members, executed.next());
         for (votes, to) in self.accuser.take_ready(cx, &holdings.chains, members) {
             let since = members.epoch.back((2 * cx.window).min(MAX_CHANGES));

@@ -127,10 +127,15 @@ fn enqueue(
     };
     let is_new = !cluster.pool.vouches_for(&bundle);
     if is_new {
+        // What has no place costs no signature check.
+        if ledger.screen(&bundle).is_ok() && !cluster.pool.has_room(&cx.config, source, &bundle) {
+            return Ok(Err(Refusal::Busy));
+        }
         bundle.verify(&cx.network)?;
     }
     let queued = ledger.screen(&bundle).and_then(|()| cluster.pool.insert(&cx.config, source, bundle.clone()));
     if is_new && queued.is_ok() && !matches!(source, Source::Member(_)) {
+        cluster.voter.on_forwarded(cx.now, &cluster.pool, &bundle);
         cx.send([cluster.voter.leader(members)], Message::Forward { bundle, overdue: false });
     }
     Ok(queued)
@@ -157,10 +162,12 @@ pub(super) fn on_forward(
 
 /// Drops waiting bundles that the leader would rightly refuse, so that no timer holds them against it.
 pub(super) fn drop_stale(holdings: &Holdings, cluster: &mut Cluster) -> Result<(), StorageError> {
-    while let Some((ledger, bundle)) = holdings.ledger.as_ref().zip(cluster.pool.oldest())
-        && (ledger.screen(bundle).is_err() || ledger.outcome(bundle.ticket())?.is_some())
-    {
-        cluster.pool.discard(bundle.ticket());
+    for kind in 0..cluster.pool.watched().len() {
+        while let Some((ledger, bundle)) = holdings.ledger.as_ref().zip(cluster.pool.watched()[kind])
+            && (ledger.screen(bundle).is_err() || ledger.outcome(bundle.ticket())?.is_some())
+        {
+            cluster.pool.discard(bundle.ticket());
+        }
     }
     Ok(())
 }

@@ -16,18 +16,24 @@ use desk::Desk;
 pub use output::{Caller, Event, LeaderChange, Link, Output, Peer, PeerStatus, Role, Status};
 use presence::{Presence, beacon};
 
-use crate::catchup::{Donor, Transfer};
+use crate::catchup::{Costly, Donor, RateLimit, Transfer};
 use crate::context::{Context, Throttle};
 use crate::error::{Failure, ensure};
 use crate::execution::APPLICATION;
 use crate::holdings::Holdings;
 use crate::journal::Replayed;
 use crate::storage::{Frozen, Log, Scoped, StorageError, Store};
+use crate::subscription::cluster_of;
 use crate::wire::{Answer, Ask, Message, Reply, Request};
 use crate::{Application, Certified, ClusterId, Enrollment, Member, PublicKey, Round, SecretKey, Time, Verified};
+use crate::{Consent, Schedule, Version};
 
 /// A replica that is catching up turns to its links again after this many rounds.
 const ROUNDS_PER_FLUSH: usize = 64;
+/// How many complaints of one key are checked or answered in a leader timeout, beyond one for each cluster.
+const COMPLAINTS_PER_KEY: usize = 4;
+/// How many probes of one key are answered in a leader timeout. A correct member probes four rounds of four steps.
+const PROBES_PER_KEY: usize = 20;
 
 /// What a node is made of.
 pub struct Parts {
@@ -59,6 +65,14 @@ pub struct Node {
     transfer: Transfer,
     /// Since when the next round to execute has been due.
     waiting_since: Option<Time>,
+    /// When a round last executed.
+    last_round: Option<Time>,
+    /// Whether the last flush served a peer and did nothing else.
+    has_served: bool,
+    /// The round at which the state was found to differ from a quorum's, until a snapshot has replaced it.
+    diverged: Option<Round>,
+    complaints: RateLimit,
+    probes: RateLimit,
     upkeep: Throttle,
     deadline: Time,
 }
@@ -79,6 +93,11 @@ impl Node {
             donor: Donor::default(),
             transfer: Transfer::default(),
             waiting_since: None,
+            last_round: None,
+            has_served: false,
+            diverged: None,
+            complaints: RateLimit::default(),
+            probes: RateLimit::default(),
             upkeep: Throttle::default(),
             deadline: now,
         };
@@ -120,14 +139,14 @@ impl Node {
 
     /// Handles a message from the replica with the key `from`.
     pub fn handle_message(&mut self, now: Time, from: PublicKey, message: Message) -> Result<(), StorageError> {
-        self.cx.now = now;
+        self.set_clock(now);
         let handled = if from == self.cx.me { Ok(()) } else { self.route_message(from, message) };
         self.settle(Peer::Replica(from), handled)
     }
 
     /// Handles a client's request.
     pub fn handle_request(&mut self, now: Time, from: Caller, request: Request) -> Result<(), StorageError> {
-        self.cx.now = now;
+        self.set_clock(now);
         let handled = self.route_request(from, request);
         self.settle(Peer::Client(from), handled)
     }
@@ -135,6 +154,12 @@ impl Node {
     /// Forgets a client connection that has ended.
     pub fn handle_hangup(&mut self, link: Link) {
         self.desk.hang_up(link);
+    }
+
+    fn set_clock(&mut self, now: Time) {
+        self.cx.now = now;
+        let has_rounds = self.last_round.is_some_and(|last| now.since(last) < self.cx.config.retry());
+        self.donor.on_clock(&self.cx, has_rounds);
     }
 
     fn settle(&mut self, sender: Peer, handled: Result<(), Failure>) -> Result<(), StorageError> {
@@ -148,16 +173,18 @@ impl Node {
     }
 
     fn route_message(&mut self, from: PublicKey, message: Message) -> Result<(), Failure> {
-        let Self { cx, holdings, cluster, presence, donor, .. } = self;
+        let Self { cx, holdings, cluster, presence, donor, complaints, probes, .. } = self;
         let known = holdings.is_replica(from);
+        let mut may_complain = || complaints.allows(cx, from, COMPLAINTS_PER_KEY + holdings.chains.iter().count());
         match message {
             // These prove themselves, and their senders may have joined in an epoch that we have not seen.
             Message::Beacon(beacon) | Message::Answer(Answer::Beacon(beacon)) => {
                 presence.on_beacon(cx, holdings, &mut cluster.voter, from, beacon)?;
             }
             Message::Answer(Answer::Changes(seals)) => holdings.accept_changes(cx, &seals)?,
+            Message::RemoteComplaint(_) | Message::Complaint(_) if !may_complain() => {}
             Message::RemoteComplaint(accusation) => {
-                cluster.on_accusation(cx, holdings, donor.has_budget(from).then_some(from), accusation)?;
+                cluster.on_accusation(cx, holdings, &presence.gossip, Some(from), accusation)?;
             }
             Message::Ask(ask) => self.answer(Peer::Replica(from), ask)?,
             Message::Follow(credential) => {
@@ -186,10 +213,28 @@ impl Node {
             Message::Local(certified) => cluster.on_certified(cx, holdings, certified, false)?,
             // The answer to this one is a batch.
             Message::LocalComplaint(accused, vote)
-                if !holdings.chains.lacks(accused, vote.ballot.slot.round) && !donor.has_budget(from) => {}
+                if !holdings.chains.lacks(accused, vote.ballot.slot.round) && !may_complain() => {}
             Message::LocalComplaint(accused, vote) => cluster.on_local_complaint(cx, holdings, from, accused, vote)?,
-            Message::Complaint(accusation) => cluster.on_accusation(cx, holdings, None, accusation)?,
+            Message::Complaint(accusation) => {
+                cluster.on_accusation(cx, holdings, &presence.gossip, None, accusation)?
+            }
             Message::Collected(epoch) => presence.petition.on_collected(from, epoch),
+            Message::Probe(nonce) => {
+                if holdings.newest().contains(from) && probes.allows(cx, from, PROBES_PER_KEY) {
+                    holdings.journal.require_sync()?;
+                    cx.send([from], Message::ProbeAnswer(nonce));
+                }
+            }
+            Message::ProbeAnswer(nonce) => {
+                if holdings.newest().contains(from) {
+                    cluster.voter.on_probe_answer(cx.now, holdings.newest(), from, nonce);
+                }
+            }
+            Message::Announce(round) => cluster.subscriptions.on_announce(cx.now, &holdings.chains, from, round),
+            Message::Subscribe(of) => {
+                cluster.subscriptions.on_subscribe(cx, &holdings.chains, holdings.cluster, from, of)
+            }
+            Message::Unsubscribe(of) => cluster.subscriptions.on_unsubscribe(from, of),
             Message::Answer(Answer::Rounds(page)) => self.on_rounds(from, page)?,
             Message::Answer(answer) => self.transfer.on_answer(cx, from, answer)?,
         }
@@ -198,12 +243,22 @@ impl Node {
 
     fn on_rounds(&mut self, from: PublicKey, page: Vec<Certified>) -> Result<(), Failure> {
         let Self { cx, holdings, cluster, presence, .. } = self;
-        presence.fetcher.on_answer(from);
         let is_member = cluster::colleagues(cx, holdings).is_some();
         let pass_on = is_member && !holdings.newest().contains(from);
-        let before = holdings.chains.open_tips();
+        let tips = |holdings: &Holdings| -> Vec<(ClusterId, Round)> {
+            holdings.chains.iter().map(|chain| (chain.membership.cluster, chain.tip)).collect()
+        };
+        let before = tips(holdings);
         page.into_iter().try_for_each(|certified| cluster.on_certified(cx, holdings, certified, pass_on))?;
-        let after = holdings.chains.open_tips();
+        let after = tips(holdings);
+        let gains = before.iter().zip(&after).map(|((of, old), (_, new))| (*of, new.back(old.0).0));
+        presence.fetcher.on_answer(cx.now, from, gains.clone().map(|(_, gain)| gain as u32).sum());
+        if let Some(relay) = cluster_of(&holdings.chains, from).filter(|_| pass_on && holdings.version() >= Version::V2)
+        {
+            for (of, _) in gains.filter(|(of, gain)| *gain > 0 && ![relay.cluster, holdings.cluster].contains(of)) {
+                cluster.subscriptions.subscribe(cx, of, from);
+            }
+        }
         if after != before {
             // A peer that was of use is asked on. A member gets new rounds unasked, so it stops at what was claimed.
             let claimed = presence.gossip.fresh(cx, from).filter(|_| is_member).map(|beacon| beacon.tips.clone());
@@ -238,11 +293,19 @@ impl Node {
             Ask::Beacon => Answer::Beacon(beacon(cx, holdings, &self.cluster.voter)),
             Ask::Charter => Answer::Charter(Box::new(holdings.ancestry.root().clone())),
             Ask::Changes(from) => Answer::Changes(holdings.ancestry.page(&*holdings.store.freeze(), from)?),
+            Ask::Consent(_) if key != cx.network.authority => Answer::Denied,
+            Ask::Consent(version) if version <= Version::LATEST => {
+                holdings.journal.require_version(version)?;
+                Answer::Consent(Consent::sign(&cx.network, &cx.key, version))
+            }
+            Ask::Versions | Ask::Consent(_) => {
+                let running = holdings.ledger.as_ref().map(|ledger| (ledger.schedule(), ledger.round()));
+                Answer::Versions { supported: Version::LATEST, running }
+            }
             _ if !trusted => Answer::Denied,
             Ask::Manifest(round) => donor.manifest(cx, holdings, asker, round),
-            _ if !donor.has_budget(key) => return Ok(()),
-            Ask::Rounds(tips) => donor.rounds(cx, holdings, asker, &tips)?,
-            Ask::Chunk(round, index) => donor.chunk(cx, asker, round, index)?,
+            Ask::Rounds(tips) => return Ok(donor.enqueue(asker, Costly::Rounds(tips))?),
+            Ask::Chunk(round, index) => return Ok(donor.enqueue(asker, Costly::Chunk(round, index))?),
         };
         cx.answer(asker, answer);
         Ok(())
@@ -250,7 +313,13 @@ impl Node {
 
     /// Runs the timers and the three stages, and passes each output to `emit` as soon as it may leave.
     pub fn flush(&mut self, now: Time, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> {
-        self.cx.now = now;
+        self.set_clock(now);
+        // Serving has a flush to itself, so that the next reading of the clock tells what it cost.
+        self.has_served = !self.has_served && self.donor.next_work().is_some_and(|due| due <= now);
+        if self.has_served {
+            return self.serve(emit);
+        }
+        self.check_digest()?;
         let tidies = self.upkeep.allows(now, self.cx.config.retry());
         if tidies {
             self.tidy()?;
@@ -275,9 +344,35 @@ impl Node {
         self.waiting_since = is_due.then(|| self.waiting_since.unwrap_or(now));
         let stalled = self.waited() >= self.cx.config.retry();
         self.presence.advance(&mut self.cx, &self.holdings, &self.cluster.voter, stalled);
-        self.donor.advance(&self.cx)?;
         self.cx.outputs.drain(..).for_each(emit);
         self.deadline = self.next_deadline();
+        Ok(())
+    }
+
+    /// Does one piece of work for a peer that is catching up. The answer depends on nothing that waits for a sync.
+    fn serve(&mut self, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> {
+        if let Some((asker, answer)) = self.donor.work(&self.cx, &mut self.holdings)? {
+            let waiting = self.cx.outputs.len();
+            self.cx.answer(asker, answer);
+            self.cx.outputs.drain(waiting..).for_each(emit);
+        }
+        self.deadline = self.cx.now;
+        Ok(())
+    }
+
+    /// Stops using a state whose digest differs from a quorum's. Without a state, the replica neither votes nor
+    /// answers, and fetches a snapshot.
+    fn check_digest(&mut self) -> Result<(), StorageError> {
+        let Some(round) = self.holdings.executed() else {
+            return Ok(());
+        };
+        self.diverged = self.presence.gossip.is_outvoted(self.holdings.newest()).then_some(round);
+        if self.diverged.is_some() {
+            self.cx.report(Event::Diverged(round));
+            self.presence.gossip.forget_comparisons();
+            self.donor.drop_snapshots();
+            self.holdings.close_state()?;
+        }
         Ok(())
     }
 
@@ -304,7 +399,8 @@ impl Node {
         desk.on_executed(cx, holdings, cluster, done);
         desk.release_reads(cx, holdings, cluster)?;
         cx.outputs.drain(..).for_each(emit);
-        self.waiting_since = None;
+        self.presence.gossip.on_executed(round, digest);
+        (self.waiting_since, self.last_round) = (None, Some(self.cx.now));
         Ok(true)
     }
 
@@ -313,6 +409,9 @@ impl Node {
         let Self { cx, holdings, cluster, presence, donor, .. } = self;
         holdings.recent.expire(cx.now, 2 * cx.config.leader_timeout);
         presence.gossip.retain(|key| holdings.is_replica(key));
+        presence.fetcher.retain(|key| holdings.is_replica(key) || donor.is_learner(key));
+        cluster.subscriptions.expire(cx, &holdings.chains);
+        donor.expire(cx);
         cluster.voter.forget_strangers(|key| holdings.is_replica(key) || donor.is_learner(key));
         desk::drop_stale(holdings, cluster)?;
         holdings.trim(cx, donor.held())
@@ -324,7 +423,7 @@ impl Node {
 
     fn next_deadline(&self) -> Time {
         let Self { cx, holdings, presence, .. } = self;
-        if holdings.can_execute() || self.donor.is_hashing() || self.desk.is_behind(holdings) {
+        if holdings.can_execute() || self.desk.is_behind(holdings) {
             return cx.now;
         }
         let is_busy = self.waiting_since.is_some()
@@ -332,7 +431,7 @@ impl Node {
             || self.transfer.is_active()
             || presence.role(cx, holdings) == Role::Learner;
         let tick = cx.now + if is_busy { cx.config.grace() } else { cx.config.retry() };
-        self.cluster.voter.wake().map_or(tick, |wake| wake.min(tick))
+        [self.cluster.voter.wake(), self.donor.next_work()].into_iter().flatten().fold(tick, Time::min).max(cx.now)
     }
 
     /// When [`Node::flush`] is due even without input. It may be now.
@@ -363,8 +462,15 @@ impl Node {
             transfer: self.transfer.progress(),
             queued_bytes: cluster.pool.bytes(),
             buffered_bytes: holdings.chains.bytes() + cluster.voter.buffered_bytes(),
+            schedule: self.schedule(),
+            diverged: self.diverged,
             membership,
         }
+    }
+
+    /// Which version runs which rounds, while the replica has a state.
+    pub fn schedule(&self) -> Option<Schedule> {
+        self.holdings.ledger.as_ref().map(|ledger| ledger.schedule())
     }
 
     /// The replicas that can be dialled: the members of all clusters, each with its cluster.

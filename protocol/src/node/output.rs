@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::wire::{Message, Reply};
-use crate::{ClusterId, Digest, Epoch, Invalid, Membership, PublicKey, Round, View};
+use crate::{ClusterId, Digest, Epoch, Invalid, Membership, PublicKey, Round, Schedule, View};
 
 /// One client connection. Several may share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -59,6 +59,8 @@ pub enum LeaderChange {
     RemoteComplaint,
     /// The leader left.
     Reconfiguration,
+    /// The leader took more than twice as long as a correct one needs.
+    SlowLeader,
 }
 
 /// Something that happened.
@@ -123,6 +125,9 @@ pub enum Event {
     SnapshotInstalled(Round),
     /// Nobody needs this replica any more. The host destroys its key.
     Released,
+    /// After this round, the state's digest differed from a quorum's. The replica has stopped voting and answering
+    /// until a snapshot replaces the state.
+    Diverged(Round),
 }
 
 /// A replica's place in its cluster.
@@ -184,4 +189,8 @@ pub struct Status {
     pub queued_bytes: usize,
     /// The bytes of batches and messages that wait in memory for their turn.
     pub buffered_bytes: usize,
+    /// Which version runs which rounds, while it has a state.
+    pub schedule: Option<Schedule>,
+    /// The round of its last [`Event::Diverged`], until a snapshot has replaced the state.
+    pub diverged: Option<Round>,
 }

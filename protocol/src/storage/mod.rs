@@ -103,6 +103,12 @@ pub trait Log: Send {
 
     /// Allows the records before `position` to be dropped, oldest first.
     fn discard_before(&mut self, position: Position) -> Result<(), StorageError>;
+
+    /// Durably marks the replica's data, so that a release without `version` refuses to open it. A log that no other
+    /// release can open has nothing to do.
+    fn require_version(&mut self, _version: crate::Version) -> Result<(), StorageError> {
+        Ok(())
+    }
 }
 
 /// The part of a state under one leading byte, with that byte hidden.

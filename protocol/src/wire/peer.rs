@@ -4,7 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Answer, Ask, Beacon};
 use crate::{Admission, Batch, Bundle, Certificate, Certified, ChangeRequest, ChangeSet, Charter, ClusterId};
-use crate::{Epoch, PublicKey, Seal, Signature, Slot, Vote};
+use crate::{Epoch, PublicKey, Round, Seal, Signature, Slot, Vote};
 
 /// From one replica to another.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -40,6 +40,16 @@ pub enum Message {
     Ask(Ask),
     /// Its answer.
     Answer(Answer),
+    /// From version 2. Sync your log, and send this nonce back.
+    Probe(u64),
+    /// From version 2. The answer to a probe.
+    ProbeAnswer(u64),
+    /// From version 2. My cluster has certified this round, so its leader should have sent it to you.
+    Announce(Round),
+    /// From version 2. For a while, send me this cluster's batches as you get them.
+    Subscribe(ClusterId),
+    /// From version 2. Stop that.
+    Unsubscribe(ClusterId),
 }
 
 /// A learner's permission to copy the state.

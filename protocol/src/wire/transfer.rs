@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use crate::{Certified, ClusterId, Digest, Epoch, Lineage, Round, Seal, View};
+use crate::{Certified, ClusterId, Consent, Digest, Epoch, Lineage, Round, Schedule, Seal, Version, View};
 
 /// Where a replica stands. Nothing in it is proven: it says whom to ask, never what to believe.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -53,6 +53,10 @@ pub enum Ask {
     Manifest(Round),
     /// What is this chunk of the snapshot of this round?
     Chunk(Round, u32),
+    /// From version 2, and open to any key. Which versions do you support and run?
+    Versions,
+    /// From version 2, and for the authority alone. Give up older releases, and consent to this version.
+    Consent(Version),
 }
 
 /// An answer.
@@ -76,4 +80,13 @@ pub enum Answer {
     NoSnapshot(Round),
     /// Your key may not ask this.
     Denied,
+    /// The answer to [`Ask::Versions`], and to a request for consent to a version that I do not support.
+    Versions {
+        /// The highest version that my release supports.
+        supported: Version,
+        /// What my state says, if I have one, and the last round that I executed.
+        running: Option<(Schedule, Round)>,
+    },
+    /// My consent.
+    Consent(Consent),
 }

@@ -79,6 +79,14 @@ impl Observer {
                 metrics.snapshots.inc();
                 info!(round = round.0, "installed a snapshot");
             }
+            Event::Diverged(round) => {
+                metrics.divergences.inc();
+                tracing::error!(
+                    round = round.0,
+                    "this replica's state digest differs from a quorum's, so it stops voting and answering until it \
+                     has installed a snapshot; check its disk, memory and release"
+                );
+            }
             Event::Released => {}
         }
     }
@@ -106,6 +114,11 @@ impl Observer {
         if last.is_none_or(|last| last.role != status.role) {
             let role = hamava_net::status::Role::from(status.role);
             info!(%role, cluster = status.membership.name, round = status.executed.map(|round| round.0), "in a new role");
+        }
+        if let Some((old, new)) =
+            last.and_then(|last| last.schedule).zip(status.schedule).filter(|(old, new)| old != new)
+        {
+            info!(from = old.target.0, to = new.target.0, round = new.from.0, "the network switches versions");
         }
         let stalled = |status: &Status| status.waited >= STALL && !status.waiting_for.is_empty();
         match (last.is_some_and(stalled), stalled(&status)) {

@@ -61,6 +61,7 @@ pub(crate) struct Metrics {
     pub member_changes: IntCounterVec,
     pub reconfiguration_seconds: Histogram,
     pub snapshots: IntCounter,
+    pub divergences: IntCounter,
     pub sync_seconds: Histogram,
     pub rejected: IntCounterVec,
     pub evicted_links: IntCounter,
@@ -74,6 +75,7 @@ pub(crate) fn reason_label(reason: LeaderChange) -> &'static str {
         LeaderChange::LocalTimeout => "local_timeout",
         LeaderChange::RemoteComplaint => "remote_complaint",
         LeaderChange::Reconfiguration => "reconfiguration",
+        LeaderChange::SlowLeader => "slow_leader",
     }
 }
 
@@ -128,7 +130,12 @@ impl Metrics {
             })
         };
 
-        let reasons = [LeaderChange::LocalTimeout, LeaderChange::RemoteComplaint, LeaderChange::Reconfiguration];
+        let reasons = [
+            LeaderChange::LocalTimeout,
+            LeaderChange::RemoteComplaint,
+            LeaderChange::Reconfiguration,
+            LeaderChange::SlowLeader,
+        ];
         Ok(Self {
             transactions: counter(
                 "hamava_transactions_executed_total",
@@ -176,6 +183,10 @@ impl Metrics {
                 exponential_buckets(0.004, 2.0, 14)?,
             )?,
             snapshots: counter("hamava_snapshots_installed_total", "State transfers completed.")?,
+            divergences: counter(
+                "hamava_divergences_total",
+                "Times that this replica's state digest differed from a quorum's.",
+            )?,
             sync_seconds: histogram(
                 "hamava_log_sync_duration_seconds",
                 "Time to write and sync the log.",

@@ -57,6 +57,7 @@ impl Events {
                     LeaderChange::LocalTimeout => "leader changes: local timeout",
                     LeaderChange::RemoteComplaint => "leader changes: remote complaint",
                     LeaderChange::Reconfiguration => "leader changes: the leader left",
+                    LeaderChange::SlowLeader => "leader changes: slow leader",
                 };
                 for what in ["leader changes", reason].into_iter().chain(during_brd.then_some("leader changes: in BRD"))
                 {
@@ -66,6 +67,7 @@ impl Events {
                 }
             }
             Event::ComplaintReceived(_) => counters.count("remote complaints received"),
+            Event::Diverged(round) => ensure!(false, Agreement, "{name} gave up its state of round {round} as wrong"),
             Event::Released => counters.count("replicas released"),
             Event::Ordered { .. } | Event::Gathered { .. } | Event::ComplaintSent(_) => {}
         }
