@@ -3,6 +3,7 @@
 mod carriers;
 mod hearsay;
 mod keeper;
+mod latency;
 mod link;
 mod mailbox;
 mod read;
@@ -18,10 +19,10 @@ use tokio::sync::watch;
 
 pub(crate) use carriers::{Reads, Writes};
 use hearsay::Hearsay;
+use latency::Latency;
 use link::Link;
 use mailbox::Mailboxes;
 pub(crate) use read::Freshness;
-use write::Latency;
 
 use crate::Config;
 use crate::discovery::{Ancestry, Sighting};

@@ -1,7 +1,6 @@
 //! Takes one bundle to a proven outcome.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Mutex;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -12,37 +11,16 @@ use hamava_protocol::wire::{Ask, Query, Refusal, Reply, Request};
 use hamava_protocol::{Access, Bundle, Epoch, Outcome, Payload, PublicKey, Round};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+use super::latency::MAX_PATIENCE;
 use super::link::frame;
 use super::mailbox::Subject;
-use super::{Freshness, Roster, Session, lock};
+use super::{Freshness, Roster, Session};
 use crate::Error;
 
-/// The least time that the leader gets before a bundle goes to every member.
-const MIN_PATIENCE: Duration = Duration::from_millis(500);
-/// The most, and the longest pause between two such rounds of sending.
-const MAX_PATIENCE: Duration = Duration::from_secs(4);
 /// The first pause after a refusal that a member's catching up will cure.
 const REFUSAL_PAUSE: Duration = Duration::from_millis(25);
 /// How often members are asked for their round while too few have told it.
 const BEACON_PAUSE: Duration = Duration::from_millis(250);
-
-/// A moving average of how long bundles take.
-#[derive(Default)]
-pub(super) struct Latency(Mutex<Duration>);
-
-impl Latency {
-    /// Sending to every member multiplies the load, so a cluster that is merely slow gets more time.
-    fn patience(&self) -> Duration {
-        (3 * *lock(&self.0)).clamp(MIN_PATIENCE, MAX_PATIENCE)
-    }
-
-    /// A sample counts for no more than the patience, so that one outage does not slow the next failover.
-    fn observe(&self, took: Duration) {
-        let sample = took.min(self.patience());
-        let mut average = lock(&self.0);
-        *average = (15 * *average + sample) / 16;
-    }
-}
 
 impl Session {
     /// Waits until a bundle may be sent, and returns its expiry. An error means that nothing was sent.
@@ -89,8 +67,12 @@ impl Session {
         let nonce = u128::from_le_bytes(hamava_net::keys::random());
         let bundle = Bundle::sign(&self.network, &self.config.key, nonce, expiry, &payload);
         drop(payload);
-        let began = Instant::now();
+        let (began, size) = (Instant::now(), bundle.size());
         let mut delivery = Delivery::new(self, bundle);
+        let goes_to_all = self.latency.goes_to_all(began, size);
+        if goes_to_all {
+            delivery.widen();
+        }
         let Ok(concluded) = timeout_at(deadline, delivery.conclude()).await else {
             let refusal = delivery.common_refusal(self.members().faults() + 1);
             return Err(Error::Unknown(refusal.map_or_else(|| self.diagnosis(), |refusal| refusal.to_string())));
@@ -99,7 +81,7 @@ impl Session {
             self.may_write.store(false, Ordering::Relaxed);
             Error::Unknown(format!("the write was sent, and then refused: {refusal}"))
         })?;
-        self.latency.observe(began.elapsed());
+        self.latency.observe(Instant::now(), size, goes_to_all, began.elapsed());
         self.note_proven(round);
         match outcome {
             Outcome::Applied(results) => Ok((round, results)),
