@@ -3,8 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use hamava_protocol::PublicKey;
-use hamava_protocol::wire::VERSION;
+use hamava_protocol::{PublicKey, Version};
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::BufReader;
@@ -12,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsStream;
 
-use crate::identity::presented_key;
+use crate::identity::{agreed_version, presented_key};
 use crate::{Error, FrameReader, FrameWriter, Identity};
 
 /// How long dialling or accepting may take, from the name's lookup to the hello.
@@ -47,6 +46,8 @@ pub struct Connection {
     pub peer: PublicKey,
     /// What the other end says that it is.
     pub kind: Kind,
+    /// The highest version that both ends support.
+    pub version: Version,
     /// Frames from it.
     pub reader: FrameReader,
     /// Frames to it.
@@ -95,25 +96,26 @@ async fn greet(stream: Stream, expected: Option<PublicKey>, ours: Kind) -> Resul
     if let Some(expected) = expected.filter(|expected| *expected != peer) {
         return Err(Error::WrongPeer { expected, found: peer });
     }
+    let version = agreed_version(stream.get_ref().1.alpn_protocol());
     let (incoming, outgoing) = tokio::io::split(stream);
     let (mut reader, mut writer) = (FrameReader::new(incoming), FrameWriter::new(outgoing));
-    writer.write(&hello(VERSION, ours)).await?;
+    writer.write(&hello(version.0, ours)).await?;
     writer.flush().await?;
     let theirs = reader.next(MAX_HELLO_BYTES).await?.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
-    Ok(Connection { peer, kind: parse_hello(&theirs)?, reader, writer })
+    Ok(Connection { peer, kind: parse_hello(&theirs, version)?, version, reader, writer })
 }
 
 fn hello(version: u16, kind: Kind) -> Vec<u8> {
     [&MAGIC[..], &version.to_le_bytes(), &[kind as u8]].concat()
 }
 
-fn parse_hello(hello: &[u8]) -> Result<Kind, Error> {
+fn parse_hello(hello: &[u8], agreed: Version) -> Result<Kind, Error> {
     let (version, rest) = hello.strip_prefix(&MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(Error::Foreign)?;
     match (u16::from_le_bytes(*version), rest) {
-        (VERSION, [0]) => Ok(Kind::Replica),
-        (VERSION, [1]) => Ok(Kind::Client),
-        (VERSION, _) => Err(Error::Foreign),
-        (other, _) => Err(Error::Version(other)),
+        (other, _) if other != agreed.0 => Err(Error::Version(other)),
+        (_, [0]) => Ok(Kind::Replica),
+        (_, [1]) => Ok(Kind::Client),
+        _ => Err(Error::Foreign),
     }
 }
 
@@ -184,9 +186,18 @@ mod tests {
         assert!(matches!(accepted, Err(Error::Io(_))));
     }
 
+    #[tokio::test]
+    async fn a_link_has_the_highest_version_that_both_ends_support() {
+        let speaking = |seed, latest| Identity::speaking(key(seed).public(), &key(seed), Version(latest)).unwrap();
+        for (dialler, listener, agreed) in [(1, 1, 1), (1, 2, 1), (2, 1, 1), (2, 2, 2), (3, 2, 2), (2, 3, 2)] {
+            let (dialled, accepted) = meet(speaking(1, dialler), speaking(2, listener), None).await;
+            assert_eq!([dialled.unwrap().version, accepted.unwrap().version], [Version(agreed); 2]);
+        }
+    }
+
     #[test]
-    fn another_version_is_named() {
-        assert!(matches!(parse_hello(&hello(VERSION + 1, Kind::Client)), Err(Error::Version(v)) if v == VERSION + 1));
-        assert!(matches!(parse_hello(b"hamava"), Err(Error::Foreign)));
+    fn a_version_that_was_not_agreed_is_named() {
+        assert!(matches!(parse_hello(&hello(7, Kind::Client), Version::V1), Err(Error::Version(7))));
+        assert!(matches!(parse_hello(b"hamava", Version::V1), Err(Error::Foreign)));
     }
 }

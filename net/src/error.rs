@@ -2,8 +2,7 @@
 
 use std::io;
 
-use hamava_protocol::PublicKey;
-use hamava_protocol::wire::VERSION;
+use hamava_protocol::{PublicKey, Version};
 
 use crate::HANDSHAKE_TIMEOUT;
 
@@ -28,7 +27,7 @@ pub enum Error {
     #[error("the other end is not a Hamava process")]
     Foreign,
     /// The other end speaks this wire version.
-    #[error("the other end speaks wire version {0}, and this process speaks {VERSION}")]
+    #[error("the other end speaks wire version {0}, and this process speaks 1 to {latest}", latest = Version::LATEST)]
     Version(u16),
     /// A frame is longer than allowed.
     #[error("a frame of {size} bytes is over the limit of {limit}")]

@@ -52,6 +52,14 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         Ok(Some(mem::take(&mut self.body).into()))
     }
 
+    /// Drops the next frame without holding it in memory. If the future is dropped half-way, drop the reader too.
+    pub async fn skip(&mut self) -> Result<(), Error> {
+        let left = self.next_size().await?.unwrap_or_default().saturating_sub(mem::take(&mut self.body).len()) as u64;
+        self.header_filled = 0;
+        let skipped = tokio::io::copy(&mut (&mut self.source).take(left), &mut tokio::io::sink()).await?;
+        if skipped == left { Ok(()) } else { Err(cut_short()) }
+    }
+
     /// The length that the next frame states, without reading its body: a host can find room for it first.
     /// Nothing is lost if the future is dropped.
     pub async fn next_size(&mut self) -> Result<Option<usize>, Error> {

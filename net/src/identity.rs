@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use hamava_protocol::{PublicKey, SecretKey};
+use hamava_protocol::{PublicKey, SecretKey, Version};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::ring::{self, cipher_suite};
@@ -20,6 +20,15 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 /// The DER that precedes the 32 bytes of an Ed25519 public key (RFC 8410, section 4).
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+
+/// With a version's number, the name by which TLS negotiates it.
+const ALPN_PREFIX: &str = "hamava/";
+
+/// The version that a handshake agreed on, given the name that it negotiated.
+pub(crate) fn agreed_version(negotiated: Option<&[u8]>) -> Version {
+    let number = negotiated.and_then(|name| str::from_utf8(name).ok()?.strip_prefix(ALPN_PREFIX)?.parse().ok());
+    number.map_or(Version::V1, Version)
+}
 
 /// One key's means to dial and to accept. Cheap to clone.
 #[derive(Clone)]
@@ -42,6 +51,11 @@ impl Identity {
 
     /// Presents `key` and signs with `signer`. Only a test lets the two differ.
     pub(crate) fn claiming(key: PublicKey, signer: &SecretKey) -> Result<Self, rustls::Error> {
+        Self::speaking(key, signer, Version::LATEST)
+    }
+
+    /// Offers the versions up to `latest`.
+    pub(crate) fn speaking(key: PublicKey, signer: &SecretKey, latest: Version) -> Result<Self, rustls::Error> {
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
         let provider = Arc::new(CryptoProvider {
             // AES-128 is the cheapest of these on a processor with AES instructions.
@@ -71,6 +85,11 @@ impl Identity {
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(ours)));
         server.send_tls13_tickets = 0;
+
+        // The server picks the first of its own that the client offers. Version 1 offers none, and picks none.
+        let versions = (Version::V1.0..=latest.0).rev().filter(|_| latest > Version::V1);
+        client.alpn_protocols = versions.map(|version| format!("{ALPN_PREFIX}{version}").into()).collect();
+        server.alpn_protocols.clone_from(&client.alpn_protocols);
 
         Ok(Self { key, connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
     }

@@ -94,6 +94,17 @@ pub struct ReplicaStatus {
     pub peers: Vec<PeerStatus>,
     /// Its progress, while it fetches a snapshot.
     pub transfer: Option<Transfer>,
+    /// The highest protocol version that its release supports.
+    #[serde(default = "first_version")]
+    pub supported_version: u16,
+    /// The protocol version of its next round, once it has a state. The first release does not say.
+    pub version: Option<u16>,
+    /// The round at which its state digest differed from a quorum's, until a snapshot has repaired it.
+    pub diverged_at: Option<u64>,
+}
+
+fn first_version() -> u16 {
+    hamava_protocol::Version::V1.0
 }
 
 /// What a replica has heard from another member of its cluster.

@@ -6,43 +6,23 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use hamava_net::keys;
-use hamava_net::status::{ReplicaStatus, as_text};
+use hamava_net::status::ReplicaStatus;
 use hamava_protocol::storage::StorageError;
-use hamava_protocol::{Enrollment, PublicKey, SecretKey, codec};
+use hamava_protocol::{Enrollment, PublicKey, SecretKey, Version, codec};
 use prometheus::Histogram;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use crate::disk::{self, damaged, failed};
+use crate::label::{Format, LABEL, Label, LabelledLog};
 use crate::log::DiskLog;
 use crate::{Addresses, DiskStore, Error, Options};
 
-/// The version of everything in the directory, including what the protocol keeps in the log and the state.
-pub(crate) const FORMAT: u32 = 1;
-
-const LABEL: &str = "replica.json";
 const KEY: &str = "key";
 const ENROLLMENT: &str = "enrollment";
 const FAREWELL: &str = "left.json";
 pub(crate) const LOG: &str = "log";
 pub(crate) const STATE: &str = "state";
-
-/// Whose directory it is. This file is written last, so until it exists nobody has seen the key.
-#[derive(Serialize, Deserialize)]
-struct Label {
-    format: u32,
-    name: String,
-    #[serde(with = "as_text")]
-    key: PublicKey,
-    #[serde(with = "as_text")]
-    authority: PublicKey,
-}
-
-/// The one field that every format's label has.
-#[derive(Deserialize)]
-struct Format {
-    format: u32,
-}
 
 /// A locked data directory.
 pub(crate) struct DataDir {
@@ -64,8 +44,9 @@ impl DataDir {
         let Some(Format { format }) = read_json(&path.join(LABEL))? else {
             return check_unused(path).map(|()| None);
         };
-        if format != FORMAT {
-            return Err(foreign(path, format!("has format {format}, and this version reads format {FORMAT}")));
+        if !(Version::V1.0.into()..=Version::LATEST.0.into()).contains(&format) {
+            let latest = Version::LATEST;
+            return Err(foreign(path, format!("has format {format}, and this version reads formats 1 to {latest}")));
         }
         let label: Label = read_json(&path.join(LABEL))?.ok_or_else(|| missing(&path.join(LABEL)))?;
         if label.authority != options.authority {
@@ -89,8 +70,12 @@ impl DataDir {
         let lock = lock(path)?;
         check_unused(path)?;
         let secret = keys::generate();
-        let label =
-            Label { format: FORMAT, name: options.name.clone(), key: secret.public(), authority: options.authority };
+        let label = Label {
+            format: Version::V1.0,
+            name: options.name.clone(),
+            key: secret.public(),
+            authority: options.authority,
+        };
         disk::replace(&path.join(KEY), keys::format_secret(&secret).as_bytes())?;
         write_json(&path.join(LABEL), &label)?;
         Ok(Self { path: path.clone(), label, secret: Some(secret), farewell: None, _lock: lock })
@@ -134,14 +119,15 @@ impl DataDir {
     }
 
     /// The log and the state of an enrolled replica.
-    pub fn open_storage(&self, sync_seconds: Histogram) -> Result<(DiskLog, DiskStore), StorageError> {
+    pub fn open_storage(&self, sync_seconds: Histogram) -> Result<(LabelledLog, DiskStore), StorageError> {
         let (log, state) = (self.path.join(LOG), self.path.join(STATE));
         for path in [&log, &state] {
             if !path.exists() || disk::list(path)?.is_empty() {
                 return Err(missing(path));
             }
         }
-        Ok((DiskLog::open(&log, sync_seconds)?, DiskStore::open(&state)?))
+        let log = LabelledLog { log: DiskLog::open(&log, sync_seconds)?, label: self.path.join(LABEL) };
+        Ok((log, DiskStore::open(&state)?))
     }
 
     /// Records for ever that the replica has left, and destroys its key.
@@ -203,7 +189,7 @@ fn foreign(path: &Path, why: String) -> Error {
     Error::Foreign { path: path.into(), why }
 }
 
-fn missing(path: &Path) -> StorageError {
+pub(crate) fn missing(path: &Path) -> StorageError {
     damaged(path, "it is missing")
 }
 
@@ -213,11 +199,11 @@ fn read_key(path: &Path, public: PublicKey) -> Result<SecretKey, StorageError> {
     key.ok_or_else(|| damaged(path, format!("it does not hold the secret of the key {public}")))
 }
 
-fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StorageError> {
+pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StorageError> {
     disk::read(path)?.map(|bytes| serde_json::from_slice(&bytes).map_err(|error| damaged(path, error))).transpose()
 }
 
-fn write_json(path: &Path, value: &impl Serialize) -> Result<(), StorageError> {
+pub(crate) fn write_json(path: &Path, value: &impl Serialize) -> Result<(), StorageError> {
     let json = serde_json::to_string_pretty(value).map_err(|error| failed("write", path)(error.into()))?;
     disk::replace(path, (json + "\n").as_bytes())
 }

@@ -13,6 +13,7 @@ mod fixtures;
 mod host;
 mod http;
 mod inbox;
+mod label;
 mod links;
 mod listener;
 mod log;

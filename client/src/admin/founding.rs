@@ -151,7 +151,9 @@ fn draft(authority: PublicKey, plan: &NetworkPlan, met: &[Vec<Candidate<'_>>]) -
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
         clusters: clusters.collect::<Result<_, _>>()?,
     };
-    let genesis = genesis.starting_at(Version::LATEST);
+    // Replicas of an older release must be able to run the network.
+    let supported = met.iter().flatten().map(|candidate| Version(candidate.status.supported_version));
+    let genesis = genesis.starting_at(supported.fold(Version::LATEST, Version::min));
     genesis.check().map_err(|cause| Error::Rejected(format!("network {}: {cause}", plan.name)))?;
     Ok(genesis)
 }

@@ -6,13 +6,15 @@ use bytes::Bytes;
 use hamava_kv::{KvApplication, UsageGauge};
 use hamava_net::Identity;
 use hamava_protocol::storage::StorageError;
-use hamava_protocol::{Digest, Enrollment, Event, Node, Output, Parts, Peer, PublicKey, Role, SecretKey, Time, codec};
+use hamava_protocol::{
+    Digest, Enrollment, Event, Node, Output, Parts, Peer, PublicKey, Role, SecretKey, Time, Version, codec,
+};
 
 use super::observer::Observer;
 use super::{Context, Detail};
 use crate::inbox::{Ending, Input};
+use crate::label::LabelledLog;
 use crate::links::{Acquaintance, Links, Remotes};
-use crate::log::DiskLog;
 use crate::{DiskStore, Options};
 
 /// How often the links are compared with what the node knows.
@@ -25,6 +27,10 @@ impl Acquaintance for Node {
 
     fn knows(&self, key: PublicKey) -> bool {
         Node::knows(self, key)
+    }
+
+    fn required_version(&self) -> Version {
+        self.schedule().unwrap_or_default().target
     }
 }
 
@@ -45,7 +51,7 @@ impl Enrolled {
         context: &Context,
         key: SecretKey,
         enrollment: Enrollment,
-        (log, store): (DiskLog, DiskStore),
+        (log, store): (LabelledLog, DiskStore),
     ) -> Result<Self, StorageError> {
         let application = KvApplication::default();
         let (usage, identity) = (application.gauge(), Identity::new(&key));

@@ -182,6 +182,7 @@ impl Host {
             key: self.data.public_key(),
             address: self.address.clone(),
             authority: self.context.options.authority,
+            supported_version: hamava_protocol::Version::LATEST.0,
             ..ReplicaStatus::default()
         };
         match self.data.farewell() {

@@ -68,6 +68,8 @@ impl Report {
             lag: status.lag,
             peers: status.peers.iter().map(peer).collect(),
             transfer: status.transfer.map(|(done, total)| Transfer { done, total }),
+            version: status.schedule.zip(status.executed).map(|(schedule, round)| schedule.version_in(round.next()).0),
+            diverged_at: status.diverged.map(|round| round.0),
             ..bare
         };
         Self { status, detail }

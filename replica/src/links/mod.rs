@@ -8,13 +8,13 @@ mod pump;
 mod tests;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_net::{Connection, Identity, Kind};
-use hamava_protocol::{Caller, Link, Peer, PublicKey};
+use hamava_protocol::{Caller, Link, Peer, PublicKey, Version};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
@@ -62,6 +62,10 @@ pub(crate) trait Acquaintance {
     fn address_of(&self, key: PublicKey) -> Option<&str>;
     /// Whether the key has any place in the network.
     fn knows(&self, key: PublicKey) -> bool;
+    /// The version that every replica must support, since the network has switched to it.
+    fn required_version(&self) -> Version {
+        Version::V1
+    }
 }
 
 /// The members of other clusters, each with the delay to imitate.
@@ -72,12 +76,17 @@ struct Entry {
     kind: Kind,
     terms: watch::Sender<Terms>,
     queue: mpsc::UnboundedSender<Outgoing>,
-    connected: Arc<AtomicBool>,
+    /// The version that the ends agreed on, once they are connected.
+    version: Arc<OnceLock<Version>>,
     since: Instant,
     task: AbortHandle,
 }
 
 impl Entry {
+    fn is_connected(&self) -> bool {
+        self.version.get().is_some()
+    }
+
     fn standing(&self) -> Standing {
         self.terms.borrow().allowance.standing
     }
@@ -113,6 +122,7 @@ pub(crate) struct Links {
     remotes: Remotes,
     /// Client links that ended, until the node is told.
     hangups: Vec<Link>,
+    outdated_logged: Option<Instant>,
 }
 
 impl Links {
@@ -129,12 +139,24 @@ impl Links {
             failures: HashMap::new(),
             remotes: Remotes::new(),
             hangups: Vec::new(),
+            outdated_logged: None,
         }
     }
 
     /// Takes a link that the other end opened.
     pub fn adopt(&mut self, connection: Box<Connection>, node: &impl Acquaintance) {
+        if connection.kind == Kind::Replica && connection.version < node.required_version() {
+            return self.refuse_outdated(connection.peer, connection.version);
+        }
         self.start(connection.peer, connection.kind, Source::Accepted(connection), node);
+    }
+
+    /// A replica that lacks the network's version would execute its rounds differently.
+    fn refuse_outdated(&mut self, key: PublicKey, version: Version) {
+        if self.outdated_logged.is_none_or(|logged| logged.elapsed() >= SETTLED) {
+            self.outdated_logged = Some(Instant::now());
+            tracing::warn!(?key, supports = version.0, "refused a replica whose release lacks the network's version");
+        }
     }
 
     /// Whether the link is open. What a closed one had delivered is not worth handling.
@@ -151,7 +173,7 @@ impl Links {
     /// Queues a frame on the replica's newest live link. Without any link it waits for `dial`.
     pub fn send(&mut self, key: PublicKey, frame: Bytes) {
         let links = self.routes.get(&key).into_iter().flatten().filter_map(|link| self.entries.get(link));
-        match links.max_by_key(|entry| entry.connected.load(Ordering::Relaxed)) {
+        match links.max_by_key(|entry| entry.is_connected()) {
             Some(entry) => self.enqueue(entry, frame),
             None => self.unrouted.push((key, frame)),
         }
@@ -196,7 +218,7 @@ impl Links {
             self.routes.remove(&entry.key);
         }
         if entry.standing() == Standing::Member {
-            let settled = entry.connected.load(Ordering::Relaxed) && entry.since.elapsed() >= SETTLED;
+            let settled = entry.is_connected() && entry.since.elapsed() >= SETTLED;
             let failures = self.failures.entry(entry.key).or_default();
             *failures = if settled { 0 } else { failures.saturating_add(1) };
             if *failures == WARN_AFTER {
@@ -212,6 +234,12 @@ impl Links {
     /// Brings all links up to date with what the node knows.
     pub fn review(&mut self, remotes: Remotes, node: &impl Acquaintance) {
         self.remotes = remotes;
+        let replicas = self.entries.iter().filter(|(_, entry)| entry.kind == Kind::Replica);
+        let versions = replicas.filter_map(|(link, entry)| Some((*link, entry.key, *entry.version.get()?)));
+        for (link, key, version) in versions.filter(|it| it.2 < node.required_version()).collect::<Vec<_>>() {
+            self.refuse_outdated(key, version);
+            self.remove(link, "its release lacks the network's version");
+        }
         self.failures.retain(|key, _| node.address_of(*key).is_some());
         for entry in self.entries.values() {
             let (current, standing) = (entry.terms.borrow().clone(), standing(entry.key, entry.kind, node));
@@ -233,7 +261,7 @@ impl Links {
 
     /// How many links are connected: of members, of other admitted keys, and of strangers.
     pub fn census(&self) -> [usize; 3] {
-        let connected = || self.entries.values().filter(|entry| entry.connected.load(Ordering::Relaxed));
+        let connected = || self.entries.values().filter(|entry| entry.is_connected());
         [Standing::Member, Standing::Admitted, Standing::Stranger]
             .map(|standing| connected().filter(|entry| entry.standing() == standing).count())
     }
@@ -263,8 +291,11 @@ impl Links {
         let (terms, watched) = watch::channel(self.terms(key, kind, standing(key, kind, node)));
         let (queue, queued) = mpsc::unbounded_channel();
         let mut pump = Pump { caller: Caller { link, key }, terms: watched, queue: queued, inbox: self.inbox.clone() };
-        let connected = Arc::new(AtomicBool::new(matches!(source, Source::Accepted(_))));
-        let (identity, flag) = (self.identity.clone(), connected.clone());
+        let version = Arc::new(match &source {
+            Source::Accepted(connection) => OnceLock::from(connection.version),
+            Source::Dialled(_) => OnceLock::new(),
+        });
+        let (identity, agreed) = (self.identity.clone(), version.clone());
         let backoff = backoff(self.failures.get(&key).copied().unwrap_or(0));
         let task = self.runtime.spawn(async move {
             let connection = match source {
@@ -278,14 +309,14 @@ impl Links {
             };
             let ending = match connection {
                 Ok(connection) => {
-                    flag.store(true, Ordering::Relaxed);
+                    agreed.get_or_init(|| connection.version);
                     pump.run(connection).await
                 }
                 Err(ending) => ending,
             };
             pump.inbox.send(Input::Closed(link, key, ending));
         });
-        let entry = Entry { key, kind, terms, queue, connected, since: Instant::now(), task: task.abort_handle() };
+        let entry = Entry { key, kind, terms, queue, version, since: Instant::now(), task: task.abort_handle() };
         self.entries.insert(link, entry);
         if kind == Kind::Replica {
             let links = self.routes.entry(key).or_default();

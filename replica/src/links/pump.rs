@@ -74,6 +74,7 @@ async fn receive(
     inbox: &Inbox,
 ) -> Result<Infallible, Ending> {
     let closed = || Ending::Lost("the other end hung up".into());
+    let mut has_skipped = false;
     loop {
         let size = match kind {
             Kind::Replica => patiently(0, reader.next_size()).await?,
@@ -81,10 +82,19 @@ async fn receive(
         };
         let size = size.ok_or_else(closed)?;
         let limit = |terms: &Terms| terms.allowance.standing.frame_bytes(kind);
-        if size > limit(&terms.borrow()) && size <= Standing::Admitted.frame_bytes(kind) {
+        let is_plausible = size <= Standing::Admitted.frame_bytes(kind);
+        if size > limit(&terms.borrow()) && is_plausible && !has_skipped {
             let _ = timeout(GRACE, terms.wait_for(|terms| size <= limit(terms))).await;
         }
         let current = terms.borrow().clone();
+        if size > limit(&current) && is_plausible && kind == Kind::Replica {
+            // A replica that is behind, or has no state, does not know every correct member. The frame is lost like
+            // any other, and takes as long as small frames of that many bytes would.
+            patiently(size, reader.skip()).await?;
+            sleep(STRANGER_PAUSE * (size / limit(&current)) as u32).await;
+            has_skipped = true;
+            continue;
+        }
         if size > limit(&current) {
             return Err(Ending::Rejected(Invalid::TooLarge { what: "a frame", limit: limit(&current) }));
         }

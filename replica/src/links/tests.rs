@@ -141,6 +141,15 @@ fn a_malformed_or_oversized_frame_ends_the_link() {
 }
 
 #[test]
+fn a_large_frame_of_a_replica_that_is_not_known_yet_is_dropped_and_its_link_stays() {
+    let mut bench = Bench::new();
+    let mut replica = bench.connect(1, Kind::Replica);
+    bench.write(&mut replica, &[0; (64 << 10) + 1]);
+    bench.write(&mut replica, &message(1));
+    assert!(matches!(bench.input(), Input::Message(..)));
+}
+
+#[test]
 fn a_key_that_is_admitted_may_send_large_frames_on_its_old_link() {
     let mut bench = Bench::new();
     let mut client = bench.connect(1, Kind::Client);

@@ -56,6 +56,9 @@ pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
 fn identity(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
     let info = gauges.family("hamava_replica_info", "Always 1.", &["engine", "version"])?;
     info.with_label_values(&[status.engine.as_deref().unwrap_or_default(), env!("CARGO_PKG_VERSION")]).set(1.0);
+    let versions = [("supported", Some(status.supported_version)), ("running", status.version)];
+    let versions = versions.into_iter().filter_map(|(kind, version)| Some((kind, f64::from(version?))));
+    gauges.each("hamava_protocol_version", "The highest version supported, and the one running.", "kind", versions)?;
     Ok(())
 }
 
