@@ -6,7 +6,9 @@ use std::time::Duration;
 use futures::future::join_all;
 use hamava_client::Consistency::Linearizable;
 use hamava_client::{Client, Config, Error};
-use hamava_kv::{Answer, Command, Entry, KeyRange, Lease, Put, Query, Range, Revision};
+use hamava_kv::{
+    Answer, Applied, Changes, Command, Cursor, Effect, Entry, KeyRange, KvError, Lease, Put, Query, Range, Revision,
+};
 use hamava_net::keys;
 use hamava_protocol::Service;
 
@@ -64,6 +66,11 @@ fn a_backup_under_load_restores_the_same_keys_values_and_revisions() {
     let (at_backup, earlier) = (entries(&old, Some(revision)), entries(&old, Some(5)));
     let verified = machines.run(&["backup", "file", "--verify"]).ok();
     assert!(field(&verified, "Keys").starts_with(&format!("{} (", at_backup.len())), "{verified}");
+    let grant = |client: &Client| match block_on(client.execute(Command::Grant(Lease { id: 0, ttl: 3600 }))) {
+        Ok(Applied { effect: Effect::Lease(lease), .. }) => lease.id,
+        other => panic!("{other:?}"),
+    };
+    let (lost_lease, lost_revision) = (grant(&old), block_on(old.put("lost", "after the backup")).unwrap());
     machines.run_at("eu", &["backup", "file"]).fails_with(&["file exists"]);
     machines.run_at("eu", &["restore", "file"]).fails_with(&["already holds data"]);
     machines.run_at("eu", &["backup", "other", "--key-file", "app.key"]).fails_with(&["key of the authority"]);
@@ -77,8 +84,14 @@ fn a_backup_under_load_restores_the_same_keys_values_and_revisions() {
     assert_ne!(new.network(), old.network());
     assert!(entries(&new, None) == at_backup && entries(&new, Some(5)) == earlier);
     let Answer::Usage(usage) = block_on(new.query(Query::Usage, Linearizable)).unwrap().answer else { panic!() };
-    assert_eq!((usage.revision, usage.quota_bytes, usage.leases), (revision, 1 << 30, 1));
-    assert_eq!(block_on(new.put("next", "value")), Ok(revision + 1));
+    assert_eq!((usage.quota_bytes, usage.leases), (1 << 30, 1));
+    assert!(usage.revision > lost_revision);
+    assert_eq!(block_on(new.put("next", "value")), Ok(usage.revision + 1));
+    let resumed = Changes { from: Cursor::at(lost_revision), keys: vec![KeyRange::prefix("")], previous: false };
+    let compacted = Error::Store(KvError::Compacted { oldest: usage.revision });
+    assert_eq!(block_on(new.query(Query::Changes(resumed), Linearizable)).err(), Some(compacted));
+    assert_ne!(grant(&new), lost_lease);
+    assert_eq!(block_on(new.execute(Command::Revoke(lost_lease))), Err(Error::Store(KvError::LeaseNotFound)));
     block_on(new.execute(Command::Revoke(7))).unwrap();
     assert_eq!(block_on(new.get("leased", Linearizable)), Ok(None));
     machines.assert_agreement();

@@ -8,7 +8,7 @@ use hamava_protocol::storage::{State, StorageError, Transaction};
 use hamava_protocol::{Application, Time, Version, Witness, codec};
 
 use crate::expiry::{Expiry, NOTICE_LEASES, Notice};
-use crate::limits::MAX_COMMAND_BYTES;
+use crate::limits::{MAX_COMMAND_BYTES, MAX_READ_QUERIES};
 use crate::store::budget::Budget;
 use crate::store::layout::{self, COUNTERS, Counters, StoredLease};
 use crate::store::write::Writer;
@@ -62,6 +62,7 @@ impl KvApplication {
         budget.begin()?;
         let mut writer = Writer::new(state, self.counters, budget);
         let done = change(&mut writer)?;
+        writer.finish()?;
         self.counters = writer.counters;
         let writes = writer.state.into_writes();
         state.extend(writes);
@@ -127,11 +128,11 @@ fn answer(state: &dyn State, counters: &Counters, budget: &mut Budget, query: &[
     Ok(match query {
         Query::Get(key) => Answer::Get(read::get(state, budget, &key)?),
         Query::Range(range) => {
-            read::check_revision(&counters.usage, range.revision)?;
-            Answer::Range(read::range(state, budget, revision, &range, true)?)
+            read::check_revision(counters, range.revision)?;
+            Answer::Range(read::range(state, budget, counters, &range, true)?)
         }
         Query::Txn(txn) => Answer::Txn(Writer::new(state, *counters, budget).txn(&txn)?),
-        Query::Changes(query) => Answer::Changes(changes::page(state, budget, &counters.usage, &query)?),
+        Query::Changes(query) => Answer::Changes(changes::page(state, budget, counters, &query)?),
         Query::Lease { id, keys } => {
             let stored: Option<StoredLease> = layout::get(state, &layout::lease_key(id))?;
             let keys = if keys { lease::keys(state, budget, id)? } else { Vec::new() };
@@ -205,7 +206,7 @@ impl Application for KvApplication {
     }
 
     fn end_round(&mut self, state: &mut Transaction<'_>) -> Result<(), StorageError> {
-        compact::sweep(state, &mut self.counters, &self.stored)?;
+        compact::step(state, &mut self.counters, &self.stored)?;
         if self.counters != self.stored {
             state.put(vec![COUNTERS], self.counters.encode());
             self.mark_stored();
@@ -214,9 +215,17 @@ impl Application for KvApplication {
         Ok(())
     }
 
+    fn has_upkeep(&self) -> bool {
+        // A leader of the first release starts no round for this, and would be replaced for that.
+        self.counters.is_v2() && compact::is_unfinished(&self.counters)
+    }
+
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError> {
         let counters = Counters::read(state)?;
         let budget = &mut Budget::default();
+        if counters.is_v2() && queries.len() > MAX_READ_QUERIES {
+            return Ok(vec![encode_result::<Answer>(Err(KvError::TooManyQueries.into()), budget)?]);
+        }
         queries.iter().map(|query| encode_result(answer(state, &counters, budget, query), budget)).collect()
     }
 

@@ -41,7 +41,9 @@ pub enum KvError {
     #[error("the answer is larger than the limit of {MAX_ANSWER_BYTES} bytes; ask for fewer keys")]
     AnswerTooLarge,
     /// The request touches too much and cannot come in pages.
-    #[error("the request needs more than the limit of {MAX_WORK} units of work; use a narrower range")]
+    #[error(
+        "the request is over the limit of {MAX_WORK} units of work or {MAX_DELETED_KEYS} deleted keys; use a narrower range"
+    )]
     TooMuchWork,
     /// A put wants to keep the value or lease of a key that does not exist.
     #[error("the key does not exist")]
@@ -79,4 +81,7 @@ pub enum KvError {
     /// Only the authority may do this.
     #[error("only the authority's key may change the store's limits")]
     NotAuthority,
+    /// A read holds too many queries. It gets this one result, and none of them is answered.
+    #[error("the read holds more than the limit of {MAX_READ_QUERIES} queries")]
+    TooManyQueries,
 }

@@ -4,6 +4,7 @@
 //! answered by a [`QueryResult`]. These enums are signed and stored, so they only ever grow at their ends.
 
 pub mod limits;
+pub mod restore;
 
 mod application;
 mod check;

@@ -17,6 +17,11 @@ pub const MAX_ANSWER_BYTES: usize = 4 << 20;
 /// The most work for one command or query. Passing a key costs 1, reading a value 2 plus 1 per KiB, and changing a
 /// key 2 plus 8 per KiB written.
 pub const MAX_WORK: usize = 400_000;
+/// The most keys that one command deletes, from version 2 on. A key counts once more for each 128 bytes of its length.
+/// These keys cost no work. All their changes are in memory at once, on every replica.
+pub const MAX_DELETED_KEYS: usize = 500_000;
+/// The most queries in one read, from version 2 on.
+pub const MAX_READ_QUERIES: usize = hamava_protocol::limits::MAX_BUNDLE_OPERATIONS;
 /// The most leases.
 pub const MAX_LEASES: u64 = 250_000;
 /// The most keys on one lease. A key counts once more for each 256 bytes of its length.

@@ -88,7 +88,13 @@ impl Inventory {
 
 /// This fails for a store of another format, which no replica of this version could load.
 fn usage(first: Option<&(Bytes, Bytes)>) -> Result<Usage, Error> {
+    hamava_kv::usage(&state_of(first)?)
+        .map_err(|cause| Error::Foreign(format!("this version cannot load the backup ({cause})")))
+}
+
+/// A state that holds only the store's first entry.
+pub(super) fn state_of(first: Option<&(Bytes, Bytes)>) -> Result<MemoryStore, Error> {
     let mut state = MemoryStore::default();
     state.apply(first.map(|(key, value)| (key.clone(), Some(value.clone()))).into_iter().collect::<WriteSet>())?;
-    hamava_kv::usage(&state).map_err(|cause| Error::Foreign(format!("this version cannot load the backup ({cause})")))
+    Ok(state)
 }

@@ -31,7 +31,7 @@ pub enum Error {
     /// The bytes are not those that were written.
     #[error("the backup is damaged: {0}")]
     Damaged(String),
-    /// The bytes are of another kind, or of a later version.
+    /// The bytes are of another kind or of a later version, or cannot go into this network.
     #[error("{0}")]
     Foreign(String),
     /// The file could not be read or written.

@@ -4,12 +4,14 @@
 //! trusted. The network refuses clients from the first step until the last, which follows the check of the backup's
 //! last byte. Each step may be repeated, so a restore that was cut off is simply run again.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use futures::{TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
+use hamava_kv::restore::{RestoreError, carry_over, restart};
 use hamava_protocol::{Admin as Operation, Service};
 use tokio::io::AsyncRead;
 
+use super::inventory::state_of;
 use super::{Entries, Error, Reader, Summary};
 use crate::Consistency;
 use crate::admin::{Admin, Progress, until_done};
@@ -22,12 +24,24 @@ const IN_FLIGHT: usize = 8;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Loads the backup, whose signer the caller trusts, and opens the network to clients. The backup's clients are
-/// admitted again if the authority is the same.
+/// admitted again if the authority is the same. Revisions and lease ids go on from where no earlier network has been.
 pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) -> Result<Summary, Error> {
+    // The first entry says whether this network can take the backup, so it is read before anything changes.
+    let mut first = Entries::new();
+    while first.is_empty()
+        && let Some(entries) = reader.next().await?
+    {
+        first = entries;
+    }
+    let (network, version) = (admin.client().network(), admin.lineage().0.genesis.version());
+    let counters = restart(&state_of(first.first())?, network, version, SystemTime::now()).map_err(refusal)?;
+    let first = [counters].into_iter().chain(carried_over(first)?).collect();
+
     submit(admin, Operation::BeginRestore(reader.label().digest())).await?;
-    let chunks = stream::try_unfold(&mut reader, |reader| async move {
-        Ok::<_, Error>(reader.next().await?.map(|entries| (stream::iter(bundles(entries).map(Ok)), reader)))
+    let rest = stream::try_unfold(&mut reader, |reader| async move {
+        Ok::<_, Error>(reader.next().await?.map(carried_over).transpose()?.map(|entries| (entries, reader)))
     });
+    let chunks = stream::iter([Ok(first)]).chain(rest).map_ok(|entries| stream::iter(bundles(entries).map(Ok)));
     chunks.try_flatten().try_for_each_concurrent(IN_FLIGHT, |bundle| submit(admin, Operation::Restore(bundle))).await?;
     let summary = reader.finish().await?;
     if summary.label.authority == admin.key().public() {
@@ -41,6 +55,14 @@ pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) 
         finished => finished?,
     }
     Ok(summary)
+}
+
+fn carried_over(entries: Entries) -> Result<Entries, Error> {
+    entries.into_iter().filter_map(|entry| carry_over(entry).map_err(refusal).transpose()).collect()
+}
+
+fn refusal(error: RestoreError) -> Error {
+    Error::Foreign(error.to_string())
 }
 
 async fn submit(admin: &Admin, operation: Operation) -> Result<(), Error> {

@@ -3,7 +3,7 @@
 use hamava_protocol::limits::{MAX_BUNDLE_OPERATIONS, MAX_RESULT_BYTES};
 
 use crate::KvError;
-use crate::limits::{MAX_ANSWER_BYTES, MAX_WORK};
+use crate::limits::{MAX_ANSWER_BYTES, MAX_DELETED_KEYS, MAX_WORK};
 
 /// The most that an answer takes beyond what is charged for it.
 const FRAMING_BYTES: usize = 128;
@@ -11,6 +11,8 @@ const FRAMING_BYTES: usize = 128;
 const PAGE_WORK: usize = 40_000;
 /// Likewise for bytes.
 const PAGE_BYTES: usize = 1 << 20;
+/// A scan pays one unit of work for this many keys that its bundle has deleted.
+const DELETED_PER_UNIT: usize = 64;
 
 /// What the requests of one bundle or read have used, and the current one among them.
 #[derive(Default)]
@@ -23,6 +25,7 @@ pub struct Budget {
 struct Used {
     work: usize,
     bytes: usize,
+    deleted: usize,
 }
 
 impl Budget {
@@ -41,6 +44,28 @@ impl Budget {
         self.current.work += units;
         self.all.work += units;
         match (self.current.work > MAX_WORK, self.all.work > MAX_WORK + MAX_WORK / 4) {
+            (true, _) => Err(KvError::TooMuchWork),
+            (_, true) => Err(KvError::Crowded),
+            _ => Ok(()),
+        }
+    }
+
+    /// Passing `key` in a range.
+    pub fn pass(&mut self, key: &[u8]) -> Result<(), KvError> {
+        self.work(1 + key.len() / 256)
+    }
+
+    /// A scan may step over every key that the bundle has deleted without visiting one, so it pays for them first.
+    pub fn begin_scan(&mut self) -> Result<(), KvError> {
+        self.work(self.all.deleted / DELETED_PER_UNIT)
+    }
+
+    /// Finding and deleting `key` under version 2.
+    pub fn delete(&mut self, key: &[u8]) -> Result<(), KvError> {
+        let weight = 1 + key.len() / 128;
+        self.current.deleted += weight;
+        self.all.deleted += weight;
+        match (self.current.deleted > MAX_DELETED_KEYS, self.all.deleted > MAX_DELETED_KEYS + MAX_DELETED_KEYS / 4) {
             (true, _) => Err(KvError::TooMuchWork),
             (_, true) => Err(KvError::Crowded),
             _ => Ok(()),

@@ -4,14 +4,13 @@ use bytes::Bytes;
 use hamava_protocol::storage::State;
 
 use super::budget::Budget;
-use super::layout::{self, RECORDS, Record};
+use super::layout::{self, Counters, RECORDS, Record};
 use super::{Stop, scan};
-use crate::{Change, ChangePage, Changes, Cursor, KeyRange, KvError, Usage};
+use crate::{Change, ChangePage, Changes, Cursor, KeyRange};
 
-pub fn page(state: &dyn State, budget: &mut Budget, usage: &Usage, query: &Changes) -> Result<ChangePage, Stop> {
-    if query.from.revision < usage.compacted {
-        return Err(KvError::Compacted { oldest: usage.compacted }.into());
-    }
+pub fn page(state: &dyn State, budget: &mut Budget, counters: &Counters, query: &Changes) -> Result<ChangePage, Stop> {
+    counters.check_kept(query.from.revision)?;
+    let usage = &counters.usage;
     let wanted = KeySet::new(&query.keys);
     let end = query.from.max(Cursor::at(usage.revision + 1));
     let mut page = ChangePage { revision: usage.revision, changes: Vec::new(), next: end };

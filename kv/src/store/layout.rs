@@ -8,6 +8,7 @@
 //! | `ATTACHED`, id, key | nothing |
 //! | `RECORDS`, revision, index | a [`Record`]: the only copy of a value |
 //! | `READINGS` | the members' readings of the [lease clock](super::clock) |
+//! | `DELETED`, key | the [`Version`] that deleted the key; see [`index`](super::index) |
 //!
 //! Records are written in ascending order, so an LSM tree seldom has to rewrite them. They are the history too.
 
@@ -19,7 +20,7 @@ use hamava_protocol::storage::{State, StorageError};
 use hamava_protocol::{ClusterId, Epoch, PublicKey, codec};
 
 use crate::limits::{DEFAULT_HISTORY_BYTES, DEFAULT_QUOTA_BYTES};
-use crate::{Cursor, Entry, KeyRange, LeaseId, Revision, Usage};
+use crate::{Cursor, Entry, KvError, LeaseId, Revision, Usage};
 
 pub const COUNTERS: u8 = 0;
 pub const INDEX: u8 = 1;
@@ -27,6 +28,7 @@ pub const LEASES: u8 = 2;
 pub const ATTACHED: u8 = 3;
 pub const RECORDS: u8 = 4;
 pub const READINGS: u8 = 5;
+pub const DELETED: u8 = 6;
 
 /// The layout under version 1 of the protocol.
 const FIRST_FORMAT: u8 = 1;
@@ -56,6 +58,12 @@ pub struct Counters {
 pub struct Added {
     /// The [lease clock](super::clock), in milliseconds.
     pub clock: u64,
+    /// The first record whose replaced value was not released ahead of the sweep.
+    pub released: Cursor,
+    /// The recent revision that added the most to the history, and how many bytes.
+    pub largest: (Revision, u64),
+    /// The revisions between these two were skipped by a restore, since another network may have used them.
+    pub gap: (Revision, Revision),
 }
 
 impl Default for Counters {
@@ -105,6 +113,18 @@ impl Counters {
 
     pub fn switch_to_v2(&mut self) {
         self.format = FORMAT;
+    }
+
+    /// The first revision from `revision` on that no restore skipped.
+    pub fn past_gap(&self, revision: Revision) -> Revision {
+        let (before, after) = self.added.gap;
+        if before < revision && revision < after { after } else { revision }
+    }
+
+    /// Fails if `revision` was compacted or skipped.
+    pub fn check_kept(&self, revision: Revision) -> Result<(), KvError> {
+        let oldest = self.past_gap(revision.max(self.usage.compacted));
+        if revision < oldest { Err(KvError::Compacted { oldest }) } else { Ok(()) }
     }
 }
 
@@ -216,11 +236,11 @@ pub fn get<T: BorshDeserialize>(state: &dyn State, key: &[u8]) -> Result<Option<
 }
 
 pub fn index_key(key: &[u8]) -> Vec<u8> {
-    [&[INDEX], key].concat()
+    key_in(INDEX, key)
 }
 
-pub fn index_range(keys: &KeyRange) -> (Vec<u8>, Vec<u8>) {
-    (index_key(&keys.start), keys.limit().map_or(vec![INDEX + 1], |end| index_key(&end)))
+pub fn key_in(table: u8, key: &[u8]) -> Vec<u8> {
+    [&[table], key].concat()
 }
 
 pub fn record_key(at: Cursor) -> Vec<u8> {

@@ -4,6 +4,7 @@ pub mod budget;
 pub mod changes;
 pub mod clock;
 pub mod compact;
+pub mod index;
 pub mod layout;
 pub mod lease;
 pub mod read;

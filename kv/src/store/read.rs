@@ -3,41 +3,48 @@
 use std::cmp::Ordering;
 
 use bytes::Bytes;
-use hamava_protocol::codec;
 use hamava_protocol::storage::State;
 
 use super::budget::Budget;
-use super::layout::{self, Record, Version};
-use super::{Stop, scan};
-use crate::{Compare, Entry, KeyRange, KvError, Order, Range, RangeResult, Relation, Revision, SortBy, Target, Usage};
+use super::layout::{self, Counters, Record, Version};
+use super::{Stop, index};
+use crate::{Compare, Entry, KeyRange, KvError, Order, Range, RangeResult, Relation, Revision, SortBy, Target};
 
 /// Fails unless `revision` can be read.
-pub fn check_revision(usage: &Usage, revision: Option<Revision>) -> Result<(), KvError> {
+pub fn check_revision(counters: &Counters, revision: Option<Revision>) -> Result<(), KvError> {
     match revision {
-        Some(revision) if revision > usage.revision => Err(KvError::FutureRevision),
-        Some(revision) if revision < usage.compacted => Err(KvError::Compacted { oldest: usage.compacted }),
-        _ => Ok(()),
+        Some(revision) if revision > counters.usage.revision => Err(KvError::FutureRevision),
+        Some(revision) => counters.check_kept(revision),
+        None => Ok(()),
     }
 }
 
-/// Visits the newest version of each key, deleted ones too, while `visit` returns true.
+/// Visits the newest version of each key while `visit` returns true. That includes some deleted keys, and with `past`
+/// all of them.
 pub fn newest(
     state: &dyn State,
     budget: &mut Budget,
     keys: &KeyRange,
+    past: Option<&Counters>,
     mut visit: impl FnMut(&mut Budget, &[u8], Version) -> Result<bool, Stop>,
 ) -> Result<(), Stop> {
     if keys.end.is_empty() {
         budget.work(1)?;
-        let version = layout::get(state, &layout::index_key(&keys.start))?;
+        let version = match past {
+            Some(counters) => index::find(state, counters, &keys.start)?.map(|(_, version)| version),
+            None => layout::get(state, &layout::index_key(&keys.start))?,
+        };
         return version.map_or(Ok(()), |version| visit(budget, &keys.start, version).map(drop));
     }
-    let (from, to) = layout::index_range(keys);
-    scan(state, &from, &to, |key, bytes| {
-        budget.work(1 + key.len() / 256)?;
-        let version = codec::decode(&bytes).map_err(|error| Stop::Disk(error.into()))?;
-        visit(budget, key.get(1..).unwrap_or_default(), version)
-    })
+    let visit = |budget: &mut Budget, key: &[u8], version| {
+        budget.pass(key)?;
+        visit(budget, key, version)
+    };
+    if past.is_some_and(Counters::is_v2) {
+        index::with_deleted(state, budget, keys, visit)
+    } else {
+        index::current(state, budget, keys, visit)
+    }
 }
 
 /// The entry of a live version.
@@ -78,19 +85,21 @@ fn as_of(state: &dyn State, budget: &mut Budget, newest: Version, revision: Revi
     }
 }
 
-/// Reads `range` from a store at `revision`. With `paged`, it may stop early and say where to resume.
+/// Reads `range` from a store with these `counters`. With `paged`, it may stop early and say where to resume.
 pub fn range(
     state: &dyn State,
     budget: &mut Budget,
-    revision: Revision,
+    counters: &Counters,
     range: &Range,
     paged: bool,
 ) -> Result<RangeResult, Stop> {
+    let revision = counters.usage.revision;
+    let past = range.revision.is_some_and(|wanted| wanted < revision).then_some(counters);
     let limit = range.limit.map_or(usize::MAX, |limit| usize::try_from(limit).unwrap_or(usize::MAX));
     let in_order = range.order == Order::default() || limit == 0;
     let mut result = RangeResult { revision, ..RangeResult::default() };
     let mut unsorted: Vec<(Entry, Version)> = Vec::new();
-    newest(state, budget, &range.keys, |budget, key, version| {
+    newest(state, budget, &range.keys, past, |budget, key, version| {
         if paged && in_order && budget.filled(1) {
             budget.answer(key.len())?;
             result.resume = Some(Bytes::copy_from_slice(key));
@@ -151,7 +160,7 @@ fn ordering(order: Order, a: &Entry, b: &Entry) -> Ordering {
 pub fn holds(state: &dyn State, budget: &mut Budget, compare: &Compare) -> Result<bool, Stop> {
     let of_values = matches!(compare.target, Target::Value(_));
     let mut verdict = None;
-    newest(state, budget, &compare.keys, |budget, _, version| {
+    newest(state, budget, &compare.keys, None, |budget, _, version| {
         if version.is_live() {
             let entry =
                 if of_values { entry(state, budget, &version)? } else { version.entry(Bytes::new(), Bytes::new()) };

@@ -24,7 +24,7 @@ impl Writer<'_> {
         path.push(succeeded);
         for operation in if succeeded { &txn.success } else { &txn.failure } {
             match operation {
-                Operation::Range(range) => read::check_revision(&self.counters.usage, range.revision)?,
+                Operation::Range(range) => read::check_revision(&self.counters, range.revision)?,
                 Operation::Put(put) => self.check_put(put)?,
                 Operation::Delete(_) => {}
                 Operation::Txn(nested) => self.choose(nested, path)?,
@@ -51,7 +51,7 @@ impl Writer<'_> {
             self.budget.answer(RESPONSE_BYTES)?;
             responses.push(match operation {
                 Operation::Range(range) => {
-                    Response::Range(read::range(&self.state, self.budget, self.counters.usage.revision, range, false)?)
+                    Response::Range(read::range(&self.state, self.budget, &self.counters, range, false)?)
                 }
                 Operation::Put(put) => Response::Put(self.put(put)?),
                 Operation::Delete(delete) => Response::Deleted(self.delete(delete)?),

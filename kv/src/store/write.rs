@@ -5,10 +5,10 @@ use hamava_protocol::codec;
 use hamava_protocol::storage::{State, Transaction};
 
 use super::budget::Budget;
-use super::layout::{self, Before, Counters, Record, SKIP, StoredLease, Version};
-use super::{Stop, read};
+use super::layout::{self, Before, Counters, DELETED, Record, SKIP, StoredLease, Version};
+use super::{Stop, compact, index, read};
 use crate::limits::MAX_LEASE_KEYS;
-use crate::{Cursor, Delete, Deleted, Entry, KvError, LeaseId, Put};
+use crate::{Cursor, Delete, Deleted, Entry, KeyRange, KvError, LeaseId, Put, Usage};
 
 /// One command under way. If it is refused, its `state` and `counters` are thrown away.
 pub struct Writer<'a> {
@@ -17,20 +17,36 @@ pub struct Writer<'a> {
     pub budget: &'a mut Budget,
     /// Where this command's next change goes.
     next: Cursor,
+    /// The usage before this command.
+    before: Usage,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(base: &'a dyn State, counters: Counters, budget: &'a mut Budget) -> Self {
-        Self { state: Transaction::new(base), counters, budget, next: Cursor::at(counters.usage.revision + 1) }
+        let before = counters.usage;
+        Self { state: Transaction::new(base), counters, budget, next: Cursor::at(before.revision + 1), before }
+    }
+
+    /// Ends the command. From version 2 on, the quota judges it as a whole, and refuses only growth.
+    pub fn finish(&mut self) -> Result<(), KvError> {
+        let usage = self.counters.usage;
+        compact::note_growth(&mut self.counters, usage.history_bytes.saturating_sub(self.before.history_bytes));
+        if self.counters.is_v2() && usage.bytes > self.before.bytes { self.check_quota() } else { Ok(()) }
+    }
+
+    fn check_quota(&self) -> Result<(), KvError> {
+        let Usage { bytes, quota_bytes: quota, .. } = self.counters.usage;
+        if bytes > quota { Err(KvError::NoSpace { quota }) } else { Ok(()) }
     }
 
     pub fn put(&mut self, put: &Put) -> Result<Option<Entry>, Stop> {
-        let newest: Option<Version> = layout::get(&self.state, &layout::index_key(&put.key))?;
+        let newest = index::find(&self.state, &self.counters, &put.key)?.map(|(_, version)| version);
         let live = newest.filter(Version::is_live);
         let lease = put.lease.or(live.map(|old| old.lease)).ok_or(KvError::KeyNotFound)?;
         let old_lease = live.map_or(0, |old| old.lease);
         if lease != old_lease {
             self.attach(lease, &put.key)?;
+            self.charge_for_lease(old_lease)?;
             self.detach(old_lease, &put.key)?;
         }
         let value = match &put.value {
@@ -41,31 +57,48 @@ impl<'a> Writer<'a> {
         let previous = previous.transpose()?;
         self.budget.write(put.key.len() + value.len())?;
         self.append(put.key.clone(), Some((value, lease)), newest);
-        let usage = &self.counters.usage;
-        if usage.bytes > usage.quota_bytes {
-            return Err(KvError::NoSpace { quota: usage.quota_bytes }.into());
+        if !self.counters.is_v2() {
+            self.check_quota()?;
         }
         Ok(previous)
     }
 
     pub fn delete(&mut self, delete: &Delete) -> Result<Deleted, Stop> {
-        let mut doomed: Vec<(Bytes, Version)> = Vec::new();
-        read::newest(&self.state, self.budget, &delete.keys, |budget, key, version| {
-            if version.is_live() {
-                budget.write(key.len())?;
-                doomed.push((Bytes::copy_from_slice(key), version));
-            }
-            Ok(true)
-        })?;
+        let doomed = self.doomed(&delete.keys)?;
         let mut deleted = Deleted { count: doomed.len() as u64, previous: Vec::new() };
         for (key, version) in doomed {
             if delete.previous {
                 deleted.previous.push(read::returned(&self.state, self.budget, &version)?);
             }
+            if !self.counters.is_v2() {
+                self.charge_for_lease(version.lease)?;
+            }
             self.detach(version.lease, &key)?;
             self.append(key, None, Some(version));
         }
         Ok(deleted)
+    }
+
+    /// The live keys in a range, charged as deleted.
+    fn doomed(&mut self, keys: &KeyRange) -> Result<Vec<(Bytes, Version)>, Stop> {
+        let mut doomed = Vec::new();
+        let in_bulk = self.counters.is_v2() && !keys.end.is_empty();
+        let visit = |budget: &mut Budget, key: &[u8], version: Version| {
+            match (version.is_live(), in_bulk) {
+                (true, true) => budget.delete(key)?,
+                (true, false) => budget.write(key.len())?,
+                (false, true) => budget.pass(key)?,
+                (false, false) => {}
+            }
+            doomed.extend(version.is_live().then(|| (Bytes::copy_from_slice(key), version)));
+            Ok(true)
+        };
+        if in_bulk {
+            index::current(&self.state, self.budget, keys, visit)?;
+        } else {
+            read::newest(&self.state, self.budget, keys, None, visit)?;
+        }
+        Ok(doomed)
     }
 
     /// Records a put, or with `None` a delete, of a key whose newest version is `old`.
@@ -84,7 +117,15 @@ impl<'a> Writer<'a> {
         self.count(old, version);
 
         let before = old.map(|old| Before { at: old.at, live_size: live.map(|old| old.size) });
-        self.state.put(layout::index_key(&key), codec::encode(&version));
+        if self.counters.is_v2() && !version.is_live() {
+            self.state.delete(layout::index_key(&key));
+            self.state.put(layout::key_in(DELETED, &key), codec::encode(&version));
+        } else {
+            if self.counters.is_v2() && old.is_some_and(|old| !old.is_live()) {
+                self.state.delete(layout::key_in(DELETED, &key));
+            }
+            self.state.put(layout::index_key(&key), codec::encode(&version));
+        }
         self.state.put(layout::record_key(at), Record { version, before, key, value }.encode());
     }
 
@@ -122,9 +163,10 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    /// The caller charges for this.
     fn detach(&mut self, id: LeaseId, key: &[u8]) -> Result<(), Stop> {
         if id != 0 {
-            let mut lease = self.lease(id)?;
+            let mut lease = self.stored_lease(id)?;
             lease.weight = lease.weight.saturating_sub(weight(key));
             self.state.put(layout::lease_key(id), codec::encode(&lease));
             self.state.delete(layout::attached_key(id, key));
@@ -134,6 +176,14 @@ impl<'a> Writer<'a> {
 
     pub fn lease(&mut self, id: LeaseId) -> Result<StoredLease, Stop> {
         self.budget.read(0)?;
+        self.stored_lease(id)
+    }
+
+    fn charge_for_lease(&mut self, id: LeaseId) -> Result<(), KvError> {
+        if id == 0 { Ok(()) } else { self.budget.read(0) }
+    }
+
+    fn stored_lease(&self, id: LeaseId) -> Result<StoredLease, Stop> {
         Ok(layout::get(&self.state, &layout::lease_key(id))?.ok_or(KvError::LeaseNotFound)?)
     }
 }

@@ -2,7 +2,7 @@
 
 use hamava_kv::limits::*;
 use hamava_kv::*;
-use hamava_protocol::codec;
+use hamava_protocol::{Application, Version, codec};
 
 use crate::Replica;
 
@@ -67,6 +67,69 @@ fn a_full_store_refuses_puts_and_still_reads_and_deletes() {
     assert_eq!(replica.range(Range::new(everything())).unwrap().0.entries.len(), 10);
     replica.execute(Command::Delete(Delete::new(KeyRange::key("000003")))).unwrap();
     assert_eq!(replica.put("more", "x").unwrap().revision, 13);
+}
+
+#[test]
+fn a_write_that_frees_space_passes_at_the_quota_in_any_order() {
+    let (put, delete) = (Operation::Put(Put::new("new", [0; 500].to_vec())), Delete::new(KeyRange::key("000003")));
+    for excess in [0, 5000] {
+        for order in [[0, 1], [1, 0]] {
+            let mut replica = filled(10, 1000);
+            replica.switch(Version::V2);
+            let quota = replica.usage().bytes - excess;
+            replica.execute(Command::Configure { quota_bytes: Some(quota), history_bytes: None }).unwrap();
+            let mut run = |operations: [Operation; 2]| {
+                replica.execute(Command::Txn(txn(order.map(|index| operations[index].clone()).to_vec()))).map(drop)
+            };
+            let larger = Operation::Put(Put::new("new", [0; 1500].to_vec()));
+            assert_eq!(run([larger, Operation::Delete(delete.clone())]), Err(KvError::NoSpace { quota }));
+            assert_eq!(run([put.clone(), Operation::Delete(delete.clone())]), Ok(()));
+            assert!(replica.put("000004", "smaller").is_ok());
+            assert_eq!(replica.put("000005", vec![0; 9000]), Err(KvError::NoSpace { quota }));
+        }
+    }
+}
+
+#[test]
+fn the_queries_of_one_read_are_bounded() {
+    let mut replica = Replica::at(Version::V2);
+    replica.bundle(&[]);
+    let read = |count| {
+        let results = replica.application.query(&replica.store, &vec![codec::encode(&Query::Usage).into(); count]);
+        results.unwrap().iter().map(|result| codec::decode::<QueryResult>(result).unwrap().err()).collect::<Vec<_>>()
+    };
+    assert_eq!(read(MAX_READ_QUERIES), [None; MAX_READ_QUERIES]);
+    assert_eq!(read(MAX_READ_QUERIES + 1), [Some(KvError::TooManyQueries)]);
+}
+
+#[test]
+fn a_large_prefix_is_deleted_in_one_revision_that_watchers_get_whole() {
+    const KEYS: usize = 140_000;
+    let mut replica = Replica::at(Version::V2);
+    replica.fill("junk/", KEYS);
+    let Applied { revision, effect } =
+        replica.execute(Command::Delete(Delete::new(KeyRange::prefix("junk/")))).unwrap();
+    assert_eq!(effect, Effect::Deleted(Deleted { count: KEYS as u64, previous: Vec::new() }));
+    let pages = replica.changes(Changes { from: Cursor::at(revision), keys: vec![everything()], previous: false });
+    let cursors = pages.unwrap().into_iter().flat_map(|page| page.changes).map(|change| change.cursor());
+    assert!(cursors.eq((0..KEYS as u32).map(|index| Cursor { revision, index })));
+}
+
+#[test]
+fn a_delete_past_its_limit_is_refused_whole() {
+    // Long keys count for more, so few of them reach the limit.
+    let prefix = "k".repeat(MAX_KEY_BYTES - 6);
+    let most = MAX_DELETED_KEYS / (1 + MAX_KEY_BYTES / 128);
+    let mut replica = Replica::at(Version::V2);
+    replica.fill(&prefix, most + 1);
+    assert_eq!(replica.execute(Command::Delete(Delete::new(everything()))), Err(KvError::TooMuchWork));
+    assert_eq!(replica.usage().keys, most as u64 + 1);
+
+    let mut bundle = vec![Command::Delete(Delete::new(everything())); 100];
+    bundle[0] = Command::Delete(Delete::new(KeyRange::key(format!("{prefix}000000"))));
+    let results = replica.bundle(&bundle);
+    assert_eq!(replica.usage().keys, 0);
+    assert_eq!(results.last(), Some(&Err(KvError::Crowded)), "scans over what the bundle deleted are not free");
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! The store, driven through the interface that replicas use.
 
 mod bounds;
+mod history;
 mod leases;
 mod model;
 mod outages;
 mod random;
+mod restore;
 
 use bytes::Bytes;
 use hamava_kv::*;
@@ -101,6 +103,25 @@ impl Replica {
     fn reload(&mut self) {
         self.application.load(&self.store).unwrap();
         self.application.set_version(self.version);
+    }
+
+    /// Runs empty rounds for as long as the store asks for them, and returns their number.
+    fn settle(&mut self) -> usize {
+        let mut rounds = 0;
+        while self.application.has_upkeep() {
+            self.bundle(&[]);
+            rounds += 1;
+            assert!(rounds < 10_000, "the upkeep does not end");
+        }
+        rounds
+    }
+
+    /// Puts `keys` empty values under `prefix`.
+    fn fill(&mut self, prefix: &str, keys: usize) {
+        let puts: Vec<_> = (0..keys).map(|key| Operation::Put(Put::new(format!("{prefix}{key:06}"), ""))).collect();
+        for success in puts.chunks(limits::MAX_TXN_OPERATIONS).map(<[_]>::to_vec) {
+            self.execute(Command::Txn(Txn { success, ..Txn::default() })).unwrap();
+        }
     }
 
     fn stored_entries(&self) -> usize {

@@ -214,6 +214,15 @@ fn a_restart_of_all_replicas_keeps_the_age_of_a_lease() {
 }
 
 #[test]
+fn a_restore_gives_a_lease_its_whole_life_since_it_may_have_been_renewed() {
+    let mut cluster = Cluster::new(Version::V2, 60);
+    cluster.run(40_000, Up);
+    cluster.replicas.iter_mut().for_each(|replica| *replica = replica.restored(Version::V2, 0).unwrap());
+    cluster.pool.clear();
+    cluster.assert_ends(100_000..=103_500, calm);
+}
+
+#[test]
 fn restarts_and_snapshots_without_end_do_not_keep_a_lease() {
     // The grace and the lead of the lease clock count once, and each restart loses up to a second.
     Cluster::new(Version::V2, 20).assert_ends(20_000..=42_000, |cluster| {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use hamava_kv::*;
 use hamava_protocol::storage::State;
-use hamava_protocol::{Application, Digest, codec};
+use hamava_protocol::{Application, Digest, Version, codec};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -150,10 +150,15 @@ fn compare_reads(replica: &Replica, model: &Model, source: &mut Source) {
 
 #[test]
 fn the_store_agrees_with_its_model() {
-    for seed in 0..40 {
+    for seed in 0..60 {
         println!("seed {seed}");
         let (mut replica, mut model, mut source) = (Replica::default(), Model::new(), Source::new(seed));
-        for _ in 0..100 {
+        // A third of the runs stay at version 1, a third switch half way, and a third start at version 2.
+        let switch = [100, 50, 0][seed as usize % 3];
+        for turn in 0..100 {
+            if turn == switch {
+                replica.switch(Version::V2);
+            }
             let commands = source.list(4, Source::command);
             for (command, result) in commands.iter().zip(replica.bundle(&commands)) {
                 assert_eq!(result, model.execute(command), "{command:?}");
@@ -170,6 +175,7 @@ fn the_store_agrees_with_its_model() {
         replica.execute(Command::Delete(Delete::new(KeyRange::prefix("")))).unwrap();
         let revision = replica.put("last", "").unwrap().revision;
         replica.execute(Command::Compact(revision)).unwrap();
+        replica.settle();
         let mut fresh = Replica::default();
         fresh.put("last", "").unwrap();
         assert_eq!((replica.usage().bytes, replica.usage().history_bytes), (fresh.usage().bytes, 0));
