@@ -7,7 +7,7 @@ use std::path::Path;
 use bytes::Bytes;
 use hamava_kv::{Answer, KeyRange, KvApplication, Lease, Query, QueryResult, Range, Revision};
 use hamava_net::status::ReplicaStatus;
-use hamava_protocol::{Application, Config, Node, Parts, Role, SecretKey, Time, codec};
+use hamava_protocol::{Application, Config, Node, Parts, Role, SecretKey, Time, Version, codec};
 use tempfile::TempDir;
 
 use crate::data_dir::DataDir;
@@ -64,7 +64,7 @@ fn listing(node: &Node, revision: Option<Revision>) -> Vec<String> {
 fn each_released_format_opens_whole() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures");
     let names = disk::list(&fixtures).unwrap();
-    assert!(names.contains(&format!("format-{}", crate::data_dir::FORMAT)), "this format has no fixture yet");
+    assert!(names.contains(&format!("format-{}", Version::LATEST)), "this format has no fixture yet");
     for fixture in names.iter().map(|name| fixtures.join(name)) {
         let was: ReplicaStatus = serde_json::from_slice(&fs::read(fixture.join("status.json")).unwrap()).unwrap();
         let copy = TempDir::new().unwrap();
