@@ -20,7 +20,8 @@ use crate::disk::{self, damaged, failed};
 
 /// A segment takes no more records once it is this long.
 const SEGMENT_BYTES: u64 = 8 << 20;
-/// A sync of blocks that exist need not wait for the file system's journal. So this many old segments are reused...
+/// A sync of blocks that exist need not wait for the file system's journal. So up to this many old segments are
+/// reused...
 const SPARES: usize = 8;
 /// ...and a new file grows by this many zeros ahead of small writes.
 static PADDING: [u8; 128 << 10] = [0; 128 << 10];
@@ -191,12 +192,18 @@ impl Log for DiskLog {
     }
 
     fn discard_before(&mut self, position: Position) -> Result<(), StorageError> {
+        // The log grows by about a quarter until it is cut again, so a short one needs few spares.
+        let kept = self.sealed.iter().filter(|header| header.base > position.0).count();
+        let spares = (1 + kept / 2).min(SPARES);
+        for surplus in (spares..SPARES).map(|index| spare(&self.directory, index)).filter(|path| path.exists()) {
+            fs::remove_file(&surplus).map_err(failed("remove", &surplus))?;
+        }
         while let Some(oldest) = self.sealed.front()
             && self.sealed.get(1).unwrap_or(&self.active.header).base <= position.0
         {
             let path = segment::path(&self.directory, oldest.base);
             // Each step is durable before the next, so a crash leaves no gap.
-            match (0..SPARES).map(|index| spare(&self.directory, index)).find(|path| !path.exists()) {
+            match (0..spares).map(|index| spare(&self.directory, index)).find(|path| !path.exists()) {
                 Some(spare) => disk::rename(&path, &spare)?,
                 None => {
                     fs::remove_file(&path).map_err(failed("remove", &path)).and_then(|()| disk::sync_parent(&path))?

@@ -5,7 +5,13 @@
 //! each value twice, and one long-lived snapshot, as a state transfer needs, would pin every later memtable.
 
 mod buffer;
+mod filter;
 mod pace;
+mod reclaim;
+mod snapshots;
+mod space;
+#[cfg(test)]
+mod space_tests;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -16,10 +22,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use fjall::SeqNo;
 use hamava_protocol::storage::{Frozen, StorageError, Store, WriteSet};
 
 use self::buffer::{Buffer, Sequence};
 use self::pace::Pace;
+use self::reclaim::{Progress, Reclaimer, SPARE_BYTES};
 use self::tables::{MAX_KEY_BYTES, Tables};
 use self::view::View;
 
@@ -43,6 +51,13 @@ pub struct DiskStore {
     /// The last write set that is in the tables, and the last that `start_sync` wants there.
     durable: Sequence,
     wanted: Sequence,
+    /// The bytes that buffers have taken so far.
+    written: u64,
+    spare_bytes: u64,
+    /// Started by the first `reclaim`.
+    reclaimer: Option<Reclaimer>,
+    /// The state of the tables at the last `reclaim`.
+    reclaimed_at: SeqNo,
     /// After a failed flush no later one may succeed, or the tables would have a gap.
     health: Result<(), StorageError>,
 }
@@ -71,6 +86,10 @@ impl DiskStore {
             flusher: None,
             durable: 0,
             wanted: 0,
+            written: 0,
+            spare_bytes: SPARE_BYTES,
+            reclaimer: None,
+            reclaimed_at: 0,
             health: Ok(()),
         })
     }
@@ -117,7 +136,7 @@ impl Store for DiskStore {
         Arc::new(View {
             sequence: self.sequence,
             buffers: [self.active.clone(), self.sealed.clone()],
-            snapshot: self.tables.database.snapshot(),
+            snapshot: self.tables.snapshot(),
             tables: self.tables.clone(),
         })
     }
@@ -128,7 +147,9 @@ impl Store for DiskStore {
         }
         self.collect_flush()?;
         self.sequence += 1;
-        self.active_bytes += self.active.insert(self.sequence, writes);
+        let bytes = self.active.insert(self.sequence, writes);
+        self.active_bytes += bytes;
+        self.written += bytes as u64;
         // The flush should be done before this buffer is full.
         if let Some(flusher) = self.flusher.as_ref().filter(|_| self.active_bytes >= self.buffer_bytes / 4) {
             flusher.pace.hurry();
@@ -153,6 +174,23 @@ impl Store for DiskStore {
             self.start_flush()?;
         }
         Ok(self.durable >= self.wanted)
+    }
+
+    fn reclaim(&mut self) -> Result<bool, StorageError> {
+        self.collect_flush()?;
+        let buffers = [self.active.clone(), self.sealed.clone()];
+        let progress = Progress { sequence: self.sequence, durable: self.durable, written: self.written, buffers };
+        match &mut self.reclaimer {
+            Some(reclaimer) => self.wanted = self.wanted.max(reclaimer.report(progress)?),
+            None => self.reclaimer = Some(Reclaimer::start(self.tables.clone(), self.spare_bytes, progress)?),
+        }
+        self.poll_sync()?;
+        let now = self.tables.database.visible_seqno();
+        Ok(std::mem::replace(&mut self.reclaimed_at, now) != now)
+    }
+
+    fn disk_bytes(&self) -> Option<u64> {
+        Some(self.tables.keyspace.disk_space() + self.active_bytes as u64)
     }
 }
 

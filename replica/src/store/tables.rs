@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
-use fjall::compaction::filter::{CompactionFilter, CompactionFilterResult, Context, Factory, ItemAccessor, Verdict};
 use fjall::config::{PartitioningPolicy, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, LsmError, PersistMode, UserKey};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, LsmError, PersistMode, SeqNo, Snapshot};
 use hamava_protocol::storage::StorageError;
 
 use super::buffer::Buffer;
+use super::filter::NewestOnly;
 use super::pace::Pace;
+use super::snapshots::Snapshots;
 use super::vet::vet;
 use crate::disk::{self, damaged};
 
@@ -21,9 +22,9 @@ pub(super) const MAX_KEY_BYTES: usize = u16::MAX as usize;
 const KEYSPACE: &str = "state";
 const CACHE_BYTES: u64 = 32 << 20;
 /// Values from this size on go to files of their own, so that compaction does not copy them.
-const SEPARATE_BYTES: u32 = 256;
+pub(super) const SEPARATE_BYTES: u32 = 256;
 /// Each flush overlaps all keys of the first level, so that level is kept small.
-const TABLE_BYTES: u64 = 4 << 20;
+pub(super) const TABLE_BYTES: u64 = 4 << 20;
 /// A flush goes to the disk in steps of this size. In one piece it would hold up the log's syncs, and so the votes.
 const SYNC_BYTES: usize = 512 << 10;
 /// This many flushes are compacted together. Each compaction rewrites the whole first level.
@@ -34,6 +35,7 @@ const BACKLOG_TABLES: usize = 24;
 pub(super) struct Tables {
     pub keyspace: Keyspace,
     pub database: Database,
+    snapshots: Snapshots,
     path: PathBuf,
 }
 
@@ -50,7 +52,15 @@ impl Tables {
             return Err(damaged(path, "the tables are missing"));
         }
         let keyspace = database.keyspace(KEYSPACE, layout).map_err(|error| explain(path, error))?;
-        Ok(Self { keyspace, database, path: path.into() })
+        Ok(Self { keyspace, database, snapshots: Snapshots::default(), path: path.into() })
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshots.open(&self.database)
+    }
+
+    pub fn oldest_snapshot(&self) -> SeqNo {
+        self.snapshots.oldest(&self.database)
     }
 
     /// Adds the newest writes of `buffer`, atomically and durably.
@@ -80,9 +90,15 @@ impl Tables {
     /// The file that an ingestion has just begun for its large values. fjall syncs it at the end in any case, so a
     /// wrong guess costs only time.
     fn newest_value_file(&self) -> Option<File> {
-        let directory = self.keyspace.path().join("blobs");
-        let newest = disk::list(&directory).ok()?.iter().filter_map(|name| name.parse::<u64>().ok()).max()?;
-        File::open(directory.join(newest.to_string())).ok()
+        File::open(self.value_directory().join(self.newest_value_number()?.to_string())).ok()
+    }
+
+    pub fn newest_value_number(&self) -> Option<u64> {
+        disk::list(&self.value_directory()).ok()?.iter().filter_map(|name| name.parse().ok()).max()
+    }
+
+    pub fn value_directory(&self) -> PathBuf {
+        self.keyspace.path().join("blobs")
     }
 
     pub fn explain(&self, error: fjall::Error) -> StorageError {
@@ -95,7 +111,7 @@ fn open_database(path: &Path) -> fjall::Result<Database> {
         .worker_threads(1)
         .cache_size(CACHE_BYTES)
         .max_cached_files(Some(128))
-        .with_compaction_filter_factories(Arc::new(|_| Some(Arc::new(NewestOnly(None)))))
+        .with_compaction_filter_factories(Arc::new(|_| Some(Arc::new(NewestOnly::default()))))
         .open()
 }
 
@@ -123,29 +139,5 @@ fn explain(path: &Path, error: fjall::Error) -> StorageError {
         fjall::Error::Poisoned => StorageError::Io(format!("a compaction in {} failed", path.display())),
         fjall::Error::Locked => StorageError::Io(format!("{} is open in another process", path.display())),
         other => damaged(path, format!("{other:?}")),
-    }
-}
-
-/// Lets only the newest value of each key through a compaction. Snapshots keep the tables that they began with, so
-/// none needs an older one.
-///
-/// fjall relies on sequence numbers to order the values of one key when it moves them between files, and panics if
-/// the order is wrong. Ingested values have none, so two of them must never both survive.
-struct NewestOnly(Option<UserKey>);
-
-impl Factory for NewestOnly {
-    fn name(&self) -> &str {
-        "newest only"
-    }
-
-    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(Self(None))
-    }
-}
-
-impl CompactionFilter for NewestOnly {
-    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> CompactionFilterResult {
-        let repeated = self.0.replace(item.key().clone()).is_some_and(|last| last == *item.key());
-        Ok(if repeated { Verdict::Destroy } else { Verdict::Keep })
     }
 }

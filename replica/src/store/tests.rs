@@ -40,6 +40,8 @@ proptest! {
         for steps in lives {
             let mut store = DiskStore::open(root.path()).unwrap();
             store.buffer_bytes = 8 << 10;
+            // The store then compacts by itself at every turn.
+            store.spare_bytes = 0;
             let found = all(&*store.freeze());
             let mut model = possible.drain(..).find(|state| all(state) == found).expect("a state that was never current");
             possible.push(model.clone());
@@ -47,6 +49,7 @@ proptest! {
             for (writes, choice) in steps {
                 model.apply(writes.clone()).unwrap();
                 store.apply(writes).unwrap();
+                store.reclaim().unwrap();
                 if choice == 0 {
                     store.sync().unwrap();
                     possible.clear();

@@ -15,7 +15,7 @@ pub(super) struct View {
     pub sequence: Sequence,
     /// Newest first. The snapshot may hold the older one's writes already, which changes no result.
     pub buffers: [Arc<Buffer>; 2],
-    pub snapshot: Snapshot,
+    pub snapshot: Arc<Snapshot>,
     pub tables: Arc<Tables>,
 }
 
