@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use hamava_net::{Connection, Identity, Kind};
-use hamava_protocol::PublicKey;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::wire::{Answer, Ask, Reply, Request};
+use hamava_protocol::{PublicKey, Version};
 use tokio::time::timeout;
 
 use crate::Error;
@@ -32,6 +32,11 @@ impl Probe {
     /// The replica's key.
     pub fn peer(&self) -> PublicKey {
         self.connection.peer
+    }
+
+    /// The highest version that both ends support.
+    pub(crate) fn version(&self) -> Version {
+        self.connection.version
     }
 
     /// The replica's answer to `question`.

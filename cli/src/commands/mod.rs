@@ -11,6 +11,7 @@ mod keygen;
 mod membership;
 mod quota;
 mod status;
+mod upgrade;
 
 use std::io;
 use std::process::ExitCode;
@@ -68,6 +69,8 @@ enum Command {
     Client(clients::Command),
     /// Show how full the store is, or set its limits
     Quota(quota::Args),
+    /// Show which protocol version each member supports, or switch the network to a new one
+    Upgrade(upgrade::Args),
     /// Save the store to a file, or verify such a file
     Backup(backup::Backup),
     /// Load a backup into a new network
@@ -97,6 +100,7 @@ impl Command {
             Self::Cluster(command) => command.run().await,
             Self::Client(command) => command.run().await,
             Self::Quota(args) => args.run().await,
+            Self::Upgrade(args) => args.run().await,
             Self::Backup(args) => args.run().await,
             Self::Restore(args) => args.run().await,
         }

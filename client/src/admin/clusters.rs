@@ -34,6 +34,7 @@ impl Admin {
 
         let candidates = plan.meet(session.network.authority).await?;
         candidates.iter().try_for_each(Candidate::check_usable)?;
+        self.check_releases(&candidates).await?;
         let lineage = self.charter(plan, &candidates).await?;
         let charter = lineage.charter.clone();
         let sponsor = Some(session.ancestry().lineage().clone());

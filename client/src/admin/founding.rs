@@ -58,6 +58,15 @@ impl<'a> Candidate<'a> {
         Error::Rejected(format!("{} at {} {cause}", self.status.name, self.url))
     }
 
+    pub fn check_release(&self, required: Version) -> Result<(), Error> {
+        match Version(self.status.supported_version) {
+            supported if supported >= required => Ok(()),
+            supported => Err(self.taken(&format!(
+                "supports protocol version {supported}, and the network runs version {required}; give it a newer release"
+            ))),
+        }
+    }
+
     pub fn check_usable(&self) -> Result<(), Error> {
         match self.status.role {
             Role::Leaving | Role::Left => Err(self.taken("has left its cluster; give it an empty data directory")),
@@ -137,6 +146,7 @@ pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis,
         Enrollment { lineage, admission: None, sponsor: None }
     });
     let everyone: Vec<Candidate<'_>> = clusters.into_iter().flatten().collect();
+    everyone.iter().try_for_each(|candidate| candidate.check_release(genesis.version()))?;
     let enrollments: Vec<Enrollment> = enrollments.collect();
     try_join_all(enrollments.iter().map(|enrollment| enroll_chartered(&everyone, enrollment))).await?;
     Ok(genesis)

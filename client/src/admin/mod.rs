@@ -1,4 +1,4 @@
-//! What the authority does: found a network, change its replicas and clusters, and admit clients.
+//! What the authority does: found a network, change its replicas, clusters and version, and admit clients.
 //!
 //! This module serves the `hamava` command and the operator, and is not part of the stable API.
 //!
@@ -10,6 +10,7 @@ mod clusters;
 mod founding;
 mod http;
 mod replicas;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +24,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 pub use crate::probe::Probe;
 pub use founding::{ClusterPlan, NetworkPlan, found};
 pub use http::{enroll, replica_status};
+pub use versions::{MemberVersion, Versions};
 
 use crate::discovery::{self, Ancestry, Wanted};
 use crate::{Client, Config, Consistency, Error};
@@ -124,10 +126,14 @@ impl Admin {
 
     /// Has the network execute one operation of the authority.
     pub async fn submit(&self, operation: hamava_protocol::Admin) -> Result<(), Error> {
+        self.write(Payload::Admin(operation)).await
+    }
+
+    async fn write(&self, payload: Payload) -> Result<(), Error> {
         let (session, deadline) = (self.client.session(), self.client.deadline());
         let cleared = timeout_at(deadline, session.clear_write()).await;
         let expiry = cleared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
-        session.write(Payload::Admin(operation), expiry, deadline).await.map(drop)
+        session.write(payload, expiry, deadline).await.map(drop)
     }
 
     pub(crate) fn key(&self) -> &SecretKey {

@@ -35,6 +35,7 @@ impl Admin {
         if status.role == Role::Member && executed.contains(status.key) {
             return Ok(Progress::Done);
         }
+        self.check_releases(std::slice::from_ref(&candidate)).await?;
         if status.role == Role::Unenrolled || may_be_stranded(status, &executed) {
             let ancestry = self.ancestry_of(&executed).await?;
             let (members, lineage) = (ancestry.newest(), ancestry.lineage().clone());

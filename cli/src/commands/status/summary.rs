@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use hamava_net::status::{ReplicaStatus, Role};
-use hamava_protocol::quorum;
+use hamava_protocol::{Version, quorum};
 use serde::Serialize;
 
 /// What all replicas said at one time.
@@ -39,6 +39,11 @@ impl Counters {
     }
 }
 
+/// The first release names no version.
+pub(super) fn running_version(status: &ReplicaStatus) -> Option<u16> {
+    status.version.or(status.executed_round.map(|_| Version::V1.0))
+}
+
 impl Sample {
     fn statuses(&self) -> impl Iterator<Item = &ReplicaStatus> {
         self.readings.iter().filter_map(|reading| reading.status.as_ref().ok())
@@ -63,12 +68,14 @@ impl Sample {
         ahead.flat_map(|status| status.waiting_for.iter().cloned()).collect()
     }
 
-    /// Whether two replicas show different digests for one round, or one reports that of a peer.
+    /// Whether two replicas show different digests for one round, or one reports that of itself or a peer.
     fn diverged(&self) -> bool {
         let mut digests = BTreeMap::new();
         self.statuses().any(|status| {
             let first = *digests.entry((status.network, status.executed_round)).or_insert(status.state_digest);
-            first != status.state_digest || status.peers.iter().any(|peer| peer.diverged)
+            first != status.state_digest
+                || status.diverged_at.is_some()
+                || status.peers.iter().any(|peer| peer.diverged)
         })
     }
 
@@ -104,6 +111,8 @@ pub(super) enum Health {
 pub(super) struct Summary {
     pub(super) health: Health,
     pub(super) executed_round: Option<u64>,
+    /// The protocol version in force.
+    pub(super) version: Option<u16>,
     /// The clusters that keep rounds from running.
     pub(super) waiting_for: BTreeSet<String>,
     pub(super) writes_per_second: Option<f64>,
@@ -170,6 +179,7 @@ impl Summary {
         Self {
             health,
             executed_round: sample.round(),
+            version: sample.statuses().filter_map(running_version).max(),
             waiting_for,
             writes_per_second: before.and_then(|before| sample.writes_per_second(before)),
             clusters,
@@ -276,6 +286,26 @@ mod tests {
             true
         });
         assert_eq!(Summary::new(&split, None).health, Health::Diverged);
+    }
+
+    #[test]
+    fn a_replica_that_gave_up_its_state_is_named() {
+        let repairing = sample(|status| {
+            if status.name == "us-3" {
+                (status.executed_round, status.diverged_at) = (None, Some(6));
+            }
+            true
+        });
+        let text = Summary::new(&repairing, None).to_string();
+        assert!(text.starts_with("Diverged"), "{text}");
+        assert!(text.lines().any(|line| line.starts_with("us-3") && line.contains("diverged in round 6")), "{text}");
+    }
+
+    #[test]
+    fn replicas_that_name_no_version_run_the_first() {
+        assert_eq!(Summary::new(&sample(|_| true), None).version, Some(1));
+        let switched = sample(|status| status.version.replace(2).is_none());
+        assert_eq!(Summary::new(&switched, None).version, Some(2));
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hamava_net::status::{ReplicaStatus, Role};
 
-use super::summary::{Health, Replica, Summary};
+use super::summary::{Health, Replica, Summary, running_version};
 use crate::output::{Table, printable};
 
 fn cell(value: Option<impl ToString>) -> String {
@@ -22,6 +22,7 @@ impl fmt::Display for Summary {
             Health::Unknown => write!(f, "Unknown: no member answers")?,
         }
         self.executed_round.map_or(Ok(()), |round| write!(f, ", round {round}"))?;
+        self.version.map_or(Ok(()), |version| write!(f, ", version {version}"))?;
         self.writes_per_second.map_or(Ok(()), |rate| write!(f, ", {rate:.0} writes a second"))?;
 
         let mut clusters = Table::new(["CLUSTER", "ENGINE", "UP", "SPARE", "LEADER", "VIEW", "EPOCH", "NOTES"]);
@@ -63,12 +64,18 @@ impl fmt::Display for Summary {
 
 fn row(status: &ReplicaStatus) -> [String; 7] {
     let diverged: Vec<&str> = status.peers.iter().filter(|peer| peer.diverged).map(|peer| peer.name.as_str()).collect();
-    let note = match status.transfer {
-        Some(transfer) => format!("fetching a snapshot: {}/{}", transfer.done, transfer.total),
-        None if !diverged.is_empty() => format!("disagrees with {}", diverged.join(" ")),
-        None if !status.caught_up && matches!(status.role, Role::Learner | Role::Member) => "catching up".into(),
-        None => String::new(),
+    let is_behind = !status.caught_up && matches!(status.role, Role::Learner | Role::Member);
+    let progress = match status.transfer {
+        Some(transfer) => Some(format!("fetching a snapshot: {}/{}", transfer.done, transfer.total)),
+        None if !diverged.is_empty() => Some(format!("disagrees with {}", diverged.join(" "))),
+        None => is_behind.then(|| "catching up".into()),
     };
+    let is_newer = running_version(status).is_some_and(|version| version < status.supported_version);
+    let notes = [
+        status.diverged_at.map(|round| format!("diverged in round {round}")),
+        progress,
+        is_newer.then(|| format!("supports version {}", status.supported_version)),
+    ];
     [
         status.name.clone(),
         cell(status.cluster.as_ref()),
@@ -76,6 +83,6 @@ fn row(status: &ReplicaStatus) -> [String; 7] {
         cell(status.executed_round),
         status.lag.to_string(),
         cell(status.state_digest.map(|digest| format!("{digest:?}"))),
-        note,
+        notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
     ]
 }
