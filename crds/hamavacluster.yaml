@@ -296,6 +296,16 @@ spec:
                     - message: the operator sets the labels under hamava.io/, and app.kubernetes.io's name, component, part-of and managed-by
                       rule: self.all(key, !key.matches('^(hamava[.]io/|app[.]kubernetes[.]io/(name|component|part-of|managed-by)$)'))
                 type: object
+              protocolVersion:
+                description: |-
+                  Switches the whole network to this protocol version, once every member of every cluster supports it. That cannot
+                  be undone. Without it the operator never switches, and a new network starts at the newest version that its
+                  replicas support.
+                format: int32
+                maximum: 65535.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               replicas:
                 default: 4
                 description: |-
@@ -443,6 +453,11 @@ spec:
               observedGeneration:
                 description: The generation of the spec that this status answers.
                 format: int64
+                nullable: true
+                type: integer
+              protocolVersion:
+                description: The protocol version that is in force.
+                format: int32
                 nullable: true
                 type: integer
               selector:

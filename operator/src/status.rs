@@ -72,6 +72,7 @@ pub fn build(cluster: &HamavaCluster, seen: &Observation, step: &Step, problems:
         status.faults_tolerated = membership.faults() as i32;
         status.healthy_members = membership.members.iter().filter(|m| facts.is_healthy(m, membership)).count() as i32;
         status.leader = facts.leader(membership);
+        status.protocol_version = facts.running_version().map(|version| version.0.into()).or(status.protocol_version);
         status.addresses = membership.members.iter().map(|member| member.address.clone()).collect();
         status.addresses.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
         status.clusters = home.directory.seats.iter().map(|seat| seat.membership.name.clone()).collect();

@@ -6,6 +6,7 @@ use hamava_client::admin::Admin;
 use hamava_net::keys;
 use hamava_protocol::{
     Access, Admin as Operation, Admission, Charter, ClusterId, Enrollment, Genesis, Grant, Lineage, Member, Membership,
+    Version,
 };
 use kube::ResourceExt;
 
@@ -17,15 +18,17 @@ use crate::record::{Record, Stage};
 
 /// The record of a new network.
 pub fn found(cluster: &HamavaCluster, seen: &Observation) -> Result<Record> {
-    let first = first_membership(cluster, seen)?;
     let genesis = Genesis {
         authority: authority(seen)?.key.public(),
         name: cluster.name_any(),
         window: cluster.spec.found.as_ref().context("the spec founds no network")?.window.try_into()?,
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
-        clusters: vec![first.clone()],
+        clusters: vec![first_membership(cluster, seen)?],
     };
+    // This sets the cluster's id, so the charter is taken from the result.
+    let genesis = genesis.starting_at(seen.facts.founding_version());
     genesis.check()?;
+    let first = genesis.clusters.first().context("the network has no cluster")?.clone();
     sign_charter(seen, Stage::Seated, genesis, first)
 }
 
@@ -96,6 +99,11 @@ pub async fn remove_cluster(seen: &Observation) -> Result<()> {
         link.revoke_client(key).await?;
     }
     Ok(link.submit(Operation::RemoveCluster(record.cluster())).await?)
+}
+
+/// Submits the switch. The next pass sees how far it has come.
+pub async fn upgrade(seen: &Observation, version: Version) -> Result<()> {
+    Ok(home(seen)?.upgrade(version).await.map(drop)?)
 }
 
 fn first_membership(cluster: &HamavaCluster, seen: &Observation) -> Result<Membership> {

@@ -45,6 +45,7 @@ pub async fn step(pass: &Pass<'_>, seen: &Observation, step: &Step, memory: &mut
             teardown::delete_pods(pass, seen, replicas).await
         }
         Step::Restart(replicas) => teardown::delete_pods(pass, seen, replicas).await,
+        Step::Upgrade(version) => membership::upgrade(seen, *version).await,
         Step::Dismantle(remains) => teardown::dismantle(pass, seen, *remains).await,
         Step::Wait(_) | Step::Blocked(_) | Step::Rest => Ok(()),
     }

@@ -100,6 +100,13 @@ pub struct HamavaClusterSpec {
     #[schemars(length(max = 512), pattern(r"^\S+$"))]
     pub image: Option<String>,
 
+    /// Switches the whole network to this protocol version, once every member of every cluster supports it. That cannot
+    /// be undone. Without it the operator never switches, and a new network starts at the newest version that its
+    /// replicas support.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 65535))]
+    pub protocol_version: Option<i32>,
+
     /// The names of Secrets with which to pull the image.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub image_pull_secrets: Vec<String>,

@@ -34,6 +34,10 @@ pub struct HamavaClusterStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
 
+    /// The protocol version that is in force.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub protocol_version: Option<i32>,
+
     /// The members' addresses, for another region's spec.join.addresses.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub addresses: Vec<String>,

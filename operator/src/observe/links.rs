@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow};
 use futures::FutureExt;
 use futures::future::select_ok;
 use hamava_client::Consistency;
-use hamava_client::admin::Admin;
+use hamava_client::admin::{Admin, Versions};
 use hamava_net::status::Role;
 use hamava_protocol::{Digest, Directory, Membership};
 
@@ -15,7 +15,7 @@ use crate::network;
 use crate::plan::{Facts, Home};
 use crate::record::{Record, Stage};
 
-/// Fills in `facts.home` and `facts.peer`, and returns the connections that answered.
+/// Fills in `facts.home`, `facts.peer` and `facts.versions`, and returns the connections that answered.
 pub async fn consult(
     cluster: &HamavaCluster,
     sponsor: Option<&HamavaCluster>,
@@ -33,6 +33,9 @@ pub async fn consult(
     let (home, peer) = (split(home), split(peer));
     (facts.home, facts.peer) = (home.1, peer.1);
     memory.home.clone_from(&home.0);
+    if let Some(link) = peer.0.as_ref().or(home.0.as_ref()).filter(|_| facts.needs_versions()) {
+        facts.versions = Versions::gather(link.client()).await.ok();
+    }
     (home.0, peer.0)
 }
 

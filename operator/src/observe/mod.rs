@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hamava_client::admin::Admin;
+use hamava_protocol::Version;
 use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace, PersistentVolumeClaim, Pod};
 use kube::api::ListParams;
@@ -106,6 +107,7 @@ pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation
     let mut facts = Facts {
         desired: usize::try_from(cluster.spec.replicas)?,
         founds: cluster.spec.found.is_some(),
+        wanted_version: cluster.spec.protocol_version.map(u16::try_from).transpose()?.map(Version),
         min_ready: Duration::from_secs(u64::try_from(cluster.spec.min_ready_seconds)?),
         deleting,
         paused: cluster.spec.paused,
@@ -118,6 +120,7 @@ pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation
         volumes: claims.iter().map(|(ordinal, claim)| (*ordinal, volume(claim))).collect(),
         home: Err(unobserved.clone()),
         peer: Err(unobserved),
+        versions: None,
         peer_starting: sponsor.as_ref().is_some_and(is_starting),
         gateway_key: gateway.as_ref().map(|secrets| secrets.key),
         gateways_ready: deployment.as_ref().is_some_and(has_rolled_out),

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use hamava_client::admin::Versions;
 use hamava_net::status::{ReplicaStatus, Role};
-use hamava_protocol::{Directory, Member, Membership, PublicKey};
+use hamava_protocol::{Directory, Member, Membership, PublicKey, Version};
 
 use super::Reason;
 use crate::names::ordinal;
@@ -19,6 +20,8 @@ pub struct Facts {
     pub desired: usize,
     /// Whether the spec founds a network.
     pub founds: bool,
+    /// The protocol version that the spec asks for.
+    pub wanted_version: Option<Version>,
     /// For how long a restarted replica runs before the next is restarted.
     pub min_ready: Duration,
     /// Whether the `HamavaCluster` is being deleted.
@@ -43,6 +46,8 @@ pub struct Facts {
     pub home: Result<Home, String>,
     /// The newest directory, as another cluster has proven it. It is asked for only while joining or leaving.
     pub peer: Result<Directory, String>,
+    /// What the members of all clusters support. They are asked only if [`Facts::needs_versions`].
+    pub versions: Option<Versions>,
     /// Whether the `HamavaCluster` that this one joins is itself still starting.
     pub peer_starting: bool,
     /// The key in the gateways' Secret.

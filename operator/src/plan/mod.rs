@@ -8,11 +8,12 @@ mod departure;
 mod facts;
 mod rollout;
 mod scaling;
+mod version;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use hamava_protocol::{ClusterId, Directory, Member};
+use hamava_protocol::{ClusterId, Directory, Member, Version};
 
 pub use facts::{Facts, Home, Pod, Volume, serves};
 
@@ -64,6 +65,8 @@ pub enum Step {
     Recycle(Vec<usize>),
     /// Delete these pods, so that they come back with the current template.
     Restart(Vec<usize>),
+    /// Gather every member's consent, and switch the network to this protocol version.
+    Upgrade(Version),
     /// Delete the replicas and release the finalizer.
     Dismantle(Remains),
     /// Nothing, until something that is under way has happened.
@@ -127,7 +130,7 @@ pub fn plan(facts: &Facts) -> Plan {
             _ => arrival::step(facts),
         }),
     };
-    Plan { size, step }
+    Plan { size, step: version::refuse_outdated(facts, &step).unwrap_or(step) }
 }
 
 fn seated(facts: &Facts, record: &Record, size: usize) -> Step {
@@ -163,6 +166,7 @@ fn seated(facts: &Facts, record: &Record, size: usize) -> Step {
             let ready = gateway_admitted && facts.gateways_ready;
             (!ready).then(|| wait("WaitingForGateways", "waiting for the gateways to roll out"))
         })
+        .or_else(|| version::switch(facts, &home.membership))
         .unwrap_or(Step::Rest)
 }
 
@@ -230,6 +234,7 @@ impl Step {
             Self::DeleteVolumes(replicas) => ("DeletingVolumes", format!("deleting the volumes of {}", list(replicas))),
             Self::Recycle(replicas) => ("Recycling", format!("starting {} again with empty volumes", list(replicas))),
             Self::Restart(replicas) => ("Restarting", format!("restarting {}", list(replicas))),
+            Self::Upgrade(version) => ("Switching", format!("switching the network to version {version}")),
             Self::Dismantle(Remains::Volumes) => ("Deleted", "the cluster is deleted, and its volumes are kept".into()),
             Self::Dismantle(_) => ("Deleted", "the network does not need the cluster, so its volumes go too".into()),
             Self::Wait(reason) | Self::Blocked(reason) => return reason.clone(),

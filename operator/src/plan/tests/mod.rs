@@ -3,13 +3,14 @@
 mod lifecycle;
 mod model;
 mod operations;
+mod versions;
 
 use std::time::Duration;
 
 use hamava_net::status::{PeerStatus, ReplicaStatus, Role};
 use hamava_protocol::{
     Charter, ClusterId, Directory, Engine, Genesis, Lineage, Member, Membership, PublicKey, Round, Seat, SecretKey,
-    Service,
+    Service, Version,
 };
 
 use super::{Facts, Home, Pod, Step, Volume, note_peers, plan};
@@ -44,6 +45,8 @@ fn pod(key: PublicKey, role: Role) -> Pod {
         role,
         cluster_id: enrolled.then(|| ClusterId(1).to_string()),
         caught_up: enrolled,
+        executed_round: enrolled.then_some(7),
+        supported_version: Version::V1.0,
         leader: Some("eu-2".into()),
         peers: vec![PeerStatus { alive: true, ..PeerStatus::default() }; 12],
         ..ReplicaStatus::default()
@@ -67,6 +70,7 @@ fn at_rest(size: usize) -> Facts {
         name: "eu".into(),
         desired: size,
         founds: false,
+        wanted_version: None,
         min_ready: Duration::from_secs(30),
         deleting: false,
         paused: false,
@@ -79,6 +83,7 @@ fn at_rest(size: usize) -> Facts {
         volumes: (0..size).map(|ordinal| (ordinal, Volume::Bound)).collect(),
         home: Ok(Home { membership: own.membership.clone(), directory: directory(vec![seat(2, "us", 4), own]) }),
         peer: Err("not asked".into()),
+        versions: None,
         peer_starting: false,
         gateway_key: None,
         gateways_ready: true,
