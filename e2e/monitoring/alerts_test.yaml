@@ -150,6 +150,24 @@ tests:
               summary: The state of eu-3 of shop differs from its cluster's.
               runbook: docs/alerts.md#hamavadigestsdiverged
 
+  - name: a replica that has repaired itself is named for an hour
+    interval: 1m
+    input_series:
+      - series: hamava_divergences_total{network="shop", cluster_name="eu", replica="eu-0"}
+        values: 0x70
+      - series: hamava_divergences_total{network="shop", cluster_name="eu", replica="eu-3"}
+        values: 0x3 1x66
+    alert_rule_test:
+      - {eval_time: 3m, alertname: HamavaReplicaDiverged, exp_alerts: []}
+      - eval_time: 50m
+        alertname: HamavaReplicaDiverged
+        exp_alerts:
+          - exp_labels: {severity: critical, network: shop, cluster_name: eu, replica: eu-3}
+            exp_annotations:
+              summary: eu-3 of shop gave up a state that differed from its cluster's.
+              runbook: docs/alerts.md#hamavareplicadiverged
+      - {eval_time: 66m, alertname: HamavaReplicaDiverged, exp_alerts: []}
+
   - name: the store fills
     interval: 10s
     input_series:

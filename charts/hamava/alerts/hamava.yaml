@@ -59,6 +59,13 @@ groups:
           summary: "The state of {{ $labels.peer }} of {{ $labels.network }} differs from its cluster's."
           runbook: docs/alerts.md#hamavadigestsdiverged
 
+      - alert: HamavaReplicaDiverged
+        expr: max by (network, cluster_name, replica) (increase(hamava_divergences_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.replica }} of {{ $labels.network }} gave up a state that differed from its cluster's."
+          runbook: docs/alerts.md#hamavareplicadiverged
+
       - alert: HamavaQuotaNear
         expr: quantile by (network) (0.5, hamava_store_size_bytes / (hamava_store_quota_bytes > 0)) > 0.8
         for: 5m
