@@ -13,3 +13,4 @@ mod limits;
 mod plain_machines;
 mod real_input;
 mod scaling;
+mod upgrades;

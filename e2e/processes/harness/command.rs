@@ -1,18 +1,24 @@
 //! Running `hamava` to its end.
 
+use std::ffi::{OsStr, OsString};
 use std::io::{Read, Seek, Write};
 use std::process::Command;
 
 use super::eventually;
 
 /// The binary under test: the one that Cargo built, or the one that `HAMAVA_BIN` names.
-pub(super) fn binary() -> std::ffi::OsString {
+pub(super) fn binary() -> OsString {
     std::env::var_os("HAMAVA_BIN").unwrap_or(env!("CARGO_BIN_EXE_hamava").into())
 }
 
 /// `hamava` with `args`, and none of the settings that the user's shell has exported.
 pub fn command(args: &[&str]) -> Command {
-    let mut command = Command::new(binary());
+    command_of(&binary(), args)
+}
+
+/// [`command`] with another build of `hamava`.
+pub(super) fn command_of(binary: &OsStr, args: &[&str]) -> Command {
+    let mut command = Command::new(binary);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("HAMAVA_")) {
         command.env_remove(name);
     }

@@ -1,6 +1,7 @@
 //! A network on plain machines: replicas that the test starts one by one, and administers with `hamava`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -12,7 +13,8 @@ use hamava_net::status::ReplicaStatus;
 use hamava_protocol::SecretKey;
 use tempfile::TempDir;
 
-use super::{Exclusive, Gateway, PATIENCE, Process, Ran, block_on, command, eventually, request, status_at};
+use super::command::{binary, command_of};
+use super::{Exclusive, Gateway, PATIENCE, Process, Ran, block_on, eventually, request, signal, status_at};
 
 /// A free port that no other test has had. It lies below those of outgoing connections, so it stays free while
 /// its process is down.
@@ -38,6 +40,7 @@ struct Machine {
 pub struct Machines {
     replicas: BTreeMap<String, Machine>,
     gateways: Vec<Process>,
+    binary: OsString,
     directory: TempDir,
     _exclusive: Exclusive,
 }
@@ -46,7 +49,8 @@ impl Machines {
     /// Makes the authority's key, and starts nothing.
     pub fn new() -> Self {
         let (_exclusive, directory) = (super::exclusive(), super::scratch());
-        let machines = Self { replicas: BTreeMap::new(), gateways: Vec::new(), directory, _exclusive };
+        let machines =
+            Self { replicas: BTreeMap::new(), gateways: Vec::new(), binary: binary(), directory, _exclusive };
         machines.run(&["keygen", "authority.key"]).ok();
         machines
     }
@@ -57,6 +61,11 @@ impl Machines {
         let plans: Vec<String> = clusters.iter().map(|(name, size)| machines.start_cluster(name, *size, &[])).collect();
         machines.found(&plans);
         machines
+    }
+
+    /// Takes another build of `hamava` for all that starts from now on. `None` is the one under test.
+    pub fn use_binary(&mut self, path: Option<&Path>) {
+        self.binary = path.map_or_else(binary, Into::into);
     }
 
     /// Runs `hamava found` with what [`Machines::start_cluster`] returned.
@@ -106,6 +115,14 @@ impl Machines {
         command.args(["--listen", address, "--http", http, "--authority", &self.authority().public().to_string()]);
         command.args(flags);
         command
+    }
+
+    /// Sends SIGTERM to a replica, and checks that it ends well.
+    #[track_caller]
+    pub fn stop(&mut self, name: &str) {
+        signal("TERM", &[self.pid(name)]);
+        let mut process = self.replicas.get_mut(name).unwrap().process.take().unwrap();
+        assert!(process.wait().success(), "{}", process.output());
     }
 
     /// Sends SIGKILL to a replica, and waits until it is gone.
@@ -177,7 +194,7 @@ impl Machines {
 
     /// `hamava` in the working directory.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = command(args);
+        let mut command = command_of(&self.binary, args);
         command.current_dir(self.directory());
         command
     }

@@ -5,6 +5,7 @@
 
 mod command;
 mod dev;
+mod digests;
 mod http;
 mod load;
 mod machines;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use command::{Ran, command};
 pub use dev::Dev;
+pub use digests::Digests;
 use hamava_net::status::ReplicaStatus;
 pub use http::{Gateway, request, status_at};
 pub use load::Load;
