@@ -25,3 +25,14 @@ pub(crate) fn requested(with_stdin: bool) -> io::Result<impl Future<Output = ()>
         }
     })
 }
+
+/// Keeps a server running through SIGHUP, which log rotators and service managers send to ask for a reload.
+pub(crate) fn ignore_hangups() -> io::Result<()> {
+    let mut hangups = signal(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            tracing::info!("ignored SIGHUP; settings are read only at the start");
+        }
+    });
+    Ok(())
+}

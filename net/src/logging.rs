@@ -1,7 +1,8 @@
 //! Logs on standard error: readable on a terminal, and one JSON object a line anywhere else.
 
 use std::env;
-use std::io::{self, IsTerminal};
+use std::io::{self, ErrorKind, IsTerminal};
+use std::net::SocketAddr;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -31,12 +32,28 @@ pub fn init_with(default: &str) {
     };
 }
 
+/// Reports a handshake that failed. A peer that just hung up, as a TCP probe does, is no news.
+pub fn failed_handshake(peer: SocketAddr, error: &crate::Error) {
+    static WARNINGS: Throttle = Throttle::new();
+    let hung_up = [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset];
+    let is_news = !matches!(error, crate::Error::Io(error) if hung_up.contains(&error.kind()));
+    match is_news.then(|| WARNINGS.admit()).flatten() {
+        Some(suppressed) => tracing::warn!(%peer, %error, suppressed, "a TLS handshake failed"),
+        None => tracing::debug!(%peer, %error, "a TLS handshake failed"),
+    }
+}
+
 /// Limits a message that others can provoke to one every ten seconds.
 #[derive(Debug, Default)]
 pub struct Throttle(Mutex<Option<(Instant, u64)>>);
 
 impl Throttle {
     const INTERVAL: Duration = Duration::from_secs(10);
+
+    /// One that admits the first message.
+    pub const fn new() -> Self {
+        Self(Mutex::new(None))
+    }
 
     /// If the message may be logged now: how many were suppressed since the last.
     pub fn admit(&self) -> Option<u64> {

@@ -87,7 +87,7 @@ pub(crate) fn serve(
         .route("/v1/enrollment", post(enroll))
         .fallback(async || Failure(StatusCode::NOT_FOUND, "not_found", "keys are served by a gateway, not here".into()))
         .with_state(Arc::new(api));
-    serve_each(listener, CONNECTIONS, move |socket| {
+    serve_each(listener, CONNECTIONS, move |socket, _| {
         let service = TowerToHyperService::new(router.clone());
         // With a timer, hyper closes a connection that sends no request for 30 s.
         let connection = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(socket), service);

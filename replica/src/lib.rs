@@ -43,6 +43,7 @@ use crate::metrics::Metrics;
 pub async fn run(options: Options, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
     // All that can be refused is tried before anything is written.
     options.check()?;
+    listener::claim_descriptors();
     let existing = DataDir::open(&options)?;
     let (links, listen) = bind("replica links", options.listen).await?;
     let (api, http) = bind("HTTP", options.http).await?;

@@ -1,19 +1,39 @@
 //! Accepting sockets from parties that have proven nothing yet.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use hamava_net::descriptors;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 
+/// The descriptors kept for the store, the log and the listeners.
+const FILE_DESCRIPTORS: usize = 256;
+/// The descriptors for sockets at which all limits apply in full. Half are for members, whose links nobody evicts.
+const SOCKET_DESCRIPTORS: usize = 1536;
+
+/// Raises the limit on open files, and warns if it is still too low for all the connections that a replica allows.
+pub(crate) fn claim_descriptors() {
+    let (files, wanted) = (descriptors::limit(), FILE_DESCRIPTORS + SOCKET_DESCRIPTORS);
+    if files < wanted {
+        tracing::warn!(files, wanted, "the hard limit on open files lowers the limits on connections");
+    }
+}
+
+/// Lowers a limit on connections, so that together they cannot take the descriptors that the disk needs.
+pub(crate) fn within_file_limit(connections: usize) -> usize {
+    let sockets = descriptors::limit().saturating_sub(FILE_DESCRIPTORS).min(SOCKET_DESCRIPTORS);
+    (connections * sockets / SOCKET_DESCRIPTORS).max(connections / 16)
+}
+
 /// Runs `serve` on each socket, on `limit` of them at once. Past that, the address with the most sockets loses its
 /// oldest, so holding sockets open locks nobody out.
-pub(crate) async fn serve_each<F>(listener: TcpListener, limit: usize, serve: impl Fn(TcpStream) -> F)
+pub(crate) async fn serve_each<F>(listener: TcpListener, limit: usize, serve: impl Fn(TcpStream, SocketAddr) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let mut tasks = JoinSet::new();
+    let (limit, mut tasks) = (within_file_limit(limit), JoinSet::new());
     let mut open: VecDeque<(IpAddr, AbortHandle)> = VecDeque::new();
     loop {
         let (socket, from) = match listener.accept().await {
@@ -27,12 +47,14 @@ where
         };
         while tasks.try_join_next().is_some() {}
         open.retain(|(_, task)| !task.is_finished());
-        open.push_back((from.ip(), tasks.spawn(serve(socket))));
+        open.push_back((from.ip(), tasks.spawn(serve(socket, from))));
         if open.len() > limit
             && let Some(index) = oldest_of_greediest(open.iter().map(|(address, _)| *address))
             && let Some((_, task)) = open.remove(index)
         {
             task.abort();
+            // Its socket closes only when it runs, and a burst of accepts would not let it.
+            tasks.join_next().await;
         }
     }
 }

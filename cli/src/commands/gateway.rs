@@ -17,6 +17,7 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
         let shutdown = shutdown::requested(self.exit_with_stdin)?;
+        shutdown::ignore_hangups()?;
         hamava_net::logging::init();
         hamava_gateway::run(self.gateway, shutdown).await
     }

@@ -113,6 +113,7 @@ impl Args {
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let shutdown = shutdown::requested(args.exit_with_stdin)?;
+    shutdown::ignore_hangups()?;
     let options = args.options()?;
     hamava_net::logging::init_with("info,fjall=warn,lsm_tree=warn");
     Ok(hamava_replica::run(options, shutdown).await?)

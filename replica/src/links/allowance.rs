@@ -6,6 +6,8 @@ use hamava_net::Kind;
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::listener::within_file_limit;
+
 /// What a queued frame is charged beside its bytes. An incoming one may cost a signature check, so its charge also
 /// bounds one key's share of a turn.
 const INCOMING_CHARGE: usize = 4 << 10;
@@ -27,8 +29,8 @@ impl Standing {
     pub fn links(self) -> usize {
         match self {
             Self::Member => usize::MAX,
-            Self::Admitted => 512,
-            Self::Stranger => 64,
+            Self::Admitted => within_file_limit(512),
+            Self::Stranger => within_file_limit(64),
         }
     }
 

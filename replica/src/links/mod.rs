@@ -43,13 +43,13 @@ static NEXT_LINK: AtomicU64 = AtomicU64::new(0);
 
 /// Completes handshakes and passes the links to the node's thread. A replica that has left has no identity.
 pub(crate) async fn accept(listener: TcpListener, identity: Option<Identity>, inbox: Inbox) {
-    serve_each(listener, HANDSHAKES, |socket| {
+    serve_each(listener, HANDSHAKES, |socket, from| {
         let (identity, inbox) = (identity.clone(), inbox.clone());
         async move {
             let Some(identity) = identity else { return };
             match hamava_net::accept(&identity, socket).await {
                 Ok(connection) => inbox.open(connection).await,
-                Err(error) => tracing::debug!(%error, "a handshake failed"),
+                Err(error) => hamava_net::logging::failed_handshake(from, &error),
             }
         }
     })
