@@ -44,6 +44,8 @@ func TestTLSAndCredentials(t *testing.T) {
 	expectText(t, with().fail("lease grant 5"), "Unauthenticated")
 	expectText(t, with("--user=anyone:wrong").fail("put k wrong"), "authentication failed")
 	expectText(t, as("stranger").fail("put k stranger --command-timeout=5s --dial-timeout=5s"), "Unauthenticated|deadline|certificate")
+	expect(t, "plain HTTP fails", failure(fetch("http://"+g.HTTP+"/healthz")) != nil, true)
+	g.awaitText(t, "a TLS handshake failed")
 
 	get := func(config *tls.Config, path, authorization string) string {
 		request := must(http.NewRequest("GET", "https://"+g.HTTP+path, nil))

@@ -67,4 +67,5 @@ func TestSlowReadersCostOnlyThemselves(t *testing.T) {
 	expect(t, "a value over HTTP", len(must(fetch("http://"+g.HTTP+"/v1/kv/news"))), size)
 	expect(t, "a range", len(must(connect(t, g.Etcd).Get(ctx, "blob/0", clientv3.WithPrefix())).Kvs), 10)
 	expectText(t, failure(first.Recv()), "Internal.*RST_STREAM")
+	expectText(t, string(must(fetch("http://"+g.HTTP+"/metrics"))), `hamava_gateway_slow_readers_total\S* [1-9]`)
 }

@@ -12,7 +12,7 @@ use hamava_protocol::codec::encode;
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::wire::{self, Read, Request, When};
 
-use crate::harness::{Machines, PATIENCE, block_on};
+use crate::harness::{Machines, PATIENCE, block_on, request, wait_until};
 
 fn admit(machines: &Machines, name: &str) -> SecretKey {
     let public = machines.run(&["keygen", name]).ok();
@@ -115,6 +115,11 @@ fn a_full_store_refuses_puts_and_still_reads_and_deletes() {
     let refusal = gateway.call("PUT", "second", &[2; 6000]).unwrap();
     assert!(refusal.status == 507 && refusal.text().contains("quota of 10000 bytes"), "{refusal:?}");
     assert_eq!((gateway.get("first").unwrap().len(), gateway.get("second")), (6000, None));
+    let readiness = || request("GET", &format!("{}/readyz", gateway.url), &[], b"").unwrap();
+    wait_until("the gateway names the full store", || readiness().text().contains("quota of 10000 bytes"));
+    assert_eq!(readiness().status, 200);
+    wait_until("a replica names it", || machines.status("eu-0").store_full);
     assert_eq!(gateway.call("DELETE", "first", b"").unwrap().status, 200);
+    wait_until("both see the room", || readiness().text() == "ok\n" && !machines.status("eu-0").store_full);
     gateway.put("second", &[2; 6000]);
 }

@@ -8,6 +8,7 @@ mod full_disk;
 mod gateway;
 mod harness;
 mod histories;
+mod hosting;
 mod lifecycle;
 mod limits;
 mod plain_machines;

@@ -31,6 +31,9 @@ pub enum Failure {
     /// A watcher stopped reading.
     #[error("the watcher is too slow; watch again from revision {0}")]
     TooSlow(i64),
+    /// The caller asked to be served only while the cluster works.
+    #[error("the gateway hears from no up-to-date quorum of its cluster; `hamava status` shows why")]
+    NoQuorum,
     /// The gateway is shutting down, and ends its streams.
     #[error("the gateway is shutting down; connect again")]
     Draining,
@@ -66,7 +69,7 @@ impl Failure {
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
             Self::Unimplemented(_) => (StatusCode::NOT_IMPLEMENTED, "invalid"),
             Self::TooSlow(_) => (StatusCode::TOO_MANY_REQUESTS, "too_slow"),
-            Self::Draining => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Self::NoQuorum | Self::Draining => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             Self::Client(error) => match error {
                 Error::Denied | Error::Store(NotAuthority) => (StatusCode::FORBIDDEN, "denied"),
                 Error::Overloaded(_) | Error::Store(Crowded) => (StatusCode::TOO_MANY_REQUESTS, "overloaded"),

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use hamava_client::kv::{Answer, Query, Range, RangeResult, Txn, TxnResult, Usage};
+use hamava_client::kv::{Answer, KvError, Query, Range, RangeResult, Txn, TxnResult, Usage};
 use hamava_client::{Client, Config, Consistency, Error};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -13,7 +13,9 @@ use crate::backlog::Backlog;
 use crate::callers::Callers;
 use crate::failure::Failure;
 use crate::feed::Feed;
+use crate::http::Events;
 use crate::metrics::Metrics;
+use crate::quorum::Quorum;
 
 /// The pause between attempts to reach the cluster at the start.
 const RETRY: Duration = Duration::from_millis(200);
@@ -22,7 +24,9 @@ pub struct Gateway {
     pub access: Access,
     pub callers: Callers,
     pub backlog: Arc<Backlog>,
+    pub events: Events,
     pub metrics: Metrics,
+    pub quorum: Quorum,
     pub etcd_members: Vec<String>,
     /// Cancelled when the shutdown begins.
     pub draining: CancellationToken,
@@ -37,7 +41,9 @@ impl Gateway {
             access,
             callers: Callers::default(),
             backlog: Arc::default(),
+            events: Events::default(),
             metrics: Metrics::new()?,
+            quorum: Quorum::new(),
             etcd_members,
             draining: CancellationToken::new(),
             tasks: TaskTracker::new(),
@@ -45,7 +51,7 @@ impl Gateway {
         })
     }
 
-    /// Finds the cluster, and then runs the change feed. It returns only an error that waiting will not cure.
+    /// Finds the cluster, and then follows it. It returns only an error that waiting will not cure.
     pub async fn follow(&self, config: Config) -> Error {
         let client = loop {
             match Client::connect(config.clone()).await {
@@ -56,8 +62,11 @@ impl Gateway {
             tokio::time::sleep(RETRY).await;
         };
         tracing::info!(cluster = %client.membership().name, "found the cluster");
-        let (_, feed) = self.home.get_or_init(|| (client.clone(), Arc::new(Feed::new(client))));
-        match feed.run().await {}
+        let (client, feed) = self.home.get_or_init(|| (client.clone(), Arc::new(Feed::new(client))));
+        tokio::select! {
+            never = feed.run() => match never {},
+            never = self.quorum.run(client) => match never {},
+        }
     }
 
     fn home(&self) -> Result<&(Client, Arc<Feed>), Error> {
@@ -89,6 +98,16 @@ impl Gateway {
         Ok(())
     }
 
+    /// Whether the cluster works, as far as the gateway can tell.
+    pub fn has_quorum(&self) -> bool {
+        self.client().is_ok_and(Client::is_connected) && !self.quorum.is_lost()
+    }
+
+    /// The error that puts meet, if the store was full a moment ago.
+    pub fn full_store(&self) -> Option<KvError> {
+        self.quorum.last_usage().and_then(|(_, usage)| no_space(&usage))
+    }
+
     /// The store's counters, no older than anything that this gateway has answered.
     pub async fn usage(&self) -> Result<Usage, Failure> {
         match self.client()?.query(Query::Usage, Consistency::Monotonic).await?.answer {
@@ -115,4 +134,9 @@ impl Gateway {
             _ => Err(Failure::unexpected()),
         }
     }
+}
+
+/// The error that puts meet, if `usage` is that of a full store.
+pub fn no_space(usage: &Usage) -> Option<KvError> {
+    usage.is_full().then_some(KvError::NoSpace { quota: usage.quota_bytes })
 }

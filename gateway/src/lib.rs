@@ -15,6 +15,8 @@ mod failure;
 mod feed;
 mod gateway;
 mod metrics;
+mod quorum;
+mod refusals;
 mod server;
 
 use std::net::SocketAddr;
@@ -27,6 +29,7 @@ use tokio::net::{TcpListener, TcpSocket};
 pub use args::Args;
 
 use crate::access::Access;
+use crate::callers::Resource;
 use crate::gateway::Gateway;
 use crate::server::Api;
 
@@ -41,6 +44,12 @@ pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
         hamava_net::files::replace(path, addresses.to_string().as_bytes()).context("--address-file")?;
     }
     tracing::info!(http = %http_address, etcd = etcd_address.map(tracing::field::display), "listening");
+
+    let connections = refusals::connection_capacity();
+    if connections < 2 * Resource::Connections.share() {
+        let files = hamava_net::descriptors::limit();
+        tracing::warn!(files, connections, "the hard limit on open files lowers the limit on connections");
+    }
 
     let gateway = Arc::new(Gateway::new(access, args.etcd_members)?);
     gateway.tasks.spawn(server::accept(gateway.clone(), http, Api::Http));
@@ -57,7 +66,7 @@ pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
     tokio::select! {
         () = drained => Ok(()),
         error = gateway.follow(config) => Err(error.into()),
-        never = gateway.backlog.run() => match never {},
+        never = gateway.backlog.run(&gateway.metrics.slow_readers) => match never {},
     }
 }
 

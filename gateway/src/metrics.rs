@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use hamava_client::Client;
 use prometheus::core::Collector;
 use prometheus::proto::LabelPair;
 use prometheus::{
@@ -10,8 +9,9 @@ use prometheus::{
     exponential_buckets,
 };
 
-use crate::callers::{Callers, Resource};
+use crate::callers::Resource;
 use crate::failure::Failure;
+use crate::gateway::Gateway;
 use crate::server::Api;
 
 /// The `operation` label.
@@ -38,8 +38,11 @@ pub struct Metrics {
     requests: Vec<(IntCounter, Histogram)>,
     errors: IntCounterVec,
     pub watch_events: IntCounter,
+    pub slow_readers: IntCounter,
+    pub refused_connections: IntCounter,
     held: [(&'static [Resource], IntGauge); 3],
     ready: IntGauge,
+    quorum: IntGauge,
 }
 
 fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: Result<C>) -> Result<C> {
@@ -53,6 +56,7 @@ impl Metrics {
         registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
         let opts = |name: &str, help: &str| Opts::new(name, help).namespace("hamava_gateway");
         let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help)));
+        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));
 
         let total = opts("requests_total", "Requests answered, failed ones included.");
         let total = register(&registry, IntCounterVec::new(total, &["api", "operation"]))?;
@@ -69,11 +73,12 @@ impl Metrics {
                 OUTAGES.iter().for_each(|reason| errors.with_label_values(&[api, operation, reason]).reset());
             }
         }
-        let watch_events = IntCounter::with_opts(opts("watch_events_total", "Changes handed to watchers."));
         Ok(Self {
             requests,
             errors,
-            watch_events: register(&registry, watch_events)?,
+            watch_events: counter("watch_events_total", "Changes handed to watchers.")?,
+            slow_readers: counter("slow_readers_total", "Answers dropped and connections closed for reading slowly.")?,
+            refused_connections: counter("refused_connections_total", "Connections that arrived over a limit.")?,
             held: [
                 (&[Resource::Connections], gauge("connections", "Open connections.")?),
                 (&[Resource::Watchers], gauge("watchers", "Open watches.")?),
@@ -83,6 +88,7 @@ impl Metrics {
                 ),
             ],
             ready: gauge("ready", "1 while the gateway reaches a quorum of its cluster and is not shutting down.")?,
+            quorum: gauge("quorum", "1 while the gateway hears from an up-to-date quorum of its cluster.")?,
             registry,
         })
     }
@@ -104,13 +110,14 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, callers: &Callers, client: Option<&Client>, ready: bool) -> String {
+    pub fn render(&self, gateway: &Gateway) -> String {
         for (resources, gauge) in &self.held {
-            gauge.set(resources.iter().map(|resource| callers.holding(*resource) as i64).sum());
+            gauge.set(resources.iter().map(|resource| gateway.callers.holding(*resource) as i64).sum());
         }
-        self.ready.set(ready.into());
+        self.ready.set(gateway.readiness().is_ok().into());
+        self.quorum.set(gateway.has_quorum().into());
         let mut families = self.registry.gather();
-        if let Some(client) = client {
+        if let Ok(client) = gateway.client() {
             // The same labels as the replicas', so that a query can group them however they were discovered.
             let network = label("network", format!("{}-{:.8}", client.network_name(), client.network().to_string()));
             let labels = [network, label("cluster_name", client.membership().name.clone())];

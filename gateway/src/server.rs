@@ -1,6 +1,7 @@
 //! Accepts connections, and ends them without failing a request.
 
 use std::convert::Infallible;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -9,6 +10,8 @@ use std::time::Duration;
 
 use axum::response::Response;
 use futures::FutureExt;
+use hamava_net::descriptors;
+use hamava_net::logging::{Throttle, failed_handshake};
 use hyper::body::Incoming;
 use hyper::header::{CONNECTION, HeaderValue};
 use hyper::service::service_fn;
@@ -17,13 +20,13 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::backlog::Sender;
 use crate::callers::{Caller, Resource};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
+use crate::refusals::{Refusals, connection_capacity};
 use crate::{etcd, http};
 
 /// The most requests at once on one HTTP/2 connection.
@@ -32,8 +35,6 @@ const MAX_STREAMS: u32 = 4096;
 const MAX_HEAD_BYTES: u32 = 64 << 10;
 /// The most that hyper buffers for one HTTP/2 stream. The rest of an answer waits in the backlog.
 const SEND_BUFFER_BYTES: usize = 32 << 10;
-/// This many connections over the limit are told so at once. Any more are just closed.
-const MAX_REFUSALS: usize = 64;
 /// How long a TLS handshake may take, and how long a connection over the limit stays.
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// An HTTP/1 connection without a request for this long is closed, and an HTTP/2 one is pinged.
@@ -65,24 +66,10 @@ pub struct Connection {
 
 /// Serves `listener` until the gateway drains.
 pub async fn accept(gateway: Arc<Gateway>, listener: TcpListener, api: Api) {
-    let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
-    let start = |(stream, address): (TcpStream, SocketAddr)| {
-        let caller = gateway.callers.at(address.ip());
-        let (held, refusal) = match caller.take(Resource::Connections, 1) {
-            Ok(held) => (Ok(held), None),
-            Err(refusal) => match refusals.clone().try_acquire_owned() {
-                Ok(permit) => (Err(permit), Some(refusal)),
-                Err(_) => return,
-            },
-        };
-        let sender = Sender::new(gateway.backlog.clone(), caller.clone());
-        let connection =
-            Connection { gateway: gateway.clone(), caller, sender, certified: false, refusal, used: false.into() };
-        gateway.tasks.spawn(connection.secure(stream, api).map(|()| drop(held)));
-    };
+    let mut refusals = Refusals::default();
     while let Some(accepted) = gateway.draining.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok(accepted) => start(accepted),
+            Ok((stream, address)) => start(&gateway, &mut refusals, stream, address, api).await,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
                 sleep(Duration::from_millis(100)).await;
@@ -93,20 +80,55 @@ pub async fn accept(gateway: Arc<Gateway>, listener: TcpListener, api: Api) {
     let Ok(listener) = listener.into_std() else { return };
     for (stream, address) in std::iter::from_fn(|| listener.accept().ok()).take(Resource::Connections.share()) {
         if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
-            start((stream, address));
+            start(&gateway, &mut refusals, stream, address, api).await;
+        }
+    }
+}
+
+async fn start(gateway: &Arc<Gateway>, refusals: &mut Refusals, stream: TcpStream, address: SocketAddr, api: Api) {
+    static WARNINGS: Throttle = Throttle::new();
+    let caller = gateway.callers.at(address.ip());
+    let out_of_files = gateway.callers.holding(Resource::Connections) >= connection_capacity();
+    let held = if out_of_files {
+        Err(Failure::overloaded(format!(
+            "the gateway is at its limit of {} connections, which its limit of {} open files sets",
+            connection_capacity(),
+            descriptors::limit()
+        )))
+    } else {
+        caller.take(Resource::Connections, 1)
+    };
+    let (sender, refusal) = (Sender::new(gateway.backlog.clone(), caller.clone()), held.as_ref().err().cloned());
+    let connection =
+        Connection { gateway: gateway.clone(), caller, sender, certified: false, refusal, used: false.into() };
+    let serve = connection.secure(stream, address, api);
+    match held {
+        Ok(held) => drop(gateway.tasks.spawn(serve.map(|()| drop(held)))),
+        Err(cause) => {
+            gateway.metrics.refused_connections.inc();
+            if let Some(suppressed) = WARNINGS.admit() {
+                tracing::warn!(peer = %address, %cause, suppressed, "refused a connection");
+            }
+            // One address over its share must not hold up the port, but without files nobody else would be served.
+            if refusals.make_room(out_of_files).await {
+                refusals.push(gateway.tasks.spawn(serve));
+            }
         }
     }
 }
 
 impl Connection {
-    async fn secure(mut self, stream: TcpStream, api: Api) {
+    async fn secure(mut self, stream: TcpStream, peer: SocketAddr, api: Api) {
         let _ = stream.set_nodelay(true);
         let Some(acceptor) = &self.gateway.access.tls else {
             return self.serve(stream, api).await;
         };
-        if let Ok(Ok(stream)) = timeout(HANDSHAKE, acceptor.accept(stream)).await {
-            self.certified = stream.get_ref().1.peer_certificates().is_some();
-            Box::pin(self.serve(stream, api)).await;
+        match timeout(HANDSHAKE, acceptor.accept(stream)).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())) {
+            Ok(stream) => {
+                self.certified = stream.get_ref().1.peer_certificates().is_some();
+                Box::pin(self.serve(stream, api)).await;
+            }
+            Err(error) => failed_handshake(peer, &error.into()),
         }
     }
 

@@ -256,3 +256,11 @@ pub struct Usage {
     /// Above this, the oldest history is compacted.
     pub history_limit_bytes: u64,
 }
+
+impl Usage {
+    /// Whether the largest entry would no longer fit. A store of a tiny quota must also be over half full.
+    pub fn is_full(&self) -> bool {
+        let largest = (2 * crate::limits::MAX_KEY_BYTES + crate::limits::MAX_VALUE_BYTES + 128) as u64;
+        self.quota_bytes.saturating_sub(self.bytes) < largest.min(self.quota_bytes / 2).max(1)
+    }
+}

@@ -92,6 +92,9 @@ pub struct ReplicaStatus {
     pub lag: u64,
     /// The other members of its cluster.
     pub peers: Vec<PeerStatus>,
+    /// Whether the store is so near its quota that puts may be refused.
+    #[serde(default)]
+    pub store_full: bool,
     /// Its progress, while it fetches a snapshot.
     pub transfer: Option<Transfer>,
     /// The highest protocol version that its release supports.

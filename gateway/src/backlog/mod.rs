@@ -19,6 +19,7 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use hamava_net::logging::Throttle;
 use hyper::body::{Body, Frame, SizeHint};
+use prometheus::IntCounter;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -78,14 +79,15 @@ struct Progress {
 }
 
 impl Backlog {
-    pub async fn run(&self) -> Infallible {
+    pub async fn run(&self, slow_readers: &IntCounter) -> Infallible {
         loop {
             sleep(SWEEP_INTERVAL).await;
-            self.sweep(Instant::now());
+            slow_readers.inc_by(self.sweep(Instant::now()) as u64);
         }
     }
 
-    fn sweep(&self, now: Instant) {
+    /// Returns how many answers it dropped and connections it closed.
+    fn sweep(&self, now: Instant) -> usize {
         lock(&self.buffers).retain(|_, buffer| buffer.strong_count() > 0);
         let mut live = Vec::new();
         lock(&self.answers).retain(|answer| answer.upgrade().map(|answer| live.push(answer)).is_some());
@@ -96,6 +98,7 @@ impl Backlog {
         {
             tracing::warn!(answers, connections, suppressed, "cut off slow readers to free memory");
         }
+        answers + connections
     }
 }
 

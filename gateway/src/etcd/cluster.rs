@@ -3,40 +3,66 @@
 use std::time::Duration;
 
 use futures::{Stream, stream};
-use hamava_client::Consistency;
-use hamava_client::kv::{Answer, Query};
+use hamava_client::kv::{Answer, Query, Usage};
+use hamava_client::{Consistency, Round};
 use hyper::Uri;
 use tonic::Streaming;
 
 use super::grpc::Streamed;
 use super::proto::{
-    AlarmRequest, AuthenticateRequest, AuthenticateResponse, HeaderOnly, HealthCheckResponse, Ignored, Member,
-    MemberListResponse, StatusResponse,
+    AlarmMember, AlarmRequest, AlarmResponse, AuthenticateRequest, AuthenticateResponse, HealthCheckResponse, Ignored,
+    Member, MemberListResponse, StatusResponse,
 };
-use super::{Context, member_id};
+use super::{Context, errors, member_id};
 use crate::failure::Failure;
+use crate::gateway::{Gateway, no_space};
 
 /// The etcd whose API this is. Clients choose features by it.
 const VERSION: &str = "3.7.0";
 /// How often a health watch looks for a change.
 const HEALTH_POLL: Duration = Duration::from_secs(1);
+/// How long a status waits for the cluster before it asks whether the quorum is lost.
+const STATUS_POLL: Duration = Duration::from_millis(250);
+
+/// The store's counters and their round. Without a quorum, they are the last that the gateway has seen.
+async fn counters(gateway: &Gateway) -> Result<(Round, Usage), Failure> {
+    let lost = async {
+        tokio::time::sleep(STATUS_POLL).await;
+        while gateway.has_quorum() {
+            tokio::time::sleep(STATUS_POLL).await;
+        }
+    };
+    let client = gateway.client()?;
+    tokio::select! {
+        proven = client.query(Query::Usage, Consistency::Monotonic) => {
+            let proven = proven?;
+            let Answer::Usage(usage) = proven.answer else { return Err(Failure::unexpected()) };
+            Ok((proven.round, usage))
+        }
+        () = lost => gateway.quorum.last_usage().ok_or(Failure::NoQuorum),
+    }
+}
 
 pub async fn status(context: Context, _: Ignored) -> Result<StatusResponse, Failure> {
-    let proven = context.client()?.query(Query::Usage, Consistency::Monotonic).await?;
-    let Answer::Usage(usage) = proven.answer else { return Err(Failure::unexpected()) };
-    let signed = |bytes: u64| i64::try_from(bytes).unwrap_or(i64::MAX);
+    let (round, usage) = counters(context.gateway()).await?;
+    let has_quorum = context.gateway().has_quorum();
+    let no_leader = (!has_quorum).then(|| errors::NO_LEADER.to_owned());
+    let full = no_space(&usage).map(|error| format!("memberID:{} alarm:NOSPACE ({error})", context.member_id));
+    // etcd's sizes are never 0, and etcdctl divides by them.
+    let size = |bytes: u64| i64::try_from(bytes.max(1)).unwrap_or(i64::MAX);
     Ok(StatusResponse {
         header: context.header(usage.revision),
         version: VERSION.into(),
         storage_version: VERSION.into(),
-        db_size: signed(usage.bytes.saturating_add(usage.history_bytes)),
-        db_size_in_use: signed(usage.bytes),
-        db_size_quota: signed(usage.quota_bytes),
+        db_size: size(usage.bytes.saturating_add(usage.history_bytes)),
+        db_size_in_use: size(usage.bytes),
+        db_size_quota: size(usage.quota_bytes),
         // Every gateway takes writes, and clients take a member without a leader to be unhealthy.
-        leader: context.member_id,
+        leader: if has_quorum { context.member_id } else { 0 },
         raft_term: 1,
-        raft_index: proven.round.0,
-        raft_applied_index: proven.round.0,
+        raft_index: round.0,
+        raft_applied_index: round.0,
+        errors: no_leader.into_iter().chain(full).collect(),
     })
 }
 
@@ -53,12 +79,17 @@ pub async fn members(context: Context, called: Uri) -> Result<MemberListResponse
     Ok(MemberListResponse { header: context.header(0), members: urls.iter().filter_map(member).collect() })
 }
 
-pub async fn alarm(context: Context, request: AlarmRequest) -> Result<HeaderOnly, Failure> {
+pub async fn alarm(context: Context, request: AlarmRequest) -> Result<AlarmResponse, Failure> {
     const GET: i32 = 0;
+    const NOSPACE: i32 = 1;
     if request.action != GET {
-        return Err(Failure::Unimplemented("Hamava raises no alarms; a full store takes puts again once it has room"));
+        return Err(Failure::Unimplemented(
+            "Hamava's only alarm, NOSPACE, ends by itself; delete keys, or raise the quota with `hamava quota`",
+        ));
     }
-    Ok(HeaderOnly { header: context.header(context.gateway().usage().await?.revision) })
+    let usage = context.gateway().usage().await?;
+    let alarm = usage.is_full().then_some(AlarmMember { member_id: context.member_id, alarm: NOSPACE });
+    Ok(AlarmResponse { header: context.header(usage.revision), alarms: alarm.into_iter().collect() })
 }
 
 /// The password is the gateway's token, and goes back to the client as the token to send with each call.

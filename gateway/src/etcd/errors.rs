@@ -7,6 +7,7 @@ use tonic::{Code, Status};
 use crate::failure::Failure;
 
 pub const COMPACTED: &str = "etcdserver: mvcc: required revision has been compacted";
+pub const NO_LEADER: &str = "etcdserver: no leader";
 
 /// Where etcd's message takes the place of ours, ours goes in this trailer. It names the limit.
 const CAUSE: &str = "hamava-cause";
@@ -26,6 +27,7 @@ fn as_in_etcd(failure: &Failure) -> Option<(Code, &'static str)> {
     use KvError::*;
     let error = match failure {
         Failure::Draining => return Some((Code::Unavailable, "etcdserver: server stopped")),
+        Failure::NoQuorum => return Some((Code::Unavailable, NO_LEADER)),
         Failure::WrongPassword => {
             return Some((Code::InvalidArgument, "etcdserver: authentication failed, invalid user ID or password"));
         }

@@ -67,6 +67,8 @@ pub struct Call<'a> {
     pub context: Context,
     pub held: Held,
     pub body: Incoming,
+    /// Whether a stream ends when the quorum is lost.
+    pub requires_leader: bool,
     /// Where to say what the metrics count it as.
     pub operation: &'a mut Operation,
 }
@@ -103,9 +105,18 @@ impl Call<'_> {
         let requests = Streaming::new_request(decoder, self.body, None, Some(MAX_STREAMED_BYTES));
         let (gateway, responses) = (self.context.connection.gateway.clone(), handle(self.context.clone(), requests));
         // Such a stream has no end of its own. Its client connects again, to another gateway.
-        let draining = gateway.draining.clone().cancelled_owned();
-        let last = stream::once(async move { gateway.draining.is_cancelled().then_some(Err(Failure::Draining)) });
-        let responses = responses.take_until(draining).chain(last.filter_map(std::future::ready));
+        let requires_leader = self.requires_leader;
+        let interruption = async move {
+            tokio::select! {
+                () = gateway.draining.cancelled() => Failure::Draining,
+                () = gateway.quorum.lost(), if requires_leader => Failure::NoQuorum,
+            }
+        };
+        let responses =
+            stream::unfold(Box::pin(responses).take_until(Box::pin(interruption)), |mut responses| async move {
+                let next = responses.next().await.or_else(|| responses.take_result().map(Err));
+                Some((next?, responses))
+            });
         Ok(many(self.context, self.held, operation, responses))
     }
 }

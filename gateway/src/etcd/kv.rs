@@ -42,7 +42,7 @@ impl Pages {
     }
 }
 
-pub async fn range(Call { context, mut held, body, operation }: Call<'_>) -> Result<Response, Failure> {
+pub async fn range(Call { context, mut held, body, operation, .. }: Call<'_>) -> Result<Response, Failure> {
     *operation = Operation::Get;
     let request: RangeRequest = grpc::read(&mut held, body).await?;
     if !request.range_end.is_empty() {
@@ -58,7 +58,7 @@ pub async fn range(Call { context, mut held, body, operation }: Call<'_>) -> Res
 
 impl Streamed for RangeStreamResponse {}
 
-pub async fn range_stream(Call { context, mut held, body, operation }: Call<'_>) -> Result<Response, Failure> {
+pub async fn range_stream(Call { context, mut held, body, operation, .. }: Call<'_>) -> Result<Response, Failure> {
     *operation = Operation::List;
     let pages = Pages::new(grpc::read(&mut held, body).await?)?;
     if pages.rest.as_ref().is_some_and(|range| range.order != Order::default()) {

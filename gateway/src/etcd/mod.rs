@@ -33,6 +33,8 @@ const PUT: &str = "/etcdserverpb.KV/Put";
 const RANGE: &str = "/etcdserverpb.KV/Range";
 const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
 const HEALTH: &str = "/grpc.health.v1.Health/";
+/// With this header, a client asks for an error instead of a wait while the cluster does not work.
+const REQUIRE_LEADER: &str = "hasleader";
 
 pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incoming>) -> Response {
     let (began, (head, body)) = (Instant::now(), request.into_parts());
@@ -45,8 +47,12 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
         if path != AUTHENTICATE && !path.starts_with(HEALTH) {
             connection.gateway.access.check(&head.headers, connection.certified)?;
         }
+        let requires_leader = head.headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true");
+        if requires_leader && connection.gateway.quorum.is_lost() {
+            return Err(Failure::NoQuorum);
+        }
         let context = Context { connection: connection.clone(), member_id: member_id(&head.uri) };
-        let call = Call { context, held: connection.caller.admit()?, body, operation: &mut operation };
+        let call = Call { context, held: connection.caller.admit()?, body, requires_leader, operation: &mut operation };
         // Each call's future is as large as the largest here, so the rarer ones are boxed.
         match path {
             PUT => call.unary(Operation::Put, kv::put).await,

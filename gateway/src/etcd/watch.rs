@@ -12,7 +12,7 @@ use hamava_client::kv::limits::MAX_COMMAND_BYTES;
 use hamava_client::kv::{Change, Cursor, KeyRange, KvError, Revision};
 use prost::Message;
 use tokio::sync::watch::Receiver;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep};
 use tonic::Streaming;
 
 use super::grpc::Streamed;
@@ -25,6 +25,8 @@ use crate::server::Api;
 
 /// How often a quiet watch that asked for them gets a progress notice.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
+/// How often a progress request that waits for a quorum looks again.
+const QUORUM_POLL: Duration = Duration::from_millis(250);
 /// The id of a response that is about no watch, or about all.
 const NO_WATCH: i64 = -1;
 
@@ -91,6 +93,7 @@ pub fn serve(
 
 impl Session {
     async fn next(&mut self) -> Result<WatchResponse, Failure> {
+        let gateway = self.context.connection.gateway.clone();
         loop {
             if let Some(response) = self.outbox.pop_front().or_else(|| self.answer_progress()) {
                 return Ok(response);
@@ -106,7 +109,9 @@ impl Session {
                     Err(failure) => self.fail(id, &failure),
                 },
                 Ok(()) = self.advances.changed(), if self.asked.is_some() => {}
-                () = sleep_until(self.tick) => self.notify_progress(),
+                () = sleep(QUORUM_POLL), if self.asked.is_some() => {}
+                // A notice tells the client that it is up to date, so each needs fresh evidence of a quorum.
+                () = gateway.quorum.confirmed_since(self.tick) => self.notify_progress(),
             }
         }
     }
@@ -217,7 +222,7 @@ impl Session {
 
     fn answer_progress(&mut self) -> Option<WatchResponse> {
         self.asked.take_if(|_| self.watches.is_empty());
-        let asked = self.asked?;
+        let asked = self.asked.filter(|_| self.context.gateway().has_quorum())?;
         let reached = self.progress(self.watches.values()).filter(|reached| *reached >= asked)?;
         self.asked = None;
         Some(self.response(NO_WATCH, reached))

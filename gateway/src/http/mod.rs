@@ -1,5 +1,6 @@
 //! The HTTP API. The decoders are public so that they can be fuzzed.
 
+mod events;
 mod json;
 mod keys;
 mod request;
@@ -18,6 +19,7 @@ use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTIC
 use hyper::{Method, Request};
 use serde_json::json;
 
+pub(crate) use self::events::Events;
 pub use self::request::{Parameters, decode_conditions, decode_key};
 pub use self::txn::decode_txn;
 pub use crate::failure::Failure;
@@ -31,9 +33,13 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
     let (gateway, began) = (&connection.gateway, Instant::now());
     let operation = match request.uri().path() {
         "/healthz" => return "ok\n".into_response(),
-        "/readyz" => return gateway.readiness().map(|()| "ok\n").into_response(),
+        "/readyz" => {
+            // A gateway of a full store stays ready, since deletes have to get through.
+            let text = gateway.full_store().map_or_else(|| "ok\n".into(), |error| format!("ok, but {error}\n"));
+            return gateway.readiness().map(|()| text).into_response();
+        }
         "/metrics" => {
-            let text = gateway.metrics.render(&gateway.callers, gateway.client().ok(), gateway.readiness().is_ok());
+            let text = gateway.metrics.render(gateway);
             let body = Body::from(connection.sender.send(text.into()));
             return ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], body).into_response();
         }

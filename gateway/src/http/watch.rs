@@ -1,6 +1,5 @@
 //! Watches as server-sent events.
 
-use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,11 +12,11 @@ use hyper::HeaderMap;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE};
 use tokio::time::sleep;
 
-use super::json::{self, Shown};
+use super::json;
 use super::request::Parameters;
 use crate::backlog::Chunks;
 use crate::failure::Failure;
-use crate::feed::{Batch, Watcher};
+use crate::feed::Watcher;
 use crate::metrics::Operation;
 use crate::server::{Api, Connection};
 
@@ -59,7 +58,7 @@ async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks,
         batch = watcher.next() => batch,
         () = sleep(HEARTBEAT) => {
             // A consumer of quiet keys then resumes from here, and not from history that may be gone.
-            let progress = watcher.seat().progress();
+            let progress = watcher.seat().progress().filter(|_| gateway.has_quorum());
             let text = progress.map_or_else(|| ":\n\n".into(), |revision| place(Cursor::at(revision + 1)));
             return Some((sender.send(text), true));
         }
@@ -67,7 +66,7 @@ async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks,
     Some(match batch {
         Ok(batch) => {
             gateway.metrics.watch_events.inc_by(batch.changes.len() as u64);
-            (sender.send_next(0, || encode(&batch).into()).await, true)
+            (sender.send_next(0, || gateway.events.encode(&batch.changes)).await, true)
         }
         Err(failure) => {
             gateway.metrics.failed(Api::Http, Operation::Watch, &failure);
@@ -80,18 +79,6 @@ async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks,
 /// Sets the id to resume with, and is no event. An id is the place of the first change that has not been sent.
 fn place(next: Cursor) -> Bytes {
     format!("id: {}.{}\n\n", next.revision, next.index).into()
-}
-
-fn encode(batch: &Batch) -> Vec<u8> {
-    let mut text = Vec::new();
-    for change in &batch.changes {
-        let kind = if change.is_delete() { "delete" } else { "put" };
-        // Writing to a vector cannot fail.
-        let _ = write!(text, "event: {kind}\nid: {}.{}\ndata: ", change.entry.mod_revision, change.index + 1);
-        let _ = serde_json::to_writer(&mut text, &Shown { entry: &change.entry, with_value: true });
-        text.extend(b"\n\n");
-    }
-    text
 }
 
 fn decode_id(id: &[u8]) -> Result<Cursor, Failure> {

@@ -31,7 +31,7 @@ pub(crate) struct Detail {
 impl Report {
     /// Adds to `bare` what the node knows.
     pub fn new(bare: ReplicaStatus, detail: Option<Detail>) -> Self {
-        let Some(Detail { status, network, .. }) = &detail else {
+        let Some(Detail { status, network, usage, .. }) = &detail else {
             return Self { status: bare, detail };
         };
         let names = |cluster: &Membership| {
@@ -67,6 +67,7 @@ impl Report {
             caught_up: status.caught_up,
             lag: status.lag,
             peers: status.peers.iter().map(peer).collect(),
+            store_full: usage.is_full(),
             transfer: status.transfer.map(|(done, total)| Transfer { done, total }),
             version: status.schedule.zip(status.executed).map(|(schedule, round)| schedule.version_in(round.next()).0),
             diverged_at: status.diverged.map(|round| round.0),

@@ -74,6 +74,7 @@ fn row(status: &ReplicaStatus) -> [String; 7] {
     let notes = [
         status.diverged_at.map(|round| format!("diverged in round {round}")),
         progress,
+        status.store_full.then(|| "the store is full".into()),
         is_newer.then(|| format!("supports version {}", status.supported_version)),
     ];
     [

@@ -38,6 +38,8 @@ pub struct StatusResponse {
     pub raft_term: u64,
     #[prost(uint64, tag = 7)]
     pub raft_applied_index: u64,
+    #[prost(string, repeated, tag = 8)]
+    pub errors: Vec<String>,
     #[prost(int64, tag = 9)]
     pub db_size_in_use: i64,
     #[prost(string, tag = 11)]
@@ -50,6 +52,22 @@ pub struct StatusResponse {
 pub struct AlarmRequest {
     #[prost(int32, tag = 1)]
     pub action: i32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct AlarmMember {
+    #[prost(uint64, tag = 1)]
+    pub member_id: u64,
+    #[prost(int32, tag = 2)]
+    pub alarm: i32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct AlarmResponse {
+    #[prost(message, optional, tag = 1)]
+    pub header: Option<ResponseHeader>,
+    #[prost(message, repeated, tag = 2)]
+    pub alarms: Vec<AlarmMember>,
 }
 
 #[derive(Clone, PartialEq, Message)]
