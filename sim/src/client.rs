@@ -17,6 +17,8 @@ use crate::roster::Roster;
 use crate::{Counters, Dice, workload};
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
+/// Like the client library, it shows a sample of its bundles to every member, so that they can time the leader.
+const SAMPLE_PAUSE: Duration = Duration::from_millis(100);
 const ALIGN_AFTER: Duration = Duration::from_millis(20);
 
 /// Names a client within its world.
@@ -108,6 +110,7 @@ pub(crate) struct Client {
     cursor: Cursor,
     /// The last bundle, with the ids of its writes.
     bundle: Option<(Bundle, Vec<u64>)>,
+    next_sample: Option<Duration>,
     nonce: u64,
     attempts: u32,
 }
@@ -128,6 +131,7 @@ impl Client {
             began: Duration::ZERO,
             cursor: Cursor::at(1),
             bundle: None,
+            next_sample: None,
             nonce: 0,
             attempts: 0,
         }
@@ -219,8 +223,12 @@ impl Client {
         let fresh = [ReadTally::new(members, false), ReadTally::new(members, true)];
         match (&mut self.doing, self.bundle.clone()) {
             (Doing::Writing { .. }, Some((bundle, _))) => {
-                let (leader, late) = (self.leader.unwrap_or(first), self.attempts > 0);
-                self.broadcast(cx, |_, key| match late || key == leader {
+                let is_sample = *self.next_sample.get_or_insert(cx.now + SAMPLE_PAUSE) <= cx.now;
+                if is_sample {
+                    self.next_sample = Some(cx.now + SAMPLE_PAUSE + Duration::from_micros(bundle.size() as u64));
+                }
+                let (leader, to_all) = (self.leader.unwrap_or(first), self.attempts > 0 || is_sample);
+                self.broadcast(cx, |_, key| match to_all || key == leader {
                     true => Request::Submit(bundle.clone()),
                     false => Request::Await(bundle.ticket()),
                 });

@@ -103,6 +103,14 @@ impl Disk {
         records + writes
     }
 
+    /// Flips a bit of the state digest, which is the end of the value under the store's head key.
+    pub(crate) fn corrupt_digest(&self) {
+        const HEAD: &[u8] = b"\x01h";
+        let mut head = self.freeze().get(HEAD).ok().flatten().expect("the store has a state").to_vec();
+        *head.last_mut().expect("the head holds a digest") ^= 1;
+        self.clone().apply([(Bytes::from_static(HEAD), Some(head.into()))].into()).expect("the disk is sound");
+    }
+
     /// Opening a log syncs it. The store's unsynced writes stay as exposed as they were.
     pub(crate) fn open(&self) -> (Box<dyn Log>, Box<dyn Store>) {
         let mut platter = self.platter();

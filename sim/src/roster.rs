@@ -30,6 +30,10 @@ impl Roster {
         self.identities.entry(key).or_insert(identity).hosts.push(host);
     }
 
+    pub fn mark_byzantine(&mut self, key: PublicKey) {
+        self.identities.entry(key).and_modify(|identity| identity.byzantine = true);
+    }
+
     pub fn add_membership(&mut self, membership: Membership) {
         self.memberships.insert((membership.cluster, membership.epoch), membership);
     }

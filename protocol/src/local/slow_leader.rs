@@ -24,7 +24,7 @@ const MAX_DEBT: u32 = 3;
 /// What the leader gets for sending one byte to one member: a link of 100 MB/s.
 const PER_BYTE: Duration = Duration::from_nanos(10);
 /// The factor by which the allowance grows, and how often it may.
-const GROWTH: (f64, i32) = (1.5, 8);
+const GROWTH: (f64, i32) = (1.5, 20);
 /// After this many leader timeouts of due rounds, an allowance that is not needed any more shrinks again.
 const REVIEW_AFTER: u32 = 60;
 const MAX_FORWARDED: usize = 1024;
@@ -211,8 +211,8 @@ impl SlowLeaderDetector {
         term.totals = (term.totals.0 + charged, term.totals.1.saturating_add(allowed));
         if term.totals.0 >= config.leader_timeout * REVIEW_AFTER {
             let (charged, allowed) = std::mem::take(&mut term.totals);
-            self.slow_leaders = 0;
-            self.growths = (self.growths - i32::from(charged.mul_f64(GROWTH.0 * GROWTH.0) <= allowed)).max(0);
+            let spare = (1..=self.growths).take_while(|less| charged.mul_f64(GROWTH.0.powi(less + 1)) <= allowed);
+            (self.slow_leaders, self.growths) = (0, self.growths - spare.last().unwrap_or(0));
         }
     }
 }

@@ -13,6 +13,7 @@ use hamava_protocol::{Network, Payload, SecretKey, Status, Version, quorum};
 use crate::agenda::Agenda;
 use crate::application::Journal;
 use crate::authority::Job;
+use crate::byzantine::Behaviour;
 use crate::check::{Events, History, Progress, Violation, Votes, ensure};
 use crate::client::Client;
 use crate::host::{Clock, member};
@@ -239,6 +240,17 @@ impl World {
         self.hosts.iter_mut().for_each(|other| other.links &= !id.bit());
         self.wake(id, now);
         self.check_journal()
+    }
+
+    /// Restarts a host with a wrong state digest, as a fault in execution would leave it. It counts as faulty for good.
+    pub fn corrupt(&mut self, id: HostId) -> Result<(), Violation> {
+        struct Unchanged;
+        impl Behaviour for Unchanged {}
+        self.kill(id);
+        self.roster.mark_byzantine(self.host(id).key());
+        self.hosts[id.0].behaviours.push(Box::new(Unchanged));
+        self.host(id).disk.corrupt_digest();
+        self.restart(id)
     }
 
     /// Sets how long a host's disk takes to sync. Inputs gather meanwhile.

@@ -13,3 +13,4 @@ mod script;
 mod seeds;
 mod shrinking;
 mod throughput;
+mod upgrades;

@@ -18,7 +18,6 @@ pub fn attacked(mut plan: Plan, attack: Attack) -> Result<World, Violation> {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_leader_that_buries_a_client_behind_its_own_bundles_is_replaced() {
     for version in [Version::V1, Version::V2] {
         catches_in(2, Fault::WatchesOldestBundleOnly, Property::Timeliness, |seed| {
@@ -30,7 +29,6 @@ fn a_leader_that_buries_a_client_behind_its_own_bundles_is_replaced() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_replica_catches_up_under_load_though_a_peer_offers_rounds_and_gives_none() {
     catches_in(2, Fault::WaitsForSilentPeers, Property::Timeliness, |seed| {
         let eu = ClusterPlan::new("eu", 4, engine_of(seed)).with(3, Attack::StarveCatchUp);
@@ -48,7 +46,6 @@ fn a_replica_catches_up_under_load_though_a_peer_offers_rounds_and_gives_none() 
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_complaint_that_is_replayed_after_the_batch_has_arrived_deposes_nobody() {
     catches_in(2, Fault::StaleComplaintCounts, Property::Stability, |seed| {
         let mut world = attacked(Plan { seed, ..two_clusters(engine_of(seed)) }, Attack::ComplainLate)?;
@@ -62,7 +59,6 @@ fn a_complaint_that_is_replayed_after_the_batch_has_arrived_deposes_nobody() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_cut_link_between_two_of_three_regions_makes_writes_less_than_three_times_slower() -> Verdict {
     let time_for_writes = |is_cut: bool| -> Result<Duration, Violation> {
         let clusters =

@@ -21,7 +21,7 @@ fn pass(seeds: impl IntoIterator<Item = u64>) -> Counters {
 
 #[test]
 fn three_hundred_seeds_pass_and_reach_every_mechanism() {
-    let counters = pass((0..300).filter(|seed| *seed < 237 || Family::of(*seed) == Family::Storm));
+    let counters = pass(0..300);
     for reached in [
         "leader changes: local timeout",
         "leader changes: remote complaint",
@@ -70,13 +70,11 @@ fn seeds_find_a_stale_read_after_a_shrink() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn seeds_find_a_stall_after_a_shrink() {
     seeds_find(Fault::NoSnapshotFromLeavers, Family::Resize, Property::Progress);
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn seeds_find_a_client_that_is_buried() {
     seeds_find(Fault::WatchesOldestBundleOnly, Family::Timely, Property::Timeliness);
 }
@@ -87,13 +85,11 @@ fn seeds_find_a_lease_that_is_kept_alive() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn seeds_find_a_correct_leader_that_is_deposed() {
     seeds_find(Fault::StaleComplaintCounts, Family::Timely, Property::Stability);
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn seeds_find_a_laggard_that_is_starved() {
     seeds_find(Fault::WaitsForSilentPeers, Family::Backlog, Property::Timeliness);
 }

@@ -39,11 +39,15 @@ fn a_read_that_waited_at_the_laggards_sees_the_writes_that_they_missed() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn the_leavers_give_the_laggards_a_snapshot() {
     catches_in(4, Fault::NoSnapshotFromLeavers, Property::Progress, |seed| {
         let (mut world, cut) = shrink(seed, 1, 12)?;
+        // The laggards learn of the new epoch before they hear from any leaver.
+        let stayers = world.members("eu");
+        let unheard = world.drop_if(move |packet| !stayers.contains(&packet.from));
         world.lift(cut);
+        world.run_for(seconds(2))?;
+        world.lift(unheard);
         write(&mut world, "eu", 1)?;
         world.settle()?;
         assert!(world.counters().get("snapshots installed") > 0);

@@ -29,7 +29,6 @@ fn writes_in(world: &mut World, span: Duration) -> Result<u64, Violation> {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_leader_that_would_halve_the_throughput_is_replaced() {
     for writers in LOADS {
         catches_in(2, Fault::SlowLeaderStays, Property::Timeliness, |seed| {
@@ -50,7 +49,6 @@ fn a_leader_that_would_halve_the_throughput_is_replaced() {
 }
 
 #[test]
-#[ignore = "the fault is not fixed yet"]
 fn a_cluster_whose_machines_are_all_slow_settles_on_a_leader() -> Verdict {
     let hindrances: [fn(&mut World, _); 4] = [
         |world, host| world.set_sync_time(host, Duration::from_millis(80)),
@@ -61,10 +59,10 @@ fn a_cluster_whose_machines_are_all_slow_settles_on_a_leader() -> Verdict {
     for (engine, index) in ENGINES.into_iter().flat_map(|engine| (0..4).map(move |index| (engine, index))) {
         let mut world = loaded(engine, None, 6, &Task::Bulk(1, 4000))?;
         world.hosts().into_iter().for_each(|host| hindrances[index](&mut world, host));
-        world.run_for(seconds(100))?;
+        world.run_for(seconds(200))?;
         let changes = world.counters().get("leader changes");
         assert!(writes_in(&mut world, seconds(50))? > 0);
-        assert_eq!(world.counters().get("leader changes"), changes, "{engine:?}, hindrance {index}");
+        assert_eq!(world.counters().get("leader changes"), changes, "{engine:?}, hindrance {index}\n{}", world.counters());
     }
     Ok(())
 }
