@@ -9,6 +9,7 @@ mod membership;
 mod planted;
 mod progress;
 mod regressions;
+mod schedules;
 mod script;
 mod seeds;
 mod shrinking;
