@@ -25,6 +25,7 @@ const IDLE_TIMEOUTS: u32 = 10;
 const IDLE_LOG_BYTES: u64 = 8 << 20;
 
 pub(crate) struct Holdings {
+    me: PublicKey,
     pub cluster: ClusterId,
     pub journal: Journal,
     pub chains: Chains,
@@ -65,6 +66,7 @@ impl Holdings {
         let sponsor =
             enrollment.sponsor.map(|lineage| Ancestry::open(&cx.network, lineage, &mut *store)).transpose()?;
         let mut holdings = Self {
+            me: cx.me,
             cluster: ancestry.newest().cluster,
             journal,
             chains: Chains::default(),
@@ -113,11 +115,13 @@ impl Holdings {
         self.sponsor.as_ref().map(|sponsor| newest_of(&self.chains, sponsor))
     }
 
-    /// The members of our cluster's previous epoch, while this replica has not executed the round that ended it.
-    /// A quorum of them certified that round, so they hold the state even if few members of the new epoch do.
+    /// The members of our cluster's previous epoch, while this replica is in the newest one and has yet to take it up.
+    /// A quorum of them certified the change, so they hold the state even if few members of the new epoch do. They are
+    /// trusted for no longer, because the old epoch's `f` holds only until the new one has taken over.
     pub fn predecessors(&self) -> Option<&Membership> {
-        let is_behind = self.executed() < Some(self.ancestry.since()) && !planted!(NoSnapshotFromLeavers);
-        self.ancestry.previous().filter(|_| is_behind)
+        let newest = self.newest();
+        let is_behind = self.executed() < Some(self.ancestry.since()) && self.journal.voting_epoch() < newest.epoch;
+        self.ancestry.previous().filter(|_| is_behind && newest.contains(self.me) && !planted!(NoSnapshotFromLeavers))
     }
 
     /// The version of the next round to execute.
@@ -231,17 +235,11 @@ impl Holdings {
         self.journal.cut(floor)
     }
 
-    /// Stops using the state, and leaves it on disk until a snapshot replaces it.
-    pub fn close_state(&mut self) -> Result<(), StorageError> {
+    /// Gives up the state, which a snapshot is to overwrite. The promises in the log stay.
+    pub fn abandon_state(&mut self) -> Result<(), StorageError> {
         // The next snapshot is chosen by the log's floor, which therefore must not rise behind its back.
         self.cutting.map_or(Ok(()), |floor| self.cut_now(floor))?;
         (self.ledger, self.chains, self.recent) = Default::default();
-        Ok(())
-    }
-
-    /// Gives up the state, which a snapshot is about to overwrite. The promises in the log stay.
-    pub fn abandon_state(&mut self) -> Result<(), StorageError> {
-        self.close_state()?;
         self.store.apply(WriteSet::from([(Bytes::from_static(keys::HEAD), None)]))
     }
 

@@ -10,7 +10,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::codec::{decode, encode};
 use crate::promise::{Promise, Votes};
 use crate::storage::{Log, Position, StorageError};
-use crate::{Batch, Certified, ChangeRequest, ClusterId, Config, Digest, Round, Seal, Version};
+use crate::{Batch, Certified, ChangeRequest, ClusterId, Config, Digest, Epoch, Round, Seal, Version};
+
+/// The log is cut only behind rounds, so it must not grow without them.
+const MAX_FILLERS: usize = 16;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 enum Record {
@@ -52,12 +55,14 @@ pub(crate) struct Journal {
     /// Whether a message that is about to leave depends on an unsynced record.
     owed: bool,
     required: Version,
+    /// How many records were written since the last certified batch only to have something to sync.
+    fillers: usize,
 }
 
 impl Journal {
     pub fn new(log: Box<dyn Log>, floor: Round) -> Self {
-        let (certified, unsealed, votes, requests, required) = Default::default();
-        Self { log, floor, certified, unsealed, votes, requests, required, end: None, unsynced: false, owed: false }
+        let (certified, unsealed, votes, requests, required, end, unsynced, owed, fillers) = Default::default();
+        Self { log, floor, certified, unsealed, votes, requests, required, end, unsynced, owed, fillers }
     }
 
     /// Reads the next record of a log that was just opened.
@@ -141,6 +146,7 @@ impl Journal {
             self.append_batch(certified.seal.header.digest(), &certified.batch)?;
             let position = self.append(&Record::Seal(certified.seal.clone()))?;
             self.index(&certified.seal, position);
+            self.fillers = 0;
         }
         Ok(())
     }
@@ -164,7 +170,8 @@ impl Journal {
 
     /// Makes the next messages wait for a real sync, as those behind a vote do.
     pub fn require_sync(&mut self) -> Result<(), StorageError> {
-        if !self.unsynced {
+        if !self.unsynced && self.fillers < MAX_FILLERS {
+            self.fillers += 1;
             self.append(&Record::Votes(Box::new(self.votes.clone())))?;
         }
         self.owed = true;
@@ -206,6 +213,11 @@ impl Journal {
         } else {
             Ok(())
         }
+    }
+
+    /// The last epoch that this replica entered as a voter.
+    pub fn voting_epoch(&self) -> Epoch {
+        self.votes.epoch
     }
 
     pub fn floor(&self) -> Round {

@@ -15,7 +15,7 @@ pub const MAX_ADDRESS_BYTES: usize = 262;
 /// The largest payload of one bundle.
 pub const MAX_BUNDLE_BYTES: usize = 2 << 20;
 /// The largest notice that a member takes to be ordered.
-pub const MAX_NOTICE_BYTES: usize = 128 << 10;
+pub const MAX_NOTICE_BYTES: usize = 17 << 10;
 /// The most operations in one bundle.
 pub const MAX_BUNDLE_OPERATIONS: usize = 4096;
 /// The largest sum of bundle sizes in one batch.

@@ -70,6 +70,8 @@ pub struct Expiry {
     stopwatch: Stopwatch,
     /// This replica's reading of the lease clock.
     reading: Duration,
+    /// The lease clock at the last tick.
+    agreed: Duration,
     /// How far the lease clock has pulled `reading` forward since the timers last followed.
     gained: Duration,
     /// Whether a notice was sent since the first lease in the queue became due.
@@ -126,8 +128,11 @@ impl Expiry {
     pub fn tick(&mut self, now: Time, stalled: bool, clock: Option<u64>) -> Option<Notice> {
         let lap = self.stopwatch.tick(now, stalled);
         let agreed = Duration::from_millis(clock.unwrap_or_default());
-        self.gained += agreed.saturating_sub(self.reading + lap.counted);
-        self.reading = (self.reading + lap.counted).clamp(agreed, agreed + MAX_LEAD);
+        // The lap may have begun before a renewal that the same round executed. So it counts only as far as the lease
+        // clock of the last tick allowed.
+        let own = (self.reading + lap.counted).min(std::mem::replace(&mut self.agreed, agreed) + MAX_LEAD);
+        self.gained += agreed.saturating_sub(own);
+        self.reading = own.clamp(agreed, agreed + MAX_LEAD);
         if lap.interrupted && stalls_renew_leases() {
             self.start_over();
         }

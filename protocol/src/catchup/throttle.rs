@@ -11,7 +11,7 @@ use crate::{Peer, PublicKey, Round, Time};
 const QUESTIONS_PER_KEY: usize = 8;
 /// After serving for some time, a replica with rounds to run does only that for this many times as long.
 const REST: u32 = 2;
-/// More keys than this get nothing until the interval ends.
+/// More unknown keys than this get nothing until the interval ends.
 const MAX_KEYS: usize = 4096;
 
 /// A question whose answer takes milliseconds to read.
@@ -79,11 +79,11 @@ pub(crate) struct RateLimit {
 }
 
 impl RateLimit {
-    pub fn allows(&mut self, cx: &Context, key: PublicKey, limit: usize) -> bool {
+    pub fn allows(&mut self, cx: &Context, key: PublicKey, is_known: bool, limit: usize) -> bool {
         if self.interval.allows(cx.now, cx.config.leader_timeout) {
             self.used.clear();
         }
-        if self.used.len() >= MAX_KEYS && !self.used.contains_key(&key) {
+        if !is_known && self.used.len() >= MAX_KEYS && !self.used.contains_key(&key) {
             return false;
         }
         let used = self.used.entry(key).or_default();

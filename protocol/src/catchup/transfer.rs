@@ -102,8 +102,9 @@ impl Attempt {
             holdings.executed().is_none_or(|own| gossip.vouched(cx, members, |beacon| Some(beacon.floor)) > Some(own))
         };
         let sponsors = holdings.sponsors().filter(|_| holdings.own_chain().is_none());
-        let sources =
-            holdings.predecessors().into_iter().chain([holdings.newest()]).chain(sponsors).filter(out_of_reach);
+        let has_taken_over = gossip.executed(cx, holdings.newest()) >= Some(holdings.ancestry.since());
+        let predecessors = holdings.predecessors().filter(|_| !has_taken_over);
+        let sources = predecessors.into_iter().chain([holdings.newest()]).chain(sponsors).filter(out_of_reach);
         let (round, members) = sources
             .filter_map(|members| Some((gossip.executed(cx, members)?, members)))
             // Below the log's floor we could meet a round that we voted in, and whose batches we have let go.

@@ -132,7 +132,7 @@ impl Voter {
     /// Returns the time since its first vote in it.
     pub fn on_sealed(&mut self, now: Time, seal: &Seal) -> Option<Duration> {
         self.last_commit = Some(seal.commit.ballot.slot);
-        self.patience.on_decision();
+        self.patience.on_decision(now);
         std::mem::take(&mut self.progress).first_vote.map(|first| now.since(first))
     }
 

@@ -62,6 +62,7 @@ pub(super) struct Verdict {
 pub(super) struct Patience {
     /// Views that ended without a decision, less the decisions since.
     failures: u64,
+    timeout: Duration,
     round: Watch<Round>,
     bundle: Watch<Ticket>,
     notice: Watch<Ticket>,
@@ -74,13 +75,18 @@ impl Patience {
         *self = Self { failures: self.failures + u64::from(failed), ..Self::default() };
     }
 
-    pub fn on_decision(&mut self) {
-        self.failures /= 2;
+    /// A timeout that has grown shrinks only after a round that a shorter one would have allowed with ease.
+    pub fn on_decision(&mut self, now: Time) {
+        let took = self.round.0.map_or(Duration::ZERO, |waiting| now.since(waiting.since));
+        if 4 * took <= self.timeout {
+            self.failures /= 2;
+        }
     }
 
     pub fn judge(&mut self, config: &Config, now: Time, faults: usize, demands: &Demands) -> Verdict {
         // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
         let timeout = config.leader_timeout * (1 << (self.failures / (faults as u64 + 1)).min(MAX_DOUBLINGS));
+        self.timeout = timeout;
         let Demands { round, due, watched: [bundle, notice], requests_since } = *demands;
         let (stalled, _) = self.round.waited(now, round, due.then_some(round));
         let left_out = [

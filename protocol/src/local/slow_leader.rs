@@ -1,7 +1,7 @@
 //! Replaces a leader that is slow, but never slow enough for a timeout. Prime does the same with measured round trips.
 //!
-//! A follower charges its leader for all the time in which a round is due. Each decided round pays back a little less
-//! than twice what a correct leader needs, as [`Probes`] measure it. A round pays nothing if it had room for a bundle
+//! A follower charges its leader for all the time in which a round is due. Each decided round pays back less than
+//! twice what a correct leader needs, as [`Probes`] measure it. A round pays nothing if it had room for a bundle
 //! that this follower gave the leader a round before, or if it is mostly bundles that have no effect. When the debt
 //! reaches three leader timeouts, the follower votes for the next view.
 //!
@@ -27,6 +27,8 @@ const PER_BYTE: Duration = Duration::from_nanos(10);
 const GROWTH: (f64, i32) = (1.5, 20);
 /// After this many leader timeouts of due rounds, an allowance that is not needed any more shrinks again.
 const REVIEW_AFTER: u32 = 60;
+/// A round whose start a follower did not see is taken to have used this share of the time that it had to spare.
+const UNSEEN_SHARE: f64 = 0.9;
 const MAX_FORWARDED: usize = 1024;
 /// A correct leader's batch has a few bundles that turn out to have no effect.
 const WASTE_BYTES: usize = 256 << 10;
@@ -34,7 +36,7 @@ const WASTE_BYTES: usize = 256 << 10;
 /// How many steps a round may take. A correct leader needs four under HotStuff, and a little over two under BFT-SMaRt.
 fn steps(engine: Engine) -> u32 {
     match engine {
-        Engine::HotStuff => 7,
+        Engine::HotStuff => 6,
         Engine::BftSmart => 4,
     }
 }
@@ -43,8 +45,8 @@ fn steps(engine: Engine) -> u32 {
 struct Forwarded {
     ticket: Ticket,
     at: Time,
-    /// The first round whose batch was made after the leader had it.
-    expected_in: Round,
+    /// The first round whose batch was made after the leader had it, if the leader surely had room for it.
+    expected_in: Option<Round>,
 }
 
 /// What a batch did for clients.
@@ -95,6 +97,8 @@ struct Term {
     due_at: Option<Time>,
     /// For how long the open round has been due.
     charged: Duration,
+    /// Whether it was due before its proposal came. Otherwise the time that the leader took to propose is unknown.
+    saw_start: bool,
     debt: Duration,
     is_slow: bool,
     /// What was charged and what was allowed since the last review.
@@ -137,10 +141,10 @@ impl SlowLeaderDetector {
 
     /// Notes that `bundle`, which `pool` now holds, is on its way to the leader.
     pub fn on_forwarded(&mut self, now: Time, votes: &Votes, pool: &Pool, bundle: &Bundle) {
-        // Past this size a correct leader may have no room for it.
-        let fits = pool.bytes() <= MEMBER_BYTES && self.term.forwarded.len() < MAX_FORWARDED;
-        if fits && !bundle.is_notice() && !planted!(WatchesOldestBundleOnly) {
-            let expected_in = votes.round + 1 + u64::from(votes.voted.is_some());
+        if self.term.forwarded.len() < MAX_FORWARDED && !bundle.is_notice() && !planted!(WatchesOldestBundleOnly) {
+            // Past this size a correct leader may have no room for it.
+            let expected_in =
+                (pool.bytes() <= MEMBER_BYTES).then(|| votes.round + 1 + u64::from(votes.voted.is_some()));
             self.term.forwarded.push_back(Forwarded { ticket: bundle.ticket(), at: now, expected_in });
         }
     }
@@ -154,6 +158,7 @@ impl SlowLeaderDetector {
         self.forget_forwarded(cx, pool);
         let term = &mut self.term;
         let is_due = needed || votes.voted.is_some() || !term.forwarded.is_empty();
+        term.saw_start |= is_due && votes.voted.is_none();
         if let Some(last) = std::mem::replace(&mut term.due_at, is_due.then_some(cx.now)) {
             // A longer gap is this replica's own stall, and a longer round is for the leader timeout to judge.
             term.charged = (term.charged + cx.now.since(last).min(cx.config.retry())).min(cx.config.leader_timeout);
@@ -187,7 +192,7 @@ impl SlowLeaderDetector {
         pace: Duration,
     ) {
         self.forget_forwarded(cx, pool);
-        let charged = std::mem::take(&mut self.term.charged);
+        let (charged, saw_start) = (std::mem::take(&mut self.term.charged), std::mem::take(&mut self.term.saw_start));
         if self.probing.take().is_some_and(|phases| phases > 0) {
             self.probes.send(cx, members);
         }
@@ -198,10 +203,13 @@ impl SlowLeaderDetector {
         let Some(step) = self.probes.step() else {
             return;
         };
-        let has_skipped = !value.is_full && self.term.forwarded.front().is_some_and(|it| it.expected_in <= round);
+        let expected_in = self.term.forwarded.front().and_then(|oldest| oldest.expected_in);
+        let has_skipped = !value.is_full && expected_in.is_some_and(|expected| expected <= round);
         let copies = u32::try_from(value.useful_bytes * (members.members.len() - 1)).unwrap_or(u32::MAX);
         let allowance = (step * steps(members.engine) + PER_BYTE * copies).mul_f64(GROWTH.0.powi(self.growths)) + pace;
-        self.settle(&cx.config, charged, if has_skipped || value.is_wasted { Duration::ZERO } else { allowance });
+        let allowed = if has_skipped || value.is_wasted { Duration::ZERO } else { allowance };
+        let unearned = if saw_start { Duration::ZERO } else { allowed.saturating_sub(charged).mul_f64(UNSEEN_SHARE) };
+        self.settle(&cx.config, charged, allowed - unearned);
     }
 
     fn settle(&mut self, config: &Config, charged: Duration, allowed: Duration) {

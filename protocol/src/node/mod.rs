@@ -34,6 +34,8 @@ const ROUNDS_PER_FLUSH: usize = 64;
 const COMPLAINTS_PER_KEY: usize = 4;
 /// How many probes of one key are answered in a leader timeout. A correct member probes four rounds of four steps.
 const PROBES_PER_KEY: usize = 20;
+/// How many pages of epoch changes one replica gets in a leader timeout.
+const PAGES_PER_KEY: usize = 32;
 
 /// What a node is made of.
 pub struct Parts {
@@ -73,6 +75,7 @@ pub struct Node {
     diverged: Option<Round>,
     complaints: RateLimit,
     probes: RateLimit,
+    lineages: RateLimit,
     upkeep: Throttle,
     deadline: Time,
 }
@@ -98,6 +101,7 @@ impl Node {
             diverged: None,
             complaints: RateLimit::default(),
             probes: RateLimit::default(),
+            lineages: RateLimit::default(),
             upkeep: Throttle::default(),
             deadline: now,
         };
@@ -173,9 +177,10 @@ impl Node {
     }
 
     fn route_message(&mut self, from: PublicKey, message: Message) -> Result<(), Failure> {
-        let Self { cx, holdings, cluster, presence, donor, complaints, probes, .. } = self;
+        let Self { cx, holdings, cluster, presence, donor, complaints, probes, lineages, .. } = self;
         let known = holdings.is_replica(from);
-        let mut may_complain = || complaints.allows(cx, from, COMPLAINTS_PER_KEY + holdings.chains.iter().count());
+        let mut may_complain =
+            || complaints.allows(cx, from, known, COMPLAINTS_PER_KEY + holdings.chains.iter().count());
         match message {
             // These prove themselves, and their senders may have joined in an epoch that we have not seen.
             Message::Beacon(beacon) | Message::Answer(Answer::Beacon(beacon)) => {
@@ -186,6 +191,9 @@ impl Node {
             Message::RemoteComplaint(accusation) => {
                 cluster.on_accusation(cx, holdings, &presence.gossip, Some(from), accusation)?;
             }
+            // Strangers share one allowance. The host shares the time among clients.
+            Message::Ask(Ask::Changes(_))
+                if !lineages.allows(cx, if known { from } else { PublicKey::default() }, true, PAGES_PER_KEY) => {}
             Message::Ask(ask) => self.answer(Peer::Replica(from), ask)?,
             Message::Follow(credential) => {
                 donor.admit(cx, holdings, from, *credential)?;
@@ -220,7 +228,8 @@ impl Node {
             }
             Message::Collected(epoch) => presence.petition.on_collected(from, epoch),
             Message::Probe(nonce) => {
-                if holdings.newest().contains(from) && probes.allows(cx, from, PROBES_PER_KEY) {
+                let is_expected = holdings.newest().contains(from) && holdings.version() >= Version::V2;
+                if is_expected && probes.allows(cx, from, true, PROBES_PER_KEY) {
                     holdings.journal.require_sync()?;
                     cx.send([from], Message::ProbeAnswer(nonce));
                 }
@@ -371,7 +380,8 @@ impl Node {
             self.cx.report(Event::Diverged(round));
             self.presence.gossip.forget_comparisons();
             self.donor.drop_snapshots();
-            self.holdings.close_state()?;
+            self.holdings.abandon_state()?;
+            self.holdings.store.sync()?;
         }
         Ok(())
     }

@@ -161,7 +161,7 @@ mod tests {
     /// Begins two writes, and takes the steps at their times in seconds.
     fn after(steps: impl IntoIterator<Item = (u64, Step)>) -> Result<History, Property> {
         let mut history = History::new(0);
-        (0..2).for_each(|_| drop(history.begin_write(Duration::ZERO)));
+        assert_eq!([(); 2].map(|()| history.begin_write(Duration::ZERO)), [0, 1]);
         for (at, step) in steps {
             history.observe(Duration::from_secs(at), &mut Counters::default(), step).map_err(|it| it.property)?;
         }

@@ -2,7 +2,7 @@
 
 use hamava_kv::{Command, Lease};
 use hamava_protocol::simulation::Fault;
-use hamava_sim::{Attack, ClientId, Plan, Property, Task, Violation, World};
+use hamava_sim::{Attack, ClientId, Kind, Plan, Property, Task, Violation, World};
 
 use crate::progress::attacked;
 use crate::script::*;
@@ -20,6 +20,7 @@ fn grant(world: &mut World, cluster: &str, ttl: i64) -> Result<ClientId, Violati
 fn a_leader_that_stalls_the_rounds_again_and_again_keeps_no_lease_alive() {
     catches_in(2, Fault::StallsRenewLeases, Property::Leases, |seed| {
         let mut world = attacked(Plan { seed, ..two_clusters(engine_of(seed)) }, Attack::DelayExports)?;
+        world.drop_if(|packet| packet.kind == Kind::Subscription);
         let writer = world.client("us");
         world.assign(writer, (0..500).flat_map(|_| [Task::Write, Task::Pause(seconds(1) / 5)]));
         grant(&mut world, "us", 5)?;

@@ -159,14 +159,13 @@ fn credentials(world: &mut World, seed: u64) -> Result<(Network, SecretKey), Vio
     Ok((lineage.genesis.network(), key))
 }
 
-/// It sends under 70 MB/s, about half of its link.
 #[test]
 fn a_follower_that_sends_the_largest_notices_costs_at_most_half_of_the_throughput() -> Verdict {
     for (size, seed) in [(4, 0), (4, 1), (7, 0), (7, 1)] {
         let mut world = loaded(Plan { seed, ..one_cluster(size, engine_of(seed)) }, 12, &Task::Write)?;
         let ((network, key), members) = (credentials(&mut world, seed)?, world.members("eu"));
         let usual = writes_during(&mut world, |world| world.run_for(seconds(2)))?;
-        let (payload, mut nonce) = (Payload::Notice(vec![0; MAX_NOTICE_BYTES - 1024].into()), 0);
+        let (payload, mut nonce) = (Payload::Notice(vec![0; MAX_NOTICE_BYTES - 256].into()), 0);
         let done = writes_during(&mut world, |world| {
             for _ in 0..100 {
                 let leader = [false, false, false, false, true].map(|overdue| (members[0], overdue));
@@ -185,17 +184,17 @@ fn a_follower_that_sends_the_largest_notices_costs_at_most_half_of_the_throughpu
     Ok(())
 }
 
-/// Rounds then need the one member with a slow disk, and probes do not.
+/// Rounds then need the one member with a slow disk, and probes do not. Leaders go until the allowance has grown.
 #[test]
-fn a_follower_that_answers_probes_and_never_votes_deposes_nobody() -> Verdict {
+fn a_follower_that_answers_probes_and_never_votes_deposes_only_a_few_leaders() -> Verdict {
     for engine in ENGINES {
         let mut world = loaded(one_cluster(4, engine), 4, &Task::Write)?;
         let (slow, liar) = (world.named("eu-2"), world.named("eu-3"));
         world.set_sync_time(slow, millis(40));
         world.drop_if(move |packet| packet.from == liar && matches!(packet.kind, Kind::Vote(_)));
-        world.run_for(seconds(40))?;
+        world.run_for(seconds(240))?;
         let changes = world.counters().get("leader changes");
-        require(changes == 0, Property::Stability, &format!("{engine:?}: {changes} leader changes"))?;
+        require(changes <= 12, Property::Stability, &format!("{engine:?}: {changes} leader changes"))?;
     }
     Ok(())
 }

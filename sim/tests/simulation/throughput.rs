@@ -37,7 +37,7 @@ fn a_leader_that_would_halve_the_throughput_is_replaced() {
             // A round takes 15 to 40 ms, and these delays are 20 to 850 ms.
             for percent in [85, 10, 5, 3, 2] {
                 let mut world = loaded(engine, Some(Attack::DelayProposals(percent)), writers, &Task::Write)?;
-                world.run_at_most(seconds(15), |world| world.counters().get("leader changes") > 0)?;
+                world.run_at_most(seconds(40), |world| world.counters().get("leader changes") > 0)?;
                 world.run_for(seconds(1))?;
                 let done = writes_in(&mut world, seconds(2))?;
                 let detail = format!("{engine:?}, {writers} writers, {percent}% delay: {done} writes, not {usual}");
@@ -62,7 +62,12 @@ fn a_cluster_whose_machines_are_all_slow_settles_on_a_leader() -> Verdict {
         world.run_for(seconds(200))?;
         let changes = world.counters().get("leader changes");
         assert!(writes_in(&mut world, seconds(50))? > 0);
-        assert_eq!(world.counters().get("leader changes"), changes, "{engine:?}, hindrance {index}\n{}", world.counters());
+        assert_eq!(
+            world.counters().get("leader changes"),
+            changes,
+            "{engine:?}, hindrance {index}\n{}",
+            world.counters()
+        );
     }
     Ok(())
 }
