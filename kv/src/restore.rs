@@ -17,12 +17,12 @@ use crate::{Revision, Usage};
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RestoreError {
-    /// The network began at a version before the backup's.
-    #[error("the backup needs a network that was founded at version {backup}, and this one was at version {network}")]
+    /// The network has not been switched to the backup's version.
+    #[error("the backup is of version {backup}, and the network runs version {network}; run `hamava upgrade` first")]
     NetworkTooOld {
         /// The version that wrote the backup's state.
         backup: Version,
-        /// The version at which the network was founded.
+        /// The version that the network runs.
         network: Version,
     },
     /// The time is before the backup's revision, which an earlier restore took from a clock.
@@ -37,7 +37,7 @@ pub enum RestoreError {
 type RawEntry = (Bytes, Bytes);
 
 /// The entry with which the restored store begins: the counters of `backup`, moved on for the network that has the id
-/// `network` and was founded at `version`. This reads only the backup's first entry.
+/// `network` and runs `version`. This reads only the backup's first entry.
 pub fn restart(
     backup: &dyn State,
     network: Digest,

@@ -14,7 +14,7 @@ use tokio::io::AsyncRead;
 use super::inventory::state_of;
 use super::{Entries, Error, Reader, Summary};
 use crate::Consistency;
-use crate::admin::{Admin, Progress, until_done};
+use crate::admin::{Admin, Progress, Versions, until_done};
 
 /// The size at which a bundle of entries is cut. A larger entry travels alone.
 const BUNDLE_BYTES: usize = 512 << 10;
@@ -33,7 +33,7 @@ pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) 
     {
         first = entries;
     }
-    let (network, version) = (admin.client().network(), admin.lineage().0.genesis.version());
+    let (network, version) = (admin.client().network(), Versions::gather(admin.client()).await?.in_force);
     let counters = restart(&state_of(first.first())?, network, version, SystemTime::now()).map_err(refusal)?;
     let first = [counters].into_iter().chain(carried_over(first)?).collect();
 
