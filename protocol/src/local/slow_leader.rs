@@ -33,11 +33,12 @@ const MAX_FORWARDED: usize = 1024;
 /// A correct leader's batch has a few bundles that turn out to have no effect.
 const WASTE_BYTES: usize = 256 << 10;
 
-/// How many steps a round may take. A correct leader needs four under HotStuff, and a little over two under BFT-SMaRt.
-fn steps(engine: Engine) -> u32 {
+/// How many steps a round may take. A correct leader needs 3.5 under HotStuff. It needs 1.5 under BFT-SMaRt, whose
+/// votes travel only one way.
+fn steps(engine: Engine) -> f64 {
     match engine {
-        Engine::HotStuff => 6,
-        Engine::BftSmart => 4,
+        Engine::HotStuff => 6.0,
+        Engine::BftSmart => 2.8,
     }
 }
 
@@ -206,7 +207,8 @@ impl SlowLeaderDetector {
         let expected_in = self.term.forwarded.front().and_then(|oldest| oldest.expected_in);
         let has_skipped = !value.is_full && expected_in.is_some_and(|expected| expected <= round);
         let copies = u32::try_from(value.useful_bytes * (members.members.len() - 1)).unwrap_or(u32::MAX);
-        let allowance = (step * steps(members.engine) + PER_BYTE * copies).mul_f64(GROWTH.0.powi(self.growths)) + pace;
+        let allowance =
+            (step.mul_f64(steps(members.engine)) + PER_BYTE * copies).mul_f64(GROWTH.0.powi(self.growths)) + pace;
         let allowed = if has_skipped || value.is_wasted { Duration::ZERO } else { allowance };
         let unearned = if saw_start { Duration::ZERO } else { allowed.saturating_sub(charged).mul_f64(UNSEEN_SHARE) };
         self.settle(&cx.config, charged, allowed - unearned);
