@@ -31,6 +31,7 @@ fn rebuild(machines: &mut Machines, file: &str, clusters: &[(&str, usize)]) {
     machines.running().iter().for_each(|name| machines.kill(name));
     let plans: Vec<String> = clusters.iter().map(|(name, size)| machines.start_cluster(name, *size, &[])).collect();
     Ran::of(machines.command(&["restore", file, "--key-file", "authority.key"]).args(plans), b"").ok();
+    assert_eq!(machines.run_at(clusters[0].0, &["upgrade", "-o", "json"]).json()["version"], 2);
 }
 
 fn kill_cluster(machines: &mut Machines, cluster: &str) {

@@ -32,11 +32,14 @@ fn roll(machines: &mut Machines, load: &Load, name: &str, binary: Option<&Path>)
     load.advance(3);
 }
 
-/// Executes what the versions store differently: a rejection, and a lease that expires.
-fn reject_and_expire(machines: &Machines) {
+/// Executes what the versions store differently: a rejection, a compaction, and a lease that expires.
+fn execute_what_differs(machines: &Machines) {
     let client = machines.client("eu");
     let rejected = block_on(Admin::new(client.clone()).unwrap().submit(hamava_protocol::Admin::FinishRestore));
     assert_eq!(rejected, Err(Error::Rejected("no restore is under way".into())));
+    let revisions = ["first", "second", "third"].map(|value| block_on(client.put("changed", value)).unwrap());
+    assert!(block_on(client.delete("changed")).unwrap());
+    block_on(client.execute(Command::Compact(revisions[2]))).unwrap();
     let granted = block_on(client.execute(Command::Grant(Lease { id: 0, ttl: 3 }))).unwrap();
     let Effect::Lease(Lease { id, .. }) = granted.effect else { panic!("{granted:?}") };
     // On a busy machine the lease may have ended already.
@@ -80,14 +83,14 @@ fn three_regions_roll_from_the_first_release_under_load_and_switch() {
     // Each cluster runs both releases at once, two replicas of each.
     let (early, late): (Vec<&String>, Vec<&String>) = names.iter().partition(|name| name.ends_with(['0', '1']));
     early.iter().for_each(|name| roll(&mut machines, &load, name, None));
-    reject_and_expire(&machines);
+    execute_what_differs(&machines);
     late.iter().for_each(|name| roll(&mut machines, &load, name, None));
 
     // A switch that a member blocks takes nobody's way back.
     roll(&mut machines, &load, "eu-1", Some(&old));
     machines.run_at("us", &["upgrade", "--to", "2"]).fails_with(&["needs a newer release on eu-1\n"]);
     assert!(machines.run_at("us", &["upgrade"]).ok().starts_with("Version 1 is in force. The network cannot"));
-    reject_and_expire(&machines);
+    execute_what_differs(&machines);
     machines.stop("eu-1");
     machines.run_at("us", &["upgrade", "--to", "2", "--wait", "1s"]).fails_with(&["no answer came from eu-1\n"]);
     machines.restart("eu-1");
@@ -100,7 +103,7 @@ fn three_regions_roll_from_the_first_release_under_load_and_switch() {
         assert_eq!(format_of(&machines, name), 2, "{name}");
     }
     load.advance(10);
-    reject_and_expire(&machines);
+    execute_what_differs(&machines);
 
     machines.stop("asia-2");
     machines.use_binary(Some(&old));
