@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use hamava_net::Identity;
-use hamava_protocol::wire::{Answer, Ask};
-use hamava_protocol::{ClusterId, Digest, Invalid, Lineage, Membership, Network, PublicKey, Seal};
+use hamava_protocol::wire::{SyncRequest, SyncResponse};
+use hamava_protocol::{ClusterId, CommitProof, Digest, Invalid, Membership, MembershipProof, NetworkId, PublicKey};
 use tokio::time::{Instant, timeout_at};
 
 use crate::Error;
@@ -18,21 +18,21 @@ const GRACE: Duration = Duration::from_millis(500);
 /// A lineage that has been checked, with the membership that it ends in.
 #[derive(Clone, Debug)]
 pub(crate) struct Ancestry {
-    network: Network,
-    lineage: Lineage,
+    network: NetworkId,
+    lineage: MembershipProof,
     newest: Membership,
 }
 
 impl Ancestry {
-    pub fn verify(lineage: Lineage, authority: PublicKey) -> Result<Self, Invalid> {
+    pub fn verify(lineage: MembershipProof, authority: PublicKey) -> Result<Self, Invalid> {
         Ok(Self { newest: lineage.verify(authority)?, network: lineage.genesis.network(), lineage })
     }
 
-    pub fn network(&self) -> Network {
+    pub fn network(&self) -> NetworkId {
         self.network
     }
 
-    pub fn lineage(&self) -> &Lineage {
+    pub fn lineage(&self) -> &MembershipProof {
         &self.lineage
     }
 
@@ -45,7 +45,7 @@ impl Ancestry {
     }
 
     /// Follows the seals that are new, and returns whether there were any. Those before a false one are kept.
-    pub fn extend(&mut self, seals: impl IntoIterator<Item = Seal>) -> Result<bool, Invalid> {
+    pub fn extend(&mut self, seals: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
         let before = self.newest.epoch;
         for seal in seals.into_iter().filter(|seal| seal.commit.ballot.slot.epoch >= before) {
             self.newest = self.newest.follow(&self.network, &seal)?;
@@ -128,7 +128,7 @@ fn summarize(failures: &[Error]) -> Error {
 
 async fn sight(identity: &Identity, address: &str, wanted: Wanted) -> Result<Sighting, Error> {
     let mut probe = Probe::open(identity, address, None).await?;
-    let Answer::Charter(lineage) = probe.ask(Ask::Charter).await? else {
+    let SyncResponse::Charter(lineage) = probe.ask(SyncRequest::Charter).await? else {
         return Err(probe.fault("it did not name its network"));
     };
     let theirs = lineage.genesis.network();
@@ -144,7 +144,7 @@ async fn sight(identity: &Identity, address: &str, wanted: Wanted) -> Result<Sig
         return mismatch(format!("belongs to another cluster, named {}", ancestry.newest.name));
     }
     loop {
-        let Answer::Changes(seals) = probe.ask(Ask::Changes(ancestry.newest.epoch)).await? else {
+        let SyncResponse::Changes(seals) = probe.ask(SyncRequest::Changes(ancestry.newest.epoch)).await? else {
             return Err(probe.fault("it did not list its cluster's changes"));
         };
         if !ancestry.extend(seals).map_err(|cause| probe.fault(cause))? {

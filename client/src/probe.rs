@@ -5,7 +5,7 @@ use std::time::Duration;
 use hamava_net::{Connection, Identity, Kind};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
-use hamava_protocol::wire::{Answer, Ask, Reply, Request};
+use hamava_protocol::wire::{Reply, Request, SyncRequest, SyncResponse};
 use hamava_protocol::{PublicKey, Version};
 use tokio::time::timeout;
 
@@ -40,7 +40,7 @@ impl Probe {
     }
 
     /// The replica's answer to `question`.
-    pub async fn ask(&mut self, question: Ask) -> Result<Answer, Error> {
+    pub async fn ask(&mut self, question: SyncRequest) -> Result<SyncResponse, Error> {
         match self.call(&[Request::Ask(question)]).await? {
             Reply::Answer(answer) => Ok(answer),
             _ => Err(self.fault("it answered another question")),

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use hamava_net::files::{self, FileError};
-use hamava_protocol::Lineage;
+use hamava_protocol::MembershipProof;
 use hamava_protocol::codec::{decode, encode};
 
 use crate::Error;
@@ -32,7 +32,7 @@ pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<Ancestry>, Erro
     }
 }
 
-pub(crate) async fn save(path: &Path, lineage: &Lineage) -> Result<(), FileError> {
+pub(crate) async fn save(path: &Path, lineage: &MembershipProof) -> Result<(), FileError> {
     let (file, bytes) = (path.to_owned(), [HEADER, &encode(lineage)].concat());
     let written = tokio::task::spawn_blocking(move || files::replace(&file, &bytes)).await;
     written.unwrap_or_else(|cause| Err(FileError { path: path.into(), cause: cause.into() }))

@@ -10,7 +10,7 @@ use hamava_kv::{
     Answer, Applied, Changes, Command, Cursor, Effect, Entry, KeyRange, KvError, Lease, Put, Query, Range, Revision,
 };
 use hamava_net::keys;
-use hamava_protocol::Service;
+use hamava_protocol::RestoreState;
 
 use crate::harness::{Load, Machines, PATIENCE, Ran, block_on, eventually, wait_until};
 
@@ -123,7 +123,7 @@ fn a_damaged_backup_is_named_and_never_served_and_the_first_version_restores() {
     std::fs::write(machines.file("good.backup"), FIXTURE).unwrap();
     machines.run_at("eu", &["backup", "good.backup", "--verify"]).fails_with(&["signed by", &signer]);
     machines.run_at("eu", &["restore", "good.backup"]).fails_with(&["signed by", &signer, "--signed-by"]);
-    assert_eq!(service(), Service::Pristine);
+    assert_eq!(service(), RestoreState::Pristine);
 
     // A stream's damage shows only after its entries are loaded. They stay out of reach, even over a restart.
     let reader = machines.run(&["keygen", "reader.key"]).ok();
@@ -133,7 +133,7 @@ fn a_damaged_backup_is_named_and_never_served_and_the_first_version_restores() {
     Ran::of(&mut machines.command(&restore), &longer).fails_with(&["damaged"]);
     machines.running().iter().for_each(|name| machines.restart(name));
     wait_until("the replicas are back", || client.is_connected());
-    assert!(matches!(service(), Service::Restoring(_)));
+    assert!(matches!(service(), RestoreState::Restoring(_)));
     machines.run_at("eu", &["get", "greeting", "--key-file", "reader.key"]).fails_with(&["being restored"]);
     machines.run_at("eu", &["backup", "partial"]).fails_with(&["being restored"]);
 

@@ -10,7 +10,7 @@ use hamava_net::{Identity, Kind};
 use hamava_protocol::codec::encode;
 use hamava_protocol::limits::{MAX_BUNDLE_BYTES, MAX_FRAME_BYTES};
 use hamava_protocol::wire::Request;
-use hamava_protocol::{Bundle, Network, Payload, Round};
+use hamava_protocol::{Bundle, NetworkId, Payload, Round};
 
 use crate::harness::{Dev, Machines, PATIENCE, Process, Ran, block_on, eventually, free_port, request, status_at};
 
@@ -40,7 +40,7 @@ fn a_bad_message_costs_its_sender_the_connection() {
     let ended = plain.read_to_end(&mut Vec::new());
     assert!(ended.is_ok() || ended.is_err_and(|error| error.kind() == ErrorKind::ConnectionReset));
 
-    let network = Network { id: client.network(), authority: authority.public() };
+    let network = NetworkId { id: client.network(), authority: authority.public() };
     let submit = |value: Vec<u8>| {
         let payload = Payload::Operations(vec![encode(&Command::Put(Put::new("key", value))).into()]);
         encode(&Request::Submit(Bundle::sign(&network, &authority, 1, Round(1000), &payload)))

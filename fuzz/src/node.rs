@@ -1,7 +1,7 @@
 //! A new replica, and a sequence of frames from its peers, the authority and a stranger.
 
 use hamava_protocol::codec::{decode, encode};
-use hamava_protocol::{Caller, Link, Time};
+use hamava_protocol::{Caller, ConnectionId, Time};
 
 use crate::recording::{Input, RECORDING, STEP};
 use crate::world::{self, AUTHORITY, KEYS, MemoryLog, REPLICAS};
@@ -23,7 +23,7 @@ pub fn check(input: &[u8]) {
             }
             Some((sender, frame)) => {
                 let key = KEYS[usize::from(sender & !CLIENT) % KEYS.len()].public();
-                let caller = Caller { link: Link((*sender).into()), key };
+                let caller = Caller { link: ConnectionId((*sender).into()), key };
                 match sender & CLIENT {
                     0 => decode(frame).ok().map(|message| node.handle_message(now, key, message)),
                     _ => decode(frame).ok().map(|request| node.handle_request(now, caller, request)),

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_protocol::codec::encode;
-use hamava_protocol::wire::{Answer, Ask, Message, Query, Read, Reply, Request, When};
+use hamava_protocol::wire::{Message, Query, Read, Reply, Request, SyncRequest, SyncResponse, When};
 use hamava_protocol::{
-    Access, Admin, Bundle, Caller, Change, ChangeRequest, ClusterId, Epoch, Grant, Link, Node, Output, Payload, Round,
-    Time,
+    Access, Admin, Bundle, Caller, Change, ChangeRequest, ClusterId, ConnectionId, Epoch, Grant, Node, Output, Payload,
+    Round, Time,
 };
 
 use crate::commands;
@@ -51,14 +51,19 @@ pub static RECORDING: LazyLock<Recording> = LazyLock::new(|| {
     let query = Query::Application(commands::queries().iter().map(|query| encode(query).into()).collect());
     run.ask(Request::Read(Read { nonce: 1, when: When::Linearizable, query, full: true }));
     let round = run.nodes[1].as_ref().and_then(|node| node.status(run.now).executed).expect("it has a state");
-    let (tips, manifest) = (vec![(ClusterId(1), Round(0))], Ask::Manifest(round));
-    for ask in
-        [Ask::Charter, Ask::Changes(Epoch(0)), Ask::Rounds(tips), manifest.clone(), manifest, Ask::Chunk(round, 0)]
-    {
+    let (tips, manifest) = (vec![(ClusterId(1), Round(0))], SyncRequest::Manifest(round));
+    for ask in [
+        SyncRequest::Charter,
+        SyncRequest::Changes(Epoch(0)),
+        SyncRequest::Rounds(tips),
+        manifest.clone(),
+        manifest,
+        SyncRequest::Chunk(round, 0),
+    ] {
         run.ask(Request::Ask(ask));
     }
     let chunk = run.replies.iter().find_map(|reply| match reply {
-        Reply::Answer(Answer::Chunk(_, _, bytes)) => Some(bytes.clone()),
+        Reply::Answer(SyncResponse::Chunk(_, _, bytes)) => Some(bytes.clone()),
         _ => None,
     });
     let records = log.records().clone();
@@ -80,7 +85,7 @@ impl Run {
 
     /// Gives `request` to every replica.
     fn ask(&mut self, request: Request) {
-        let caller = Caller { link: Link(0), key: GENESIS.authority };
+        let caller = Caller { link: ConnectionId(0), key: GENESIS.authority };
         for (node, inputs) in self.nodes.iter_mut().zip(&mut self.inputs) {
             if let Some(node) = node {
                 node.handle_request(self.now, caller, request.clone()).expect("memory does not fail");

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use hamava_kv::KvApplication;
 use hamava_protocol::Application;
 use hamava_protocol::codec::encode;
-use hamava_protocol::execution::{APPLICATION, Ledger};
+use hamava_protocol::execution::{APPLICATION, Executor};
 use hamava_protocol::storage::{MemoryStore, Store};
 use hamava_protocol::wire::Chunk;
 
@@ -18,7 +18,7 @@ pub fn check(input: &[u8]) {
     let data = chunk.iter().filter(|(key, _)| key.starts_with(&[APPLICATION]));
     let data = store(data.map(|(key, value)| (key.slice(1..), value.clone())));
     let mut application = KvApplication::default();
-    if let Ok(Some(_)) = Ledger::open(&GENESIS, &store(chunk.into_iter()), &mut application) {
+    if let Ok(Some(_)) = Executor::open(&GENESIS, &store(chunk.into_iter()), &mut application) {
         for query in commands::queries() {
             let _damage_is_an_error = application.query(&data, &[encode(&query).into()]);
         }

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use hamava_kv::KvApplication;
 use hamava_protocol::storage::{Log, MemoryStore, Position, StorageError};
 use hamava_protocol::{
-    Charter, ClusterId, Config, Engine, Enrollment, Genesis, Lineage, Member, Membership, Node, Parts, SecretKey, Time,
+    ClusterGenesis, ClusterId, Config, Engine, Enrollment, Genesis, Member, Membership, MembershipProof, Node,
+    NodeParts, SecretKey, Time,
 };
 
 /// The first five replicas run HotStuff, and the others BFT-SMaRt.
@@ -28,8 +29,8 @@ pub static GENESIS: LazyLock<Genesis> = LazyLock::new(|| {
 
 static ENROLLMENTS: LazyLock<Vec<Enrollment>> = LazyLock::new(|| {
     let enroll = |members: &Membership| {
-        let charter = Charter::sign(&GENESIS.network(), &KEYS[AUTHORITY], members.clone());
-        let lineage = Lineage { genesis: GENESIS.clone(), charter, changes: Vec::new() };
+        let charter = ClusterGenesis::sign(&GENESIS.network(), &KEYS[AUTHORITY], members.clone());
+        let lineage = MembershipProof { genesis: GENESIS.clone(), charter, changes: Vec::new() };
         vec![Enrollment { lineage, admission: None, sponsor: None }; members.members.len()]
     };
     GENESIS.clusters.iter().flat_map(enroll).collect()
@@ -41,7 +42,7 @@ pub fn enrollment(replica: usize) -> &'static Enrollment {
 
 /// Starts a replica on an empty store.
 pub fn start(replica: usize, log: MemoryLog) -> Result<Node, StorageError> {
-    let parts = Parts {
+    let parts = NodeParts {
         config: Config::default(),
         key: KEYS[replica].clone(),
         enrollment: enrollment(replica).clone(),

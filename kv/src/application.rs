@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use borsh::BorshDeserialize;
 use bytes::Bytes;
 use hamava_protocol::storage::{State, StorageError, Transaction};
-use hamava_protocol::{Application, Time, Version, Witness, codec};
+use hamava_protocol::{Application, NoticeSender, Time, Version, codec};
 
 use crate::expiry::{Expiry, NOTICE_LEASES, Notice};
 use crate::limits::{MAX_COMMAND_BYTES, MAX_READ_QUERIES};
@@ -190,7 +190,7 @@ impl Application for KvApplication {
         operations.iter().map(|bytes| encode_result(self.apply(state, budget, bytes, by_authority), budget)).collect()
     }
 
-    fn notice(&mut self, state: &mut Transaction<'_>, from: Witness, notice: &[u8]) -> Result<(), StorageError> {
+    fn notice(&mut self, state: &mut Transaction<'_>, from: NoticeSender, notice: &[u8]) -> Result<(), StorageError> {
         let Notice { expired, reading } = Notice::decode(notice, self.counters.is_v2());
         if let Some(reading) = reading {
             clock::report(state, &mut self.counters.added.clock, from, reading)?;

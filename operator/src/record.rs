@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use hamava_net::status::{as_optional_text, as_text};
-use hamava_protocol::{ClusterId, Digest, Lineage, PublicKey, codec};
+use hamava_protocol::{ClusterId, Digest, MembershipProof, PublicKey, codec};
 use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
@@ -47,14 +47,14 @@ pub struct Record {
     pub peers: BTreeMap<String, Vec<String>>,
     /// The genesis and the cluster's charter.
     #[serde(serialize_with = "to_hex", deserialize_with = "from_hex")]
-    pub origin: Lineage,
+    pub origin: MembershipProof,
 }
 
 impl Record {
     /// A record of the cluster whose history starts like `lineage`.
-    pub fn new(stage: Stage, lineage: Lineage, authority_secret: String) -> Self {
+    pub fn new(stage: Stage, lineage: MembershipProof, authority_secret: String) -> Self {
         let network = lineage.genesis.network().id;
-        let origin = Lineage { changes: Vec::new(), ..lineage };
+        let origin = MembershipProof { changes: Vec::new(), ..lineage };
         Self { stage, network, authority_secret, gateway: None, peers: BTreeMap::new(), origin }
     }
 
@@ -79,11 +79,11 @@ impl Record {
     }
 }
 
-fn to_hex<S: Serializer>(lineage: &Lineage, serializer: S) -> Result<S::Ok, S::Error> {
+fn to_hex<S: Serializer>(lineage: &MembershipProof, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&hex::encode(codec::encode(lineage)))
 }
 
-fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<Lineage, D::Error> {
+fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<MembershipProof, D::Error> {
     let bytes = hex::decode(String::deserialize(source)?).map_err(de::Error::custom)?;
     codec::decode(&bytes).map_err(de::Error::custom)
 }

@@ -2,9 +2,37 @@
 //!
 //! A [`Node`] is one replica. Its host feeds it messages and the time, lends it a [`Log`](storage::Log) and a
 //! [`Store`](storage::Store), and carries out the [`Output`]s that it returns. The replica process and the simulator
-//! are two such hosts. `docs/protocol.md` maps each of the paper's algorithms to its module.
+//! are two such hosts. Programs use `hamava-client`, and not this crate.
 //!
-//! This crate is internal to the workspace. Programs use `hamava-client`.
+//! # From the paper to the code
+//!
+//! Each folder's `mod.rs` is its specification: the rules, and how they differ from the paper's.
+//!
+//! | Stage | Algorithms | Folder | What it does |
+//! | --- | --- | --- | --- |
+//! | 1 | 7 to 9 | `ordering/` | A cluster decides one batch, and replaces a leader that fails. |
+//! | beside 1 | 3 to 6 | `reconfiguration/` | A cluster agrees on who joins and leaves. |
+//! | 2 | 1 and 2 | `inter_cluster/` | Clusters exchange their batches, and complain about late ones. |
+//! | 3 | 10 | `execution/` | Every replica executes every cluster's batch of a round. |
+//! | | | `sync/` | A replica that has missed something catches up. |
+//! | | | `requests/`, `client/` | A replica serves a client, and the client checks the replies. |
+//! | | | `storage/` | The log and the store, and the order of writes that makes a crash safe. |
+//! | | | `node/` | Passes each input to the part that owns it. |
+//!
+//! # Terms
+//!
+//! | Term | Meaning |
+//! | --- | --- |
+//! | bundle | A client's concurrent operations under one signature. |
+//! | batch | The bundles that one cluster orders for one round. |
+//! | view, epoch | One leader's term, and the time between two changes of a cluster's members. |
+//! | slot | One view's attempt at one batch. |
+//! | wish | A member's vote to move to a view. |
+//! | quorum, weak quorum | So many members that any two such sets share a correct one, and `f + 1` members. |
+//! | commit proof | The certificates that show a batch to be decided. |
+//! | learner | A replica that follows without voting. |
+//! | notice | What a member has seen on its own clock, ordered like a bundle. |
+//! | sponsor | The cluster from which a new cluster copies the state. |
 
 /// Whether the simulator has planted this fault. Without the `simulation` feature it is the constant `false`.
 macro_rules! planted {
@@ -18,58 +46,43 @@ macro_rules! planted {
 }
 
 pub mod client;
-pub mod codec;
 pub mod execution;
-pub mod limits;
-pub mod meter;
-pub mod quorum;
-#[cfg(feature = "simulation")]
-pub mod simulation;
 pub mod storage;
 pub mod wire;
 
-mod application;
-mod batch;
-mod brd;
-mod broadcast;
-mod bundle;
-mod catchup;
-mod certificate;
-mod chains;
-mod collection;
-mod context;
-mod crypto;
-mod election;
-mod error;
-mod holdings;
-mod ids;
-mod journal;
-mod local;
+mod compat;
+mod inter_cluster;
 mod membership;
 mod node;
 mod ordering;
-mod pool;
-mod promise;
-mod remote_complaint;
-mod serving;
-mod subscription;
-#[cfg(test)]
+mod reconfiguration;
+mod requests;
+mod sync;
 mod testing;
-mod turn;
-mod version;
+mod types;
 
-pub use application::{Application, Witness};
-pub use batch::{Batch, Certified, Delivered, Header, Seal};
-pub use bundle::{Access, Admin, Bundle, Grant, Outcome, Payload, Ticket};
-pub use catchup::Snapshot;
-pub use certificate::{Ballot, Certificate, Phase, Slot, Vote};
-pub use crypto::{Digest, Network, PublicKey, SecretKey, Signature, Verified};
-pub use error::Invalid;
-pub use execution::{Consent, Directory, Schedule, Seat, Service, Upgrade};
-pub use ids::{ClusterId, Epoch, Round, Time, View};
+pub use compat::root::*;
+pub use execution::application::{Application, NoticeSender};
+pub use execution::{ClusterEntry, Consent, Directory, RestoreState, Schedule, Upgrade};
 pub use membership::{
-    Admission, Change, ChangeRequest, ChangeSet, Charter, Departure, Engine, Enrollment, Genesis, Lineage, Member,
-    Membership,
+    Admission, Change, ChangeRequest, ChangeSet, ClusterGenesis, Departure, Engine, Enrollment, Genesis, Member,
+    Membership, MembershipProof,
 };
-pub use node::{Caller, Config, Event, LeaderChange, Link, Node, Output, Parts, Peer, PeerStatus, Role, Status};
-pub use version::Version;
+pub use node::{
+    Caller, Config, ConnectionId, Event, LeaderChange, Node, NodeParts, Output, Peer, PeerStatus, Role, Status,
+};
+pub use sync::Snapshot;
+#[cfg(feature = "simulation")]
+pub use testing::faults as simulation;
+#[cfg(feature = "experiments")]
+pub use testing::meter;
+pub use types::admin::{Access, Admin, Grant};
+pub use types::batch::{Batch, BatchHeader, CertifiedBatch, CommitProof, DeliveredChanges};
+pub use types::bundle::{Bundle, BundleId, Outcome, Payload};
+pub use types::certificate::Certificate;
+pub use types::crypto::{Digest, NetworkId, PublicKey, SecretKey, Signature, Verified};
+pub use types::error::Invalid;
+pub use types::ids::{ClusterId, Epoch, Round, Time, View};
+pub use types::version::Version;
+pub use types::vote::{Phase, Slot, Vote, VoteData};
+pub use types::{codec, limits, quorum};

@@ -7,7 +7,7 @@ use std::path::Path;
 use bytes::Bytes;
 use hamava_kv::{Answer, KeyRange, KvApplication, Lease, Query, QueryResult, Range, Revision};
 use hamava_net::status::ReplicaStatus;
-use hamava_protocol::{Application, Config, Node, Parts, Role, SecretKey, Time, Version, codec};
+use hamava_protocol::{Application, Config, Node, NodeParts, Role, SecretKey, Time, Version, codec};
 use tempfile::TempDir;
 
 use crate::data_dir::DataDir;
@@ -30,7 +30,7 @@ fn open(data_dir: &Path, was: &ReplicaStatus) -> Node {
     };
     let data = DataDir::open(&options).unwrap().unwrap();
     let (log, store) = data.open_storage(Metrics::new().unwrap().sync_seconds).unwrap();
-    let parts = Parts {
+    let parts = NodeParts {
         config: options.config,
         key: data.secret_key().unwrap().clone(),
         enrollment: data.enrollment().unwrap().unwrap(),

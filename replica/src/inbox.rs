@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 
 use hamava_net::Connection;
 use hamava_protocol::wire::{Message, Request};
-use hamava_protocol::{Caller, Enrollment, Invalid, Link, PublicKey};
+use hamava_protocol::{Caller, ConnectionId, Enrollment, Invalid, PublicKey};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::host::{Declined, Report};
@@ -19,7 +19,7 @@ pub(crate) enum Input {
     Request(Caller, Request, Permit),
     Opened(Box<Connection>, OwnedSemaphorePermit),
     /// Each link ends once.
-    Closed(Link, PublicKey, Ending),
+    Closed(ConnectionId, PublicKey, Ending),
     Command(Command, OwnedSemaphorePermit),
     Stop,
 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use hamava_kv::{Answer, Command, KvApplication, LeaseId, Query, QueryResult, Revision};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::storage::{State, StorageError, Transaction};
-use hamava_protocol::{Application, Time, Version, Witness};
+use hamava_protocol::{Application, NoticeSender, Time, Version};
 
 /// The wrapper's own keys, which sort after those of the store.
 const POSITION: &[u8] = &[0xf0];
@@ -129,7 +129,7 @@ impl Application for Numbered {
         operations.into_iter().zip(results).map(number).collect()
     }
 
-    fn notice(&mut self, state: &mut Transaction<'_>, from: Witness, notice: &[u8]) -> Result<(), StorageError> {
+    fn notice(&mut self, state: &mut Transaction<'_>, from: NoticeSender, notice: &[u8]) -> Result<(), StorageError> {
         let mut ended = self.leases(state)?;
         self.store.notice(state, from, notice)?;
         let left = self.leases(state)?;

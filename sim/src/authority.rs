@@ -5,7 +5,7 @@
 use hamava_protocol::limits::MIN_MEMBERS;
 use hamava_protocol::wire::Request;
 use hamava_protocol::{
-    Admin, Admission, Change, ChangeRequest, ClusterId, Enrollment, Epoch, Lineage, PublicKey, Role, quorum,
+    Admin, Admission, Change, ChangeRequest, ClusterId, Enrollment, Epoch, MembershipProof, PublicKey, Role, quorum,
 };
 use hamava_protocol::{Consent, Payload, Upgrade, Version};
 
@@ -33,7 +33,7 @@ impl World {
             return None;
         }
         let number = self.hosts.iter().filter(|host| host.cluster == id).count();
-        let secret = self.dice.key();
+        let secret = self.rng.key();
         let host = self.spawn(format!("{cluster}-{number}"), secret, id, attacks);
         self.begin(Job::Enroll { host, replaces: None });
         Some(host)
@@ -42,7 +42,7 @@ impl World {
     /// Begins to remove a member, unless too few would stay.
     pub fn leave(&mut self, host: HostId) -> bool {
         // The first of two twins stands for both.
-        let (cluster, host) = (self.host(host).cluster, self.roster.hosts(self.host(host).key())[0]);
+        let (cluster, host) = (self.host(host).cluster, self.registry.hosts(self.host(host).key())[0]);
         let possible = self.is_settled_member(host) && self.tolerates(cluster, Some(host), 0);
         if possible {
             self.begin(Job::Leave { host });
@@ -59,11 +59,11 @@ impl World {
         if !self.is_settled_member(old) || !bearable {
             return None;
         }
-        for twin in self.roster.hosts(key).to_vec() {
+        for twin in self.registry.hosts(key).to_vec() {
             self.kill(twin);
             self.hosts[twin.0].gone = true;
         }
-        let secret = self.dice.key();
+        let secret = self.rng.key();
         let host = self.spawn(name, secret, cluster, &[]);
         self.begin(Job::Enroll { host, replaces: Some(key) });
         Some(host)
@@ -86,9 +86,9 @@ impl World {
     pub fn remove_cluster(&mut self, name: &str) -> bool {
         let cluster = self.membership(name).cluster;
         let involved = self.additions().any(|(new, sponsor)| cluster == new || cluster == sponsor);
-        let possible = !involved && self.roster.open.contains(&cluster) && self.roster.open.len() > 1;
+        let possible = !involved && self.registry.open.contains(&cluster) && self.registry.open.len() > 1;
         if possible {
-            self.roster.open.retain(|open| *open != cluster);
+            self.registry.open.retain(|open| *open != cluster);
             let hosts = &self.hosts;
             self.jobs.retain(|job| job.host().is_none_or(|host| hosts[host.0].cluster != cluster));
             self.begin(Job::Unseat { cluster });
@@ -132,7 +132,7 @@ impl World {
 
     /// Whether the cluster is still being added, or is being removed.
     fn is_in_flux(&self, id: ClusterId) -> bool {
-        !self.roster.open.contains(&id) || self.additions().any(|(new, _)| new == id)
+        !self.registry.open.contains(&id) || self.additions().any(|(new, _)| new == id)
     }
 
     fn is_settled_member(&self, id: HostId) -> bool {
@@ -142,7 +142,7 @@ impl World {
     }
 
     fn is_member(&self, host: HostId) -> bool {
-        self.roster.newest(self.host(host).cluster).contains(self.host(host).key())
+        self.registry.newest(self.host(host).cluster).contains(self.host(host).key())
     }
 
     fn is_faulty(&self, host: HostId) -> bool {
@@ -151,7 +151,8 @@ impl World {
 
     /// Whether the cluster stays within `f` in whatever order its changes land, with one more leaver or more faults.
     fn tolerates(&self, cluster: ClusterId, leaver: Option<HostId>, more_faults: usize) -> bool {
-        let members: Vec<HostId> = self.roster.newest(cluster).keys().map(|key| self.roster.hosts(key)[0]).collect();
+        let members: Vec<HostId> =
+            self.registry.newest(cluster).keys().map(|key| self.registry.hosts(key)[0]).collect();
         let (mut faulty, mut leavers) = (more_faults, Vec::from_iter(leaver));
         faulty += members.iter().filter(|host| self.is_faulty(**host)).count();
         for job in &self.jobs {
@@ -172,9 +173,9 @@ impl World {
     /// Whether the earlier epochs are no longer needed. At first a single replica may know that one has ended, and
     /// until then a lost disk counts against that epoch's `f` too.
     fn has_handed_over(&self, cluster: ClusterId) -> bool {
-        let newest = self.roster.newest(cluster);
+        let newest = self.registry.newest(cluster);
         let knows = |host: HostId| self.host(host).status(self.now()).is_some_and(|own| own.clusters.contains(newest));
-        let members = newest.keys().map(|key| self.roster.hosts(key)[0]);
+        let members = newest.keys().map(|key| self.registry.hosts(key)[0]);
         newest.epoch == Epoch(0)
             || members.filter(|host| self.is_faulty(*host) || knows(*host)).count() >= newest.quorum()
     }
@@ -193,10 +194,10 @@ impl World {
             Job::Enroll { host, replaces } => {
                 let (cluster, member) = (self.host(host).cluster, self.host(host).member());
                 let Some(lineage) = self.lineage(cluster) else { return Ok(Some(job)) };
-                let (to, key) = (self.roster.newest(cluster), member.key);
+                let (to, key) = (self.registry.newest(cluster), member.key);
                 let admission = Some(Admission::sign(&self.network, &self.authority, to, member, replaces));
                 let enrollment = Enrollment { lineage, admission, sponsor: None };
-                self.roster
+                self.registry
                     .hosts(key)
                     .to_vec()
                     .into_iter()
@@ -210,7 +211,7 @@ impl World {
                 let signer = if host.0 % 2 == 0 { self.authority.clone() } else { self.host(host).secret.clone() };
                 if self.lineage(cluster).is_some() {
                     let request = |of: &_| ChangeRequest::sign(&network, &signer, of, Change::Leave(key));
-                    self.petition(cluster, |members| Request::Change(request(members)));
+                    self.broadcast_as_authority(cluster, |members| Request::Change(request(members)));
                 }
                 return Ok(Some(job));
             }
@@ -221,8 +222,8 @@ impl World {
                 return Ok(Some(Job::Learn { cluster, sponsor }));
             }
             Job::Learn { cluster, sponsor } => {
-                let members = self.roster.newest(cluster);
-                let hosts = members.keys().map(|key| self.host(self.roster.hosts(key)[0]));
+                let members = self.registry.newest(cluster);
+                let hosts = members.keys().map(|key| self.host(self.registry.hosts(key)[0]));
                 // A Byzantine replica says that it has caught up.
                 let ready = hosts.filter(|host| {
                     !host.is_correct() || host.status(self.now()).is_some_and(|status| status.caught_up)
@@ -244,23 +245,23 @@ impl World {
 
     /// Whether the cluster takes part in the next round of the correct member that is furthest ahead.
     fn serves(&self, cluster: ClusterId) -> bool {
-        let correct = self.hosts.iter().filter(|host| host.is_correct() && self.roster.open.contains(&host.cluster));
+        let correct = self.hosts.iter().filter(|host| host.is_correct() && self.registry.open.contains(&host.cluster));
         let statuses = correct.filter_map(|host| host.status(self.now())).filter(|status| status.role == Role::Member);
         let foremost = statuses.max_by_key(|status| status.executed);
         foremost.is_some_and(|status| status.clusters.iter().any(|members| members.cluster == cluster))
     }
 
     /// The cluster's lineage, if the authority has followed it to its newest epoch. If not, it asks for more.
-    fn lineage(&mut self, cluster: ClusterId) -> Option<Lineage> {
+    fn lineage(&mut self, cluster: ClusterId) -> Option<MembershipProof> {
         let changes = self.with_client(AUTHORITY, |client, cx| {
-            let known = client.known(cx.roster, cluster);
-            if known.members.epoch == cx.roster.newest(cluster).epoch {
+            let known = client.known(cx.registry, cluster);
+            if known.members.epoch == cx.registry.newest(cluster).epoch {
                 return Some(known.changes.clone());
             }
             client.ask_seed(cx, cluster);
             None
         })?;
-        Some(Lineage { changes, ..self.charter(cluster) })
+        Some(MembershipProof { changes, ..self.charter(cluster) })
     }
 }
 

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use hamava_kv::{Changes, Command, Cursor, KvError};
 use hamava_protocol::client::{ReadStep, ReadTally, WriteTally};
 use hamava_protocol::codec::{decode, encode};
-use hamava_protocol::wire::{Answer, Ask, Query, Read, Refusal, Reply, Request, When};
-use hamava_protocol::{Bundle, ClusterId, Epoch, Membership, Network, Outcome, Payload, PublicKey, Round};
-use hamava_protocol::{Seal, SecretKey};
+use hamava_protocol::wire::{Query, Read, Refusal, Reply, Request, SyncRequest, SyncResponse, When};
+use hamava_protocol::{Bundle, ClusterId, Epoch, Membership, NetworkId, Outcome, Payload, PublicKey, Round};
+use hamava_protocol::{CommitProof, SecretKey};
 
 use crate::application::{Operation, Positioned};
 use crate::check::{History, Violation, ensure};
-use crate::roster::Roster;
-use crate::{Counters, Dice, workload};
+use crate::registry::Registry;
+use crate::{Counters, SimRng, workload};
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 /// Like the client library, it shows a sample of its bundles to every member, so that they can time the leader.
@@ -62,19 +62,19 @@ pub enum Finished {
 /// The part of the world that a client acts on.
 pub(crate) struct Context<'a> {
     pub now: Duration,
-    pub network: &'a Network,
+    pub network: &'a NetworkId,
     pub bundle_lifetime: u64,
-    pub roster: &'a Roster,
+    pub registry: &'a Registry,
     pub history: &'a mut History,
     pub counters: &'a mut Counters,
-    pub dice: &'a mut Dice,
+    pub rng: &'a mut SimRng,
     pub requests: Vec<(PublicKey, Request)>,
 }
 
 /// A cluster as far as a client has followed it.
 pub(crate) struct Known {
     pub members: Membership,
-    pub changes: Vec<Seal>,
+    pub changes: Vec<CommitProof>,
 }
 
 enum Doing {
@@ -146,28 +146,28 @@ impl Client {
         matches!(self.doing, Doing::Writing { .. } | Doing::Reading { .. }).then_some(self.began)
     }
 
-    pub fn describe(&self, roster: &Roster) -> String {
+    pub fn describe(&self, registry: &Registry) -> String {
         let doing = match &self.doing {
             Doing::Writing { order, .. } => format!("writing {:?} {order:?}", self.bundle),
             Doing::Reading { .. } => "reading".into(),
             Doing::Nothing | Doing::Pausing => "idle".into(),
         };
-        format!("client {} of {} is {doing}", self.id.0, roster.newest(self.home).name)
+        format!("client {} of {} is {doing}", self.id.0, registry.newest(self.home).name)
     }
 
-    pub fn known(&mut self, roster: &Roster, cluster: ClusterId) -> &mut Known {
-        let charter = || roster.membership(cluster, Epoch(0)).expect("every cluster has a charter").clone();
+    pub fn known(&mut self, registry: &Registry, cluster: ClusterId) -> &mut Known {
+        let charter = || registry.membership(cluster, Epoch(0)).expect("every cluster has a charter").clone();
         self.known.entry(cluster).or_insert_with(|| Known { members: charter(), changes: Vec::new() })
     }
 
     /// Asks one current member for newer epochs, as a real client asks a seed address.
     pub fn ask_seed(&mut self, cx: &mut Context<'_>, cluster: ClusterId) {
-        let (epoch, members) = (self.known(cx.roster, cluster).members.epoch, &cx.roster.newest(cluster).members);
-        cx.requests.push((members[cx.dice.below(members.len())].key, Request::Ask(Ask::Changes(epoch))));
+        let (epoch, members) = (self.known(cx.registry, cluster).members.epoch, &cx.registry.newest(cluster).members);
+        cx.requests.push((members[cx.rng.below(members.len())].key, Request::Ask(SyncRequest::Changes(epoch))));
     }
 
     fn broadcast(&mut self, cx: &mut Context<'_>, request: impl Fn(usize, PublicKey) -> Request) {
-        let keys = self.known(cx.roster, self.home).members.keys().enumerate();
+        let keys = self.known(cx.registry, self.home).members.keys().enumerate();
         cx.requests.extend(keys.map(|(position, key)| (key, request(position, key))));
     }
 
@@ -176,7 +176,7 @@ impl Client {
         let Some(task) = self.tasks.pop_front_if(|_| matches!(self.doing, Doing::Nothing)) else { return };
         (self.attempts, self.began) = (0, cx.now);
         let writing = |order| Doing::Writing { tally: WriteTally::default(), expired: BTreeSet::new(), order };
-        let tally = ReadTally::new(&self.known(cx.roster, self.home).members, false);
+        let tally = ReadTally::new(&self.known(cx.registry, self.home).members, false);
         let reading = |floor, query| Doing::Reading { floor, query, tally, align: Align::NotNeeded };
         self.doing = match task {
             Task::Write | Task::Bulk(..) | Task::Command(_) => {
@@ -195,11 +195,11 @@ impl Client {
                 writing(Some(payload))
             }
             Task::Resend if self.bundle.is_some() => writing(None),
-            Task::Resend | Task::Read => reading(Some(0), workload::query(cx.dice)),
-            Task::LocalRead => reading(None, workload::query(cx.dice)),
+            Task::Resend | Task::Read => reading(Some(0), workload::query(cx.rng)),
+            Task::LocalRead => reading(None, workload::query(cx.rng)),
             Task::Watch => {
-                let changes = Changes { from: self.cursor, keys: vec![workload::keys(cx.dice)], previous: true };
-                reading(cx.dice.chance(50).then_some(0), hamava_kv::Query::Changes(changes))
+                let changes = Changes { from: self.cursor, keys: vec![workload::keys(cx.rng)], previous: true };
+                reading(cx.rng.chance(50).then_some(0), hamava_kv::Query::Changes(changes))
             }
             Task::Pause(span) => {
                 (self.doing, self.wake) = (Doing::Pausing, Some(cx.now + span));
@@ -212,13 +212,13 @@ impl Client {
     fn sign(&mut self, cx: &Context<'_>, payload: &Payload, ids: Vec<u64>) {
         self.nonce += 1;
         let nonce = (self.id.0 as u128) << 64 | u128::from(self.nonce);
-        let expiry = cx.roster.executed + cx.bundle_lifetime / 2;
+        let expiry = cx.registry.executed + cx.bundle_lifetime / 2;
         self.bundle = Some((Bundle::sign(cx.network, &self.key, nonce, expiry, payload), ids));
     }
 
     fn attempt(&mut self, cx: &mut Context<'_>) {
         self.wake = Some(cx.now + FIRST_RETRY * (1 << self.attempts.min(2)));
-        let members = &self.known(cx.roster, self.home).members;
+        let members = &self.known(cx.registry, self.home).members;
         let (size, first) = (members.members.len(), members.members[0].key);
         let fresh = [ReadTally::new(members, false), ReadTally::new(members, true)];
         match (&mut self.doing, self.bundle.clone()) {
@@ -230,7 +230,7 @@ impl Client {
                 let (leader, to_all) = (self.leader.unwrap_or(first), self.attempts > 0 || is_sample);
                 self.broadcast(cx, |_, key| match to_all || key == leader {
                     true => Request::Submit(bundle.clone()),
-                    false => Request::Await(bundle.ticket()),
+                    false => Request::Await(bundle.id()),
                 });
             }
             (Doing::Reading { floor, query, tally, align }, _) => {
@@ -243,7 +243,7 @@ impl Client {
                     None => (local, When::AtLeast(Round(0))),
                 };
                 (*align, self.nonce) = (Align::NotNeeded, self.nonce + 1);
-                let (nonce, query, full) = (self.nonce, query.clone(), cx.dice.below(size));
+                let (nonce, query, full) = (self.nonce, query.clone(), cx.rng.below(size));
                 self.broadcast(cx, |position, _| read(nonce, when, &query, position == full));
             }
             _ => {}
@@ -264,8 +264,8 @@ impl Client {
                 self.wake = Some(cx.now + FIRST_RETRY);
             }
             Doing::Reading { .. } | Doing::Writing { .. } => {
-                if self.roams && cx.dice.chance(if cx.roster.open.contains(&self.home) { 15 } else { 50 }) {
-                    self.home = cx.dice.pick(&cx.roster.open);
+                if self.roams && cx.rng.chance(if cx.registry.open.contains(&self.home) { 15 } else { 50 }) {
+                    self.home = cx.rng.pick(&cx.registry.open);
                 }
                 self.ask_seed(cx, self.home);
                 self.attempt(cx);
@@ -275,16 +275,16 @@ impl Client {
     }
 
     pub fn on_reply(&mut self, cx: &mut Context<'_>, from: PublicKey, reply: Reply) -> Result<(), Violation> {
-        let cluster = cx.roster.cluster_of(from).expect("only replicas reply");
+        let cluster = cx.registry.cluster_of(from).expect("only replicas reply");
         let epoch = match &reply {
             Reply::Executed { epoch, .. } | Reply::Refused { epoch, .. } | Reply::Collected { epoch, .. } => *epoch,
             Reply::Read(reply) => reply.epoch,
-            Reply::Answer(Answer::Changes(seals)) => return self.follow(cx, cluster, seals),
+            Reply::Answer(SyncResponse::Changes(proofs)) => return self.follow(cx, cluster, proofs),
             Reply::Answer(_) => return Ok(()),
         };
-        let known = self.known(cx.roster, cluster).members.epoch;
+        let known = self.known(cx.registry, cluster).members.epoch;
         if epoch > known {
-            cx.requests.push((from, Request::Ask(Ask::Changes(known))));
+            cx.requests.push((from, Request::Ask(SyncRequest::Changes(known))));
         }
         if cluster == self.home
             && let Some(finished) = self.count(cx, from, reply)?
@@ -294,19 +294,19 @@ impl Client {
         Ok(())
     }
 
-    fn follow(&mut self, cx: &mut Context<'_>, cluster: ClusterId, seals: &[Seal]) -> Result<(), Violation> {
-        let known = self.known(cx.roster, cluster);
+    fn follow(&mut self, cx: &mut Context<'_>, cluster: ClusterId, proofs: &[CommitProof]) -> Result<(), Violation> {
+        let known = self.known(cx.registry, cluster);
         let before = known.members.epoch;
-        for seal in seals {
-            if let Ok(next) = known.members.follow(cx.network, seal) {
-                let same = cx.roster.membership(cluster, next.epoch).is_none_or(|members| *members == next);
+        for proof in proofs {
+            if let Ok(next) = known.members.follow(cx.network, proof) {
+                let same = cx.registry.membership(cluster, next.epoch).is_none_or(|members| *members == next);
                 ensure!(same, UniformMembership, "a client was led to {next:?}");
                 known.members = next;
-                known.changes.push(seal.clone());
+                known.changes.push(proof.clone());
             }
         }
         let busy = self.busy_since().is_some();
-        if self.known(cx.roster, cluster).members.epoch > before && cluster == self.home && busy {
+        if self.known(cx.registry, cluster).members.epoch > before && cluster == self.home && busy {
             self.attempt(cx);
         }
         Ok(())
@@ -314,7 +314,7 @@ impl Client {
 
     fn count(&mut self, cx: &mut Context<'_>, from: PublicKey, reply: Reply) -> Result<Option<Finished>, Violation> {
         let members = &self.known[&self.home].members;
-        let ours = self.bundle.as_ref().map(|(bundle, _)| bundle.ticket());
+        let ours = self.bundle.as_ref().map(|(bundle, _)| bundle.id());
         Ok(match (&mut self.doing, reply) {
             (Doing::Writing { tally, .. }, Reply::Executed { ticket, round, outcome, leader, .. })
                 if Some(ticket) == ours =>
@@ -328,8 +328,8 @@ impl Client {
                     Refusal::Busy => cx.counters.count("refusals: busy"),
                     _ => {}
                 }
-                let witnesses = expired.iter().filter(|key| members.contains(**key)).count();
-                (witnesses > members.faults()).then_some(Finished::Expired)
+                let reports = expired.iter().filter(|key| members.contains(**key)).count();
+                (reports > members.faults()).then_some(Finished::Expired)
             }
             (Doing::Reading { floor, query, tally, align }, Reply::Read(reply)) if reply.nonce == self.nonce => {
                 match tally.add(members, from, reply) {

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
-use hamava_protocol::storage::{Frozen, Log, MemoryStore, Position, StorageError, Store, WriteSet};
+use hamava_protocol::storage::{Log, MemoryStore, Position, StateView, StorageError, Store, WriteSet};
 
-use crate::Dice;
+use crate::SimRng;
 
 #[derive(Default)]
-struct Platter {
+struct Contents {
     records: VecDeque<(Position, Bytes)>,
     /// Where the next record goes.
     end: u64,
@@ -27,7 +27,7 @@ struct Platter {
     failure: Option<(u64, bool)>,
 }
 
-impl Platter {
+impl Contents {
     fn call<T>(&mut self, effect: impl FnOnce(&mut Self) -> T) -> Result<T, StorageError> {
         self.calls += 1;
         match self.failure {
@@ -44,62 +44,62 @@ impl Platter {
 
 /// One replica's disk. It outlives the replica's process.
 #[derive(Clone, Default)]
-pub struct Disk(Arc<Mutex<Platter>>);
+pub struct Disk(Arc<Mutex<Contents>>);
 
 impl Disk {
-    fn platter(&self) -> MutexGuard<'_, Platter> {
+    fn contents(&self) -> MutexGuard<'_, Contents> {
         self.0.lock().expect("one thread uses a disk")
     }
 
     /// Lets `calls` more calls succeed, and fails all after them. The first to fail may still have its effect.
     pub fn fail_after(&self, calls: u64, takes_effect: bool) {
-        let mut platter = self.platter();
-        platter.failure = Some((platter.calls + calls + 1, takes_effect));
+        let mut contents = self.contents();
+        contents.failure = Some((contents.calls + calls + 1, takes_effect));
     }
 
     /// Makes calls succeed again.
     pub fn repair(&self) {
-        self.platter().failure = None;
+        self.contents().failure = None;
     }
 
     /// How many calls the log and the store have had.
     pub fn calls(&self) -> u64 {
-        self.platter().calls
+        self.contents().calls
     }
 
     /// Whether a call has failed since the last repair.
     pub fn has_failed(&self) -> bool {
-        let platter = self.platter();
-        platter.failure.is_some_and(|(first, _)| platter.calls >= first)
+        let contents = self.contents();
+        contents.failure.is_some_and(|(first, _)| contents.calls >= first)
     }
 
     /// The size of the log.
     pub fn log_bytes(&self) -> u64 {
-        let platter = self.platter();
-        platter.records.front().map_or(0, |(first, _)| platter.end - first.0)
+        let contents = self.contents();
+        contents.records.front().map_or(0, |(first, _)| contents.end - first.0)
     }
 
     /// The bytes that were written since the last call.
     pub(crate) fn take_written(&self) -> u64 {
-        std::mem::take(&mut self.platter().written)
+        std::mem::take(&mut self.contents().written)
     }
 
     /// The log and the store each lose an unsynced suffix of their own. Returns how many records and writes went.
-    pub(crate) fn lose_power(&self, dice: &mut Dice) -> usize {
-        let platter = &mut *self.platter();
-        let mut loss = |unsynced: usize| if dice.chance(50) { unsynced } else { dice.below(unsynced + 1) };
-        let records = loss(platter.records.iter().rev().take_while(|(at, _)| at.0 >= platter.synced).count());
+    pub(crate) fn lose_power(&self, rng: &mut SimRng) -> usize {
+        let contents = &mut *self.contents();
+        let mut loss = |unsynced: usize| if rng.chance(50) { unsynced } else { rng.below(unsynced + 1) };
+        let records = loss(contents.records.iter().rev().take_while(|(at, _)| at.0 >= contents.synced).count());
         for _ in 0..records {
-            platter.end = platter.records.pop_back().map_or(platter.end, |(at, _)| at.0);
+            contents.end = contents.records.pop_back().map_or(contents.end, |(at, _)| at.0);
         }
-        platter.synced = platter.end;
-        let writes = loss(platter.unsynced_writes.len());
-        platter.unsynced_writes.truncate(platter.unsynced_writes.len() - writes);
-        for survivor in platter.unsynced_writes.drain(..) {
-            platter.durable_state.apply(survivor).expect("memory does not fail");
+        contents.synced = contents.end;
+        let writes = loss(contents.unsynced_writes.len());
+        contents.unsynced_writes.truncate(contents.unsynced_writes.len() - writes);
+        for survivor in contents.unsynced_writes.drain(..) {
+            contents.durable_state.apply(survivor).expect("memory does not fail");
         }
-        platter.state = platter.durable_state.clone();
-        platter.syncing = Default::default();
+        contents.state = contents.durable_state.clone();
+        contents.syncing = Default::default();
         records + writes
     }
 
@@ -113,82 +113,82 @@ impl Disk {
 
     /// Opening a log syncs it. The store's unsynced writes stay as exposed as they were.
     pub(crate) fn open(&self) -> (Box<dyn Log>, Box<dyn Store>) {
-        let mut platter = self.platter();
-        platter.synced = platter.end;
+        let mut contents = self.contents();
+        contents.synced = contents.end;
         (Box::new(self.clone()), Box::new(self.clone()))
     }
 }
 
 impl Log for Disk {
     fn append(&mut self, record: &[u8]) -> Result<Position, StorageError> {
-        self.platter().call(|platter| {
-            let position = Position(platter.end);
-            platter.end += record.len() as u64 + 8;
-            platter.written += record.len() as u64 + 8;
-            platter.records.push_back((position, Bytes::copy_from_slice(record)));
+        self.contents().call(|contents| {
+            let position = Position(contents.end);
+            contents.end += record.len() as u64 + 8;
+            contents.written += record.len() as u64 + 8;
+            contents.records.push_back((position, Bytes::copy_from_slice(record)));
             position
         })
     }
 
     fn sync(&mut self) -> Result<(), StorageError> {
-        self.platter().call(|platter| platter.synced = platter.end)
+        self.contents().call(|contents| contents.synced = contents.end)
     }
 
     fn read(&mut self, position: Position) -> Result<Bytes, StorageError> {
-        let record = self.platter().call(|platter| {
-            let index = platter.records.binary_search_by_key(&position, |(at, _)| *at).ok()?;
-            Some(platter.records[index].1.clone())
+        let record = self.contents().call(|contents| {
+            let index = contents.records.binary_search_by_key(&position, |(at, _)| *at).ok()?;
+            Some(contents.records[index].1.clone())
         })?;
         record.ok_or_else(|| StorageError::Damaged(format!("no record at {position:?}")))
     }
 
     fn next(&mut self, after: Option<Position>) -> Result<Option<Position>, StorageError> {
-        self.platter().call(|platter| {
-            let index = platter.records.partition_point(|(at, _)| Some(*at) <= after);
-            platter.records.get(index).map(|(at, _)| *at)
+        self.contents().call(|contents| {
+            let index = contents.records.partition_point(|(at, _)| Some(*at) <= after);
+            contents.records.get(index).map(|(at, _)| *at)
         })
     }
 
     /// Drops them at once and for good, which is the harshest that the contract allows.
     fn discard_before(&mut self, position: Position) -> Result<(), StorageError> {
-        self.platter().call(|platter| while platter.records.pop_front_if(|(at, _)| *at < position).is_some() {})
+        self.contents().call(|contents| while contents.records.pop_front_if(|(at, _)| *at < position).is_some() {})
     }
 }
 
 impl Store for Disk {
-    fn freeze(&self) -> Frozen {
-        self.platter().state.freeze()
+    fn freeze(&self) -> StateView {
+        self.contents().state.freeze()
     }
 
     fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError> {
-        self.platter().call(|platter| {
+        self.contents().call(|contents| {
             let sizes = writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
-            platter.written += sizes.sum::<usize>() as u64;
-            platter.unsynced_writes.push(writes.clone());
-            platter.state.apply(writes)
+            contents.written += sizes.sum::<usize>() as u64;
+            contents.unsynced_writes.push(writes.clone());
+            contents.state.apply(writes)
         })?
     }
 
     fn sync(&mut self) -> Result<(), StorageError> {
-        self.platter().call(|platter| {
-            platter.durable_state = platter.state.clone();
-            platter.unsynced_writes.clear();
-            platter.syncing = Default::default();
+        self.contents().call(|contents| {
+            contents.durable_state = contents.state.clone();
+            contents.unsynced_writes.clear();
+            contents.syncing = Default::default();
         })
     }
 
     fn start_sync(&mut self) -> Result<(), StorageError> {
-        self.platter().call(|platter| platter.syncing = (platter.unsynced_writes.len(), false))
+        self.contents().call(|contents| contents.syncing = (contents.unsynced_writes.len(), false))
     }
 
     /// It is never done when it is first asked about, and covers no more than it must.
     fn poll_sync(&mut self) -> Result<bool, StorageError> {
-        self.platter().call(|platter| {
-            if !std::mem::replace(&mut platter.syncing.1, true) {
+        self.contents().call(|contents| {
+            if !std::mem::replace(&mut contents.syncing.1, true) {
                 return Ok(false);
             }
-            let mut covered = platter.unsynced_writes.drain(..std::mem::take(&mut platter.syncing.0));
-            covered.try_for_each(|writes| platter.durable_state.apply(writes)).map(|()| true)
+            let mut covered = contents.unsynced_writes.drain(..std::mem::take(&mut contents.syncing.0));
+            covered.try_for_each(|writes| contents.durable_state.apply(writes)).map(|()| true)
         })?
     }
 }
@@ -212,8 +212,8 @@ mod tests {
                     log.sync().and_then(|()| store.sync()).unwrap();
                 }
             }
-            disk.lose_power(&mut Dice::new(seed));
-            let last_record = disk.platter().records.back().unwrap().1[0];
+            disk.lose_power(&mut SimRng::new(seed));
+            let last_record = disk.contents().records.back().unwrap().1[0];
             survivors.insert((last_record, store.freeze().get(b"k").unwrap().unwrap()[0]));
         }
         assert_eq!(survivors, (0..3).flat_map(|log| (0..3).map(move |store| (log, store))).collect());

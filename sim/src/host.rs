@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use hamava_protocol::storage::StorageError;
-use hamava_protocol::{ClusterId, Config, Enrollment, Member, Node, Parts, PublicKey, Round, SecretKey, Status, Time};
+use hamava_protocol::{
+    ClusterId, Config, Enrollment, Member, Node, NodeParts, PublicKey, Round, SecretKey, Status, Time,
+};
 
 use crate::application::{Journal, Numbered};
 use crate::byzantine::Behaviour;
 use crate::machine::Machine;
-use crate::{Dice, Disk};
+use crate::{Disk, SimRng};
 
 /// Names a host within its world.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,8 +32,8 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
-    pub fn new(now: Duration, drift: u64, dice: &mut Dice) -> Self {
-        Self { started: now, origin: dice.millis(0..=20_000), percent: dice.within(100 - drift..=100 + drift) }
+    pub fn new(now: Duration, drift: u64, rng: &mut SimRng) -> Self {
+        Self { started: now, origin: rng.millis(0..=20_000), percent: rng.within(100 - drift..=100 + drift) }
     }
 
     pub fn read(&self, now: Duration) -> Time {
@@ -148,7 +150,7 @@ impl Host {
         let Some(enrollment) = self.enrollment.clone() else { return Ok(()) };
         let journal = if self.is_correct() { journal.clone() } else { Journal::default() };
         let ((log, store), application) = (self.disk.open(), Box::new(Numbered::new(journal)));
-        let parts = Parts { config: config.clone(), key: self.secret.clone(), enrollment, log, store, application };
+        let parts = NodeParts { config: config.clone(), key: self.secret.clone(), enrollment, log, store, application };
         self.node = Some(Node::open(parts, self.clock.read(now))?);
         Ok(())
     }

@@ -4,36 +4,42 @@
 //! [`run`] lets a seed choose its shape and its faults. Either way the checkers watch every step, and
 //! [`World::settle`] heals all faults and demands progress. See `docs/simulation.md`.
 
-mod agenda;
 mod application;
 mod authority;
 mod byzantine;
 mod check;
 mod client;
 mod counters;
-mod dice;
 mod disk;
+mod event_queue;
 mod host;
 mod machine;
 mod nemesis;
+mod network;
 mod plan;
-mod roster;
+mod registry;
+mod rng;
 mod scenario;
 mod seed;
-mod wires;
 mod workload;
 mod world;
 
+pub use self::rng::SimRng;
 pub use byzantine::Attack;
 pub use check::{Bounds, Property, Violation};
 pub use client::{ClientId, Finished, Task};
 pub use counters::Counters;
-pub use dice::Dice;
+/// The former name of [`SimRng`].
+#[deprecated(note = "use `SimRng`")]
+pub type Dice = SimRng;
+/// The former name of [`LinkConditions`].
+#[deprecated(note = "use `LinkConditions`")]
+pub type Weather = LinkConditions;
 pub use disk::Disk;
 pub use host::{Host, HostId};
 pub use machine::Speed;
+pub use network::{Kind, LinkConditions, Packet, RuleId, vote_in};
 pub use plan::{ClusterPlan, Plan};
 pub use scenario::Family;
 pub use seed::{Report, run};
-pub use wires::{Kind, Packet, RuleId, Weather, vote_in};
 pub use world::World;

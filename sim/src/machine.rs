@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use hamava_protocol::wire::{Answer, BftSmart, Brd, Consensus, HotStuff, Message};
-use hamava_protocol::{Certified, Seal};
+use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message, SyncResponse};
+use hamava_protocol::{CertifiedBatch, CommitProof};
 
 /// A link drops what would wait for longer than this, as a full send queue does.
 const MAX_BACKLOG: Duration = Duration::from_secs(4);
@@ -81,7 +81,7 @@ impl Machine {
 
 /// About how many signatures the receiver of `message` checks.
 pub(crate) fn signatures(message: &Message) -> usize {
-    let sealed = |seal: &Seal| seal.commit.signatures.len() * (1 + usize::from(seal.changes.is_some()));
+    let of_proof = |proof: &CommitProof| proof.commit.signatures.len() * (1 + usize::from(proof.changes.is_some()));
     match message {
         Message::Consensus(_, step) => match step {
             Consensus::HotStuff(HotStuff::Prepare(batch, _)) | Consensus::BftSmart(BftSmart::Propose(batch, _)) => {
@@ -91,10 +91,12 @@ pub(crate) fn signatures(message: &Message) -> usize {
             Consensus::Brd(Brd::Aggregate(_, reports)) => reports.len(),
             _ => 1,
         },
-        Message::Inter(Certified { seal, .. }) | Message::Local(Certified { seal, .. }) => sealed(seal),
+        Message::Inter(CertifiedBatch { seal: proof, .. }) | Message::Local(CertifiedBatch { seal: proof, .. }) => {
+            of_proof(proof)
+        }
         Message::RemoteComplaint(accusation) | Message::Complaint(accusation) => accusation.votes.signatures.len(),
-        Message::Answer(Answer::Rounds(page)) => page.iter().map(|certified| sealed(&certified.seal)).sum(),
-        Message::Answer(Answer::Changes(seals)) => seals.iter().map(sealed).sum(),
+        Message::Answer(SyncResponse::Rounds(page)) => page.iter().map(|certified| of_proof(&certified.seal)).sum(),
+        Message::Answer(SyncResponse::Changes(proofs)) => proofs.iter().map(of_proof).sum(),
         Message::Forward { .. } | Message::LocalComplaint(..) | Message::Change(_) => 1,
         _ => 0,
     }

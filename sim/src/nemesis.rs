@@ -8,14 +8,14 @@ use std::time::Duration;
 use hamava_kv::Command;
 use hamava_protocol::{Phase, Version, Vote};
 
-use crate::agenda::Agenda;
 use crate::check::Violation;
+use crate::event_queue::EventQueue;
 use crate::workload::{self, LEASES};
 use crate::world::AUTHORITY;
-use crate::{Attack, ClientId, ClusterPlan, Dice, HostId, Kind, RuleId, Speed, Task, Weather, World, vote_in};
+use crate::{Attack, ClientId, ClusterPlan, HostId, Kind, LinkConditions, RuleId, SimRng, Speed, Task, World, vote_in};
 
 #[derive(Clone, Copy, Debug)]
-enum Trouble {
+enum FaultKind {
     Crash,
     CrashLeader,
     CrashCluster,
@@ -26,7 +26,7 @@ enum Trouble {
     Partition,
     CutRegion,
     Blackout,
-    Weather,
+    LossyLinks,
     Lag,
     HangUp,
     Resize,
@@ -37,8 +37,8 @@ enum Trouble {
     RemoveCluster,
 }
 
-const TROUBLES: [Trouble; 19] = {
-    use Trouble::*;
+const FAULTS: [FaultKind; 19] = {
+    use FaultKind::*;
     [
         Crash,
         CrashLeader,
@@ -50,7 +50,7 @@ const TROUBLES: [Trouble; 19] = {
         Partition,
         CutRegion,
         Blackout,
-        Weather,
+        LossyLinks,
         Lag,
         HangUp,
         Resize,
@@ -84,7 +84,7 @@ const BLACKOUTS: [&[Kind]; 14] = [
 
 #[derive(Debug)]
 enum Act {
-    Begin(Trouble),
+    Begin(FaultKind),
     Restart(HostId),
     Lift(RuleId),
     Calm,
@@ -93,30 +93,30 @@ enum Act {
 
 struct Nemesis<'a> {
     world: &'a mut World,
-    dice: Dice,
-    acts: Agenda<Act>,
+    rng: SimRng,
+    acts: EventQueue<Act>,
     clients: Vec<ClientId>,
     added: usize,
 }
 
 /// Runs a storm over `world`, and returns with its faults still in force.
-pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> {
+pub(crate) fn storm(world: &mut World, mut rng: SimRng) -> Result<(), Violation> {
     // A few storms last for long enough to take a cluster through many views and epochs.
-    let scale = if dice.chance(5) { 4 } else { 1 };
-    let length = dice.millis(1500..=7000) * scale;
-    let mut troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.chance(35)).collect();
-    troubles.extend([Trouble::Blackout, dice.pick(&[Trouble::Join, Trouble::Leave, Trouble::DiskFailure])]);
-    let mut acts = Agenda::new();
+    let scale = if rng.chance(5) { 4 } else { 1 };
+    let length = rng.millis(1500..=7000) * scale;
+    let mut faults: Vec<FaultKind> = FAULTS.into_iter().filter(|_| rng.chance(35)).collect();
+    faults.extend([FaultKind::Blackout, rng.pick(&[FaultKind::Join, FaultKind::Leave, FaultKind::DiskFailure])]);
+    let mut acts = EventQueue::new();
     let mut at = Duration::ZERO;
-    for _ in 0..dice.within(2..=10) * u64::from(scale) {
+    for _ in 0..rng.within(2..=10) * u64::from(scale) {
         // A fault often follows the last one closely, so as to land within the round or the change that it began.
-        at = if dice.chance(35) { at + dice.millis(0..=300) } else { dice.millis(0..=length.as_millis() as u64) };
-        acts.add(at, Act::Begin(dice.pick(&troubles)));
+        at = if rng.chance(35) { at + rng.millis(0..=300) } else { rng.millis(0..=length.as_millis() as u64) };
+        acts.add(at, Act::Begin(rng.pick(&faults)));
     }
-    if world.plan.version < Version::LATEST && dice.chance(50) {
-        acts.add(dice.millis(0..=length.as_millis() as u64 / 2), Act::Upgrade);
+    if world.plan.version < Version::LATEST && rng.chance(50) {
+        acts.add(rng.millis(0..=length.as_millis() as u64 / 2), Act::Upgrade);
     }
-    let mut nemesis = Nemesis { world, dice, acts, clients: Vec::new(), added: 0 };
+    let mut nemesis = Nemesis { world, rng, acts, clients: Vec::new(), added: 0 };
     nemesis.load(length);
     while let Some(act) = nemesis.acts.next(length) {
         nemesis.world.run_for(nemesis.acts.now() - nemesis.world.now())?;
@@ -136,29 +136,29 @@ pub(crate) fn storm(world: &mut World, mut dice: Dice) -> Result<(), Violation> 
 
 impl Nemesis<'_> {
     fn load(&mut self, length: Duration) {
-        if self.dice.chance(10) {
+        if self.rng.chance(10) {
             let limit = Command::Configure { quota_bytes: None, history_bytes: Some(100) };
             self.world.assign(AUTHORITY, [Task::Command(limit)]);
         }
-        for _ in 0..self.dice.within(2..=4) {
+        for _ in 0..self.rng.within(2..=4) {
             let cluster = self.cluster();
-            let own_key = self.dice.chance(15);
+            let own_key = self.rng.chance(15);
             let client = if own_key { self.world.admitted_client(&cluster) } else { self.world.client(&cluster) };
             self.world.clients[client.0].roams = true;
-            let (count, writes) = (self.dice.within(3..=10), self.dice.pick(&[15, 60, 90]));
-            if self.dice.chance(10) {
-                self.world.assign(client, workload::lease(self.dice.pick(&LEASES), self.dice.pick(&[2, 3])));
+            let (count, writes) = (self.rng.within(3..=10), self.rng.pick(&[15, 60, 90]));
+            if self.rng.chance(10) {
+                self.world.assign(client, workload::lease(self.rng.pick(&LEASES), self.rng.pick(&[2, 3])));
             }
             for _ in 0..count {
-                let pause = Task::Pause(self.dice.millis(0..=2 * length.as_millis() as u64 / count));
-                let task = workload::task(&mut self.dice, writes);
-                let hurried = self.dice.chance(30);
+                let pause = Task::Pause(self.rng.millis(0..=2 * length.as_millis() as u64 / count));
+                let task = workload::task(&mut self.rng, writes);
+                let hurried = self.rng.chance(30);
                 self.world.assign(client, (!hurried).then_some(pause).into_iter().chain([task]));
             }
             self.clients.push(client);
         }
         // Steady writes carry the log past whoever is cut off, and keep rounds going under a censor.
-        if self.dice.chance(12) {
+        if self.rng.chance(12) {
             let cluster = self.cluster();
             let client = self.world.client(&cluster);
             self.world.clients[client.0].roams = true;
@@ -168,28 +168,28 @@ impl Nemesis<'_> {
     }
 
     fn cluster(&mut self) -> String {
-        self.world.roster.newest(self.dice.pick(&self.world.roster.open)).name.clone()
+        self.world.registry.newest(self.rng.pick(&self.world.registry.open)).name.clone()
     }
 
     fn host(&mut self) -> HostId {
-        self.dice.pick(&self.world.hosts())
+        self.rng.pick(&self.world.hosts())
     }
 
     /// The leader of a cluster, as one of its members sees it.
     fn leader(&mut self) -> HostId {
         let host = self.host();
         let status = self.world.host(host).status(self.world.now());
-        status.and_then(|status| self.world.roster.hosts(status.leader).first().copied()).unwrap_or(host)
+        status.and_then(|status| self.world.registry.hosts(status.leader).first().copied()).unwrap_or(host)
     }
 
     /// A random set of hosts.
     fn some(&mut self, percent: u64) -> u128 {
-        (0..self.world.hosts.len()).filter(|_| self.dice.chance(percent)).map(|host| HostId(host).bit()).sum()
+        (0..self.world.hosts.len()).filter(|_| self.rng.chance(percent)).map(|host| HostId(host).bit()).sum()
     }
 
     fn later(&mut self, act: Act) {
-        let longest = self.dice.pick(&[50, 1500, 2500, 6000]);
-        self.acts.add(self.acts.now() + self.dice.millis(longest / 3..=longest), act);
+        let longest = self.rng.pick(&[50, 1500, 2500, 6000]);
+        self.acts.add(self.acts.now() + self.rng.millis(longest / 3..=longest), act);
     }
 
     fn cut(&mut self, from: u128, to: u128, both_ways: bool) {
@@ -202,10 +202,10 @@ impl Nemesis<'_> {
 
     /// Loses the votes of one phase in each of the first views, for all but a few. Each leader in turn then leaves
     /// something half decided, and the next one must find it.
-    fn ambush(&mut self) {
+    fn lose_votes_in_first_views(&mut self) {
         let losses = [(); 3].map(|()| {
-            let phase = self.dice.pick(&[Phase::Prepare, Phase::Commit, Phase::Commit, Phase::Echo, Phase::Ready]);
-            let share = self.dice.pick(&[60, 80, 100]);
+            let phase = self.rng.pick(&[Phase::Prepare, Phase::Commit, Phase::Commit, Phase::Echo, Phase::Ready]);
+            let share = self.rng.pick(&[60, 80, 100]);
             (phase, self.some(share))
         });
         self.world.note(|| format!("nemesis: the first views lose {losses:?}"));
@@ -222,106 +222,108 @@ impl Nemesis<'_> {
     }
 
     fn maybe_lose_power(&mut self, host: HostId) {
-        if !self.world.host(host).is_up() && self.dice.chance(80) {
+        if !self.world.host(host).is_up() && self.rng.chance(80) {
             self.world.crash(host);
         }
     }
 
     fn act(&mut self, act: Act) -> Result<(), Violation> {
         match act {
-            Act::Begin(trouble) => self.begin(trouble),
+            Act::Begin(fault) => self.begin(fault),
             Act::Restart(host) => {
                 self.maybe_lose_power(host);
                 self.world.host(host).disk.repair();
-                if self.dice.chance(20) {
+                if self.rng.chance(20) {
                     self.fail_disk(host);
                 }
                 self.world.restart(host)?;
             }
             Act::Lift(rule) => self.world.lift(rule),
             Act::Upgrade => self.world.upgrade(Version::LATEST),
-            Act::Calm => self.world.set_weather(Weather::default()),
+            Act::Calm => self.world.set_conditions(LinkConditions::default()),
         }
         Ok(())
     }
 
     fn fail_disk(&mut self, host: HostId) {
-        self.world.host(host).disk.fail_after(self.dice.within(0..=24), self.dice.chance(50));
+        self.world.host(host).disk.fail_after(self.rng.within(0..=24), self.rng.chance(50));
         self.later(Act::Restart(host));
     }
 
-    fn begin(&mut self, trouble: Trouble) {
+    fn begin(&mut self, fault: FaultKind) {
         let (host, leader, cluster) = (self.host(), self.leader(), self.cluster());
         let neighbours = self.world.hosts_in(self.world.host(host).cluster);
-        let (both_ways, inward) = (self.dice.chance(50), self.dice.chance(50));
-        let victim = self.dice.pick(&[host, leader]);
-        match trouble {
-            Trouble::Crash => self.crash(host),
-            Trouble::CrashLeader => self.crash(leader),
-            Trouble::CrashCluster => neighbours.into_iter().for_each(|host| self.crash(host)),
-            Trouble::DiskFailure if self.dice.chance(30) => {
+        let (both_ways, inward) = (self.rng.chance(50), self.rng.chance(50));
+        let victim = self.rng.pick(&[host, leader]);
+        match fault {
+            FaultKind::Crash => self.crash(host),
+            FaultKind::CrashLeader => self.crash(leader),
+            FaultKind::CrashCluster => neighbours.into_iter().for_each(|host| self.crash(host)),
+            FaultKind::DiskFailure if self.rng.chance(30) => {
                 neighbours.into_iter().for_each(|host| self.fail_disk(host))
             }
-            Trouble::DiskFailure => self.fail_disk(victim),
-            Trouble::SlowDisk => self.world.set_sync_time(victim, self.dice.millis(20..=600)),
-            Trouble::SlowMachine => {
-                let speed = match self.dice.below(3) {
-                    0 => Speed { signature: self.dice.millis(2..=30), ..Speed::default() },
-                    1 => Speed { disk: self.dice.within(2_000..=50_000), ..Speed::default() },
-                    _ => Speed { link: self.dice.within(2_000..=50_000), ..Speed::default() },
+            FaultKind::DiskFailure => self.fail_disk(victim),
+            FaultKind::SlowDisk => self.world.set_sync_time(victim, self.rng.millis(20..=600)),
+            FaultKind::SlowMachine => {
+                let speed = match self.rng.below(3) {
+                    0 => Speed { signature: self.rng.millis(2..=30), ..Speed::default() },
+                    1 => Speed { disk: self.rng.within(2_000..=50_000), ..Speed::default() },
+                    _ => Speed { link: self.rng.within(2_000..=50_000), ..Speed::default() },
                 };
                 self.world.set_speed(victim, speed);
             }
-            Trouble::Isolate | Trouble::Partition | Trouble::CutRegion => {
-                let side = match trouble {
-                    Trouble::Isolate => victim.bit(),
-                    Trouble::Partition => self.some(50),
+            FaultKind::Isolate | FaultKind::Partition | FaultKind::CutRegion => {
+                let side = match fault {
+                    FaultKind::Isolate => victim.bit(),
+                    FaultKind::Partition => self.some(50),
                     _ => neighbours.into_iter().map(HostId::bit).sum(),
                 };
                 let side = if inward { !side } else { side };
                 self.cut(side, !side, both_ways);
             }
-            Trouble::Blackout if self.dice.chance(30) => self.ambush(),
-            Trouble::Blackout => {
-                let (kinds, share) = (self.dice.pick(&BLACKOUTS), self.dice.pick(&[50, 75, 100]));
+            FaultKind::Blackout if self.rng.chance(30) => self.lose_votes_in_first_views(),
+            FaultKind::Blackout => {
+                let (kinds, share) = (self.rng.pick(&BLACKOUTS), self.rng.pick(&[50, 75, 100]));
                 let deaf = self.some(share);
                 let rule =
                     self.world.drop_if(move |packet| deaf & packet.to.bit() != 0 && kinds.contains(&packet.kind));
                 self.world.note(|| format!("nemesis: no {kinds:?} reaches hosts {deaf:#b}"));
                 self.later(Act::Lift(rule));
             }
-            Trouble::Weather => {
-                let [loss, duplicates, stragglers] = [(); 3].map(|()| self.dice.pick(&[0, 3, 10, 30]));
-                self.world.set_weather(Weather { loss, duplicates, stragglers, lag: 0 });
-                if self.dice.chance(50) {
+            FaultKind::LossyLinks => {
+                let [loss, duplicates, stragglers] = [(); 3].map(|()| self.rng.pick(&[0, 3, 10, 30]));
+                self.world.set_conditions(LinkConditions { loss, duplicates, stragglers, lag: 0 });
+                if self.rng.chance(50) {
                     self.later(Act::Calm);
                 }
             }
             // Rounds then take about as long as the timeout, so decisions race with elections.
-            Trouble::Lag => self.world.set_weather(Weather { lag: self.dice.within(150..=700), ..Weather::default() }),
-            Trouble::Resize => {
-                for _ in 0..self.dice.within(2..=4) {
-                    let leaver = self.dice.pick(&self.world.members(&cluster));
+            FaultKind::Lag => self
+                .world
+                .set_conditions(LinkConditions { lag: self.rng.within(150..=700), ..LinkConditions::default() }),
+            FaultKind::Resize => {
+                for _ in 0..self.rng.within(2..=4) {
+                    let leaver = self.rng.pick(&self.world.members(&cluster));
                     if !(inward && self.world.leave(leaver)) && self.world.hosts.len() < MAX_HOSTS {
                         self.world.join(&cluster, &[]);
                     }
                 }
             }
-            Trouble::HangUp => self.world.hang_up(self.dice.pick(&self.clients)),
-            Trouble::Join if self.world.hosts.len() < MAX_HOSTS => {
-                let attack = self.dice.chance(25).then(|| self.dice.pick(&Attack::ALL));
+            FaultKind::HangUp => self.world.hang_up(self.rng.pick(&self.clients)),
+            FaultKind::Join if self.world.hosts.len() < MAX_HOSTS => {
+                let attack = self.rng.chance(25).then(|| self.rng.pick(&Attack::ALL));
                 if self.world.join(&cluster, attack.as_slice()).is_none() {
                     self.world.join(&cluster, &[]);
                 }
             }
-            Trouble::Leave if !self.world.leave(victim) => self.begin(Trouble::Join),
-            Trouble::Replace if self.world.hosts.len() < MAX_HOSTS => drop(self.world.replace(victim)),
-            Trouble::AddCluster if self.world.roster.open.len() < 3 && self.world.hosts.len() < MAX_HOSTS => {
-                let plan = ClusterPlan::random(&format!("new{}", self.added), 4, both_ways, &mut self.dice);
+            FaultKind::Leave if !self.world.leave(victim) => self.begin(FaultKind::Join),
+            FaultKind::Replace if self.world.hosts.len() < MAX_HOSTS => drop(self.world.replace(victim)),
+            FaultKind::AddCluster if self.world.registry.open.len() < 3 && self.world.hosts.len() < MAX_HOSTS => {
+                let plan = ClusterPlan::random(&format!("new{}", self.added), 4, both_ways, &mut self.rng);
                 self.added += usize::from(self.world.add_cluster(&plan, &cluster));
             }
-            Trouble::AddCluster | Trouble::RemoveCluster => drop(self.world.remove_cluster(&cluster)),
-            Trouble::Join | Trouble::Leave | Trouble::Replace => {}
+            FaultKind::AddCluster | FaultKind::RemoveCluster => drop(self.world.remove_cluster(&cluster)),
+            FaultKind::Join | FaultKind::Leave | FaultKind::Replace => {}
         }
     }
 }

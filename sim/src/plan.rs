@@ -2,7 +2,7 @@
 
 use hamava_protocol::{Config, Engine, Version, quorum};
 
-use crate::{Attack, Dice};
+use crate::{Attack, SimRng};
 
 /// One cluster at its founding. Its replicas are `<name>-0`, `<name>-1`, ..., and lead in that order.
 #[derive(Clone, Debug)]
@@ -35,17 +35,17 @@ impl ClusterPlan {
         (0..self.size).filter(|position| self.attacks.iter().any(|(liar, _)| liar == position)).count()
     }
 
-    pub(crate) fn random(name: &str, size: usize, hostile: bool, dice: &mut Dice) -> Self {
-        let mut cluster = Self::new(name, size, dice.pick(&[Engine::HotStuff, Engine::BftSmart]));
+    pub(crate) fn random(name: &str, size: usize, hostile: bool, rng: &mut SimRng) -> Self {
+        let mut cluster = Self::new(name, size, rng.pick(&[Engine::HotStuff, Engine::BftSmart]));
         let most = quorum::faults(size);
-        let liars = if !hostile { 0 } else { dice.below(2 * most + 2).min(most) };
+        let liars = if !hostile { 0 } else { rng.below(2 * most + 2).min(most) };
         // They matter most as leaders, so they stand early in the order and one after the other.
-        let first = dice.pick(&[0, 0, 0, 1, 1, 2, size - 1]);
-        let mut attack = dice.pick(&Attack::ALL);
+        let first = rng.pick(&[0, 0, 0, 1, 1, 2, size - 1]);
+        let mut attack = rng.pick(&Attack::ALL);
         for position in (first..first + liars).map(|position| position % size) {
             cluster.attacks.push((position, attack));
-            if dice.chance(40) {
-                attack = dice.pick(&Attack::ALL);
+            if rng.chance(40) {
+                attack = rng.pick(&Attack::ALL);
                 cluster.attacks.push((position, attack));
             }
         }
@@ -96,26 +96,26 @@ impl Plan {
     }
 
     /// Mostly small networks, since a message costs the same in any, and few replicas meet in more ways.
-    pub(crate) fn random(dice: &mut Dice) -> Self {
-        let (count, hostile) = (dice.pick(&[1, 1, 1, 2, 2, 2, 2, 3]), dice.chance(75));
+    pub(crate) fn random(rng: &mut SimRng) -> Self {
+        let (count, hostile) = (rng.pick(&[1, 1, 1, 2, 2, 2, 2, 3]), rng.chance(75));
         let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
-            let size = match dice.below(if index == 0 { 20 } else { 60 }) {
-                0 => dice.within(8..=13) as usize,
-                1..=8 => dice.within(5..=7) as usize,
+            let size = match rng.below(if index == 0 { 20 } else { 60 }) {
+                0 => rng.within(8..=13) as usize,
+                1..=8 => rng.within(5..=7) as usize,
                 _ => 4,
             };
-            ClusterPlan::random(name, size, hostile, dice)
+            ClusterPlan::random(name, size, hostile, rng)
         });
         let mut plan = Self::new(clusters);
-        plan.seed = dice.roll();
-        plan.version = dice.pick(&[Version::V1, Version::V2]);
-        plan.window = dice.pick(&[1, 1, 1, 2, 2, 2, 3, 4, 8]);
-        plan.bundle_lifetime = plan.window * dice.pick(&[4, 16, 256]);
-        plan.config.retained_rounds = dice.pick(&[1, 1, 8, 1000]);
-        plan.config.chunk_bytes = dice.pick(&[400, 2000, 1 << 20]);
-        plan.config.batch_operations = dice.pick(&[1, 3, usize::MAX]);
-        plan.drift = dice.pick(&[0, 1, 25]);
-        plan.encoded = dice.chance(3);
+        plan.seed = rng.roll();
+        plan.version = rng.pick(&[Version::V1, Version::V2]);
+        plan.window = rng.pick(&[1, 1, 1, 2, 2, 2, 3, 4, 8]);
+        plan.bundle_lifetime = plan.window * rng.pick(&[4, 16, 256]);
+        plan.config.retained_rounds = rng.pick(&[1, 1, 8, 1000]);
+        plan.config.chunk_bytes = rng.pick(&[400, 2000, 1 << 20]);
+        plan.config.batch_operations = rng.pick(&[1, 3, usize::MAX]);
+        plan.drift = rng.pick(&[0, 1, 25]);
+        plan.encoded = rng.chance(3);
         plan
     }
 }

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::{Counters, Dice, Family, Plan, Property, Violation, World};
+use crate::{Counters, Family, Plan, Property, SimRng, Violation, World};
 
 /// What a run came to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,8 +20,8 @@ pub struct Report {
 /// Founds the network that `seed` draws, runs its scenario and settles it. The same seed gives the same run, step for
 /// step, whether or not it is traced and whether or not signatures are cheap.
 pub fn run(seed: u64, traced: bool) -> Report {
-    let (mut dice, family) = (Dice::new(seed), Family::of(seed));
-    let plan = Plan { traced, ..family.plan(&mut dice) };
+    let (mut rng, family) = (SimRng::new(seed), Family::of(seed));
+    let plan = Plan { traced, ..family.plan(&mut rng) };
     let mut world = match World::new(plan.clone()) {
         Ok(world) => world,
         Err(violation) => {
@@ -29,7 +29,7 @@ pub fn run(seed: u64, traced: bool) -> Report {
         }
     };
     world.note(|| format!("{family:?} {plan:?}"));
-    let outcome = catch_unwind(AssertUnwindSafe(|| family.run(&mut world, dice).and_then(|()| world.settle())));
+    let outcome = catch_unwind(AssertUnwindSafe(|| family.run(&mut world, rng).and_then(|()| world.settle())));
     let violation = outcome.map(Result::err).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Some(Violation { property: Property::Soundness, detail: format!("panic: {}", message.unwrap_or_default()) })

@@ -5,7 +5,7 @@ use hamava_kv::{
     Command, Compare, Delete, KeyRange, Lease, LeaseId, Operation, Put, Query, Range, Relation, Target, Txn,
 };
 
-use crate::{Dice, Task};
+use crate::{SimRng, Task};
 
 const KEYS: [&str; 4] = ["a/0", "a/1", "b/0", "b/1"];
 /// Their bytes occur nowhere else in a notice.
@@ -22,25 +22,25 @@ pub(crate) fn lease(id: LeaseId, ttl: i64) -> [Task; 2] {
     [Command::Grant(Lease { id, ttl }), Command::Put(put)].map(Task::Command)
 }
 
-pub(crate) fn keys(dice: &mut Dice) -> KeyRange {
-    KeyRange::prefix(dice.pick(&["", "", "a/", "b/", "b/0"]))
+pub(crate) fn keys(rng: &mut SimRng) -> KeyRange {
+    KeyRange::prefix(rng.pick(&["", "", "a/", "b/", "b/0"]))
 }
 
 /// A command other than a plain put.
-pub(crate) fn command(dice: &mut Dice) -> Command {
-    let (id, number) = (dice.pick(&LEASES), dice.roll() / 2);
-    match dice.below(10) {
-        0 => Command::Delete(Delete::new(keys(dice))),
+pub(crate) fn command(rng: &mut SimRng) -> Command {
+    let (id, number) = (rng.pick(&LEASES), rng.roll() / 2);
+    match rng.below(10) {
+        0 => Command::Delete(Delete::new(keys(rng))),
         1 => {
             let (keys, target) = (KeyRange::key(put(number).key), Target::Version(2));
             Command::Txn(Txn {
                 compare: vec![Compare { keys, relation: Relation::Less, target }],
                 success: [number, number + 1].map(|id| Operation::Put(put(id))).into(),
-                failure: vec![Operation::Delete(Delete::new(self::keys(dice)))],
+                failure: vec![Operation::Delete(Delete::new(self::keys(rng)))],
             })
         }
-        2 | 3 => Command::Compact(dice.within(1..=10) as i64),
-        4 => Command::Grant(Lease { id, ttl: dice.pick(&[2, 3, 60]) }),
+        2 | 3 => Command::Compact(rng.within(1..=10) as i64),
+        4 => Command::Grant(Lease { id, ttl: rng.pick(&[2, 3, 60]) }),
         5 | 6 => Command::Put(Put { lease: Some(id), ..put(number) }),
         7 | 8 => Command::Renew(id),
         _ => Command::Revoke(id),
@@ -48,21 +48,21 @@ pub(crate) fn command(dice: &mut Dice) -> Command {
 }
 
 /// A query other than one for changes.
-pub(crate) fn query(dice: &mut Dice) -> Query {
-    match dice.below(6) {
-        0 | 1 => Query::Get(dice.pick(&KEYS).into()),
-        2 | 3 => Query::Range(Range { count: true, ..Range::new(keys(dice)) }),
-        4 => Query::Range(Range { revision: Some(dice.within(1..=10) as i64), count: true, ..Range::new(keys(dice)) }),
-        _ => Query::Lease { id: dice.pick(&LEASES), keys: true },
+pub(crate) fn query(rng: &mut SimRng) -> Query {
+    match rng.below(6) {
+        0 | 1 => Query::Get(rng.pick(&KEYS).into()),
+        2 | 3 => Query::Range(Range { count: true, ..Range::new(keys(rng)) }),
+        4 => Query::Range(Range { revision: Some(rng.within(1..=10) as i64), count: true, ..Range::new(keys(rng)) }),
+        _ => Query::Lease { id: rng.pick(&LEASES), keys: true },
     }
 }
 
 /// A write, `writes` times in a hundred, and else a read.
-pub(crate) fn task(dice: &mut Dice, writes: u64) -> Task {
-    match (dice.chance(writes), dice.below(8)) {
+pub(crate) fn task(rng: &mut SimRng, writes: u64) -> Task {
+    match (rng.chance(writes), rng.below(8)) {
         (true, 0) => Task::Bulk(3, 100),
         (true, 1) => Task::Resend,
-        (true, 2..=4) => Task::Command(command(dice)),
+        (true, 2..=4) => Task::Command(command(rng)),
         (true, _) => Task::Write,
         (false, 0) => Task::LocalRead,
         (false, 1 | 2) => Task::Watch,

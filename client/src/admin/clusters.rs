@@ -1,7 +1,7 @@
 //! Whole clusters that are added to a network and removed from it.
 
 use hamava_net::status::Role;
-use hamava_protocol::{Admin as Operation, Charter, Enrollment, Lineage};
+use hamava_protocol::{Admin as Operation, ClusterGenesis, Enrollment, MembershipProof};
 
 use super::founding::{Candidate, earlier_lineage, enroll_chartered};
 use super::{Admin, ClusterPlan, Progress, seat_named};
@@ -50,17 +50,17 @@ impl Admin {
     }
 
     /// The lineage that an earlier attempt gave the replicas, or else a new one.
-    async fn charter(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<Lineage, Error> {
+    async fn charter(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<MembershipProof, Error> {
         let genesis = self.client.session().ancestry().lineage().genesis.clone();
         match earlier_lineage(self.key(), candidates).await? {
             Some(lineage) if lineage.genesis == genesis && lineage.charter.membership.name == plan.name => Ok(lineage),
-            Some(Lineage { genesis, charter, .. }) => Err(Error::Rejected(format!(
+            Some(MembershipProof { genesis, charter, .. }) => Err(Error::Rejected(format!(
                 "the replicas for cluster {} already belong to cluster {} of the network {}",
                 plan.name, charter.membership.name, genesis.name
             ))),
             None => {
-                let charter = Charter::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
-                Ok(Lineage { genesis, charter, changes: Vec::new() })
+                let charter = ClusterGenesis::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
+                Ok(MembershipProof { genesis, charter, changes: Vec::new() })
             }
         }
     }

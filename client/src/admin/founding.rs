@@ -4,7 +4,8 @@ use futures::future::try_join_all;
 use hamava_net::Identity;
 use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::{
-    Charter, ClusterId, Digest, Engine, Enrollment, Genesis, Lineage, Member, Membership, PublicKey, SecretKey, Version,
+    ClusterGenesis, ClusterId, Digest, Engine, Enrollment, Genesis, Member, Membership, MembershipProof, PublicKey,
+    SecretKey, Version,
 };
 
 use super::http::{enroll, replica_status};
@@ -96,7 +97,7 @@ impl ClusterPlan {
 pub(super) async fn earlier_lineage(
     authority: &SecretKey,
     candidates: &[Candidate<'_>],
-) -> Result<Option<Lineage>, Error> {
+) -> Result<Option<MembershipProof>, Error> {
     let enrolled =
         || candidates.iter().filter(|candidate| matches!(candidate.status.role, Role::Learner | Role::Member));
     let Some(first) = enrolled().next() else {
@@ -126,7 +127,7 @@ pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis,
     let mut earlier: Option<Genesis> = None;
     for (cluster, candidates) in plan.clusters.iter().zip(&clusters) {
         candidates.iter().try_for_each(Candidate::check_usable)?;
-        if let Some(Lineage { genesis, charter, .. }) = earlier_lineage(authority, candidates).await? {
+        if let Some(MembershipProof { genesis, charter, .. }) = earlier_lineage(authority, candidates).await? {
             let (name, theirs) = (&cluster.name, &charter.membership.name);
             if genesis.name != plan.name || theirs != name || earlier.as_ref().is_some_and(|other| *other != genesis) {
                 let cause = format!("already belong to cluster {theirs} of another network, {}", genesis.name);
@@ -141,8 +142,8 @@ pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis,
     };
     let network = genesis.network();
     let enrollments = genesis.clusters.iter().map(|membership| {
-        let charter = Charter::sign(&network, authority, membership.clone());
-        let lineage = Lineage { genesis: genesis.clone(), charter, changes: Vec::new() };
+        let charter = ClusterGenesis::sign(&network, authority, membership.clone());
+        let lineage = MembershipProof { genesis: genesis.clone(), charter, changes: Vec::new() };
         Enrollment { lineage, admission: None, sponsor: None }
     });
     let everyone: Vec<Candidate<'_>> = clusters.into_iter().flatten().collect();

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use hamava_net::Identity;
 use hamava_protocol::wire::Query;
-use hamava_protocol::{Directory, Grant, Lineage, Membership, Payload, PublicKey, Seat, SecretKey};
+use hamava_protocol::{ClusterEntry, Directory, Grant, Membership, MembershipProof, Payload, PublicKey, SecretKey};
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -72,7 +72,7 @@ pub async fn trace(
     identity: &Identity,
     seeds: &[String],
     authority: PublicKey,
-) -> Result<(Lineage, Membership), Error> {
+) -> Result<(MembershipProof, Membership), Error> {
     let ancestry = discovery::trace(identity, seeds, Wanted { authority, network: None, cluster: None }).await?;
     Ok((ancestry.lineage().clone(), ancestry.newest().clone()))
 }
@@ -104,7 +104,7 @@ impl Admin {
 
     /// The home cluster's lineage with the membership that it ends in, as far as they have been proven to this
     /// client. After a read, that is at least as far as the read's round.
-    pub fn lineage(&self) -> (Lineage, Membership) {
+    pub fn lineage(&self) -> (MembershipProof, Membership) {
         let ancestry = self.client.session().ancestry();
         (ancestry.lineage().clone(), ancestry.newest().clone())
     }
@@ -165,6 +165,6 @@ fn check_key(config: &Config) -> Result<(), Error> {
     }
 }
 
-fn seat_named<'a>(directory: &'a Directory, name: &str) -> Option<&'a Seat> {
+fn seat_named<'a>(directory: &'a Directory, name: &str) -> Option<&'a ClusterEntry> {
     directory.seats.iter().find(|seat| seat.membership.name == name)
 }

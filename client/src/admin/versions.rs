@@ -3,7 +3,7 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use hamava_net::Identity;
 use hamava_protocol::quorum::kth_highest;
-use hamava_protocol::wire::{Answer, Ask};
+use hamava_protocol::wire::{SyncRequest, SyncResponse};
 use hamava_protocol::{Consent, Directory, Member, Membership, Payload, Upgrade, Version};
 
 use super::founding::Candidate;
@@ -64,7 +64,7 @@ impl Versions {
         for cluster in clusters {
             let claims: Vec<_> = claims.by_ref().take(cluster.members.len()).collect();
             let vouched =
-                |of: fn(&Claim) -> Version| kth_highest(claims.iter().flatten().map(of), cluster.faults() + 1);
+                |of: fn(&Claim) -> Version| kth_highest(claims.iter().flatten().map(of), cluster.weak_quorum());
             versions.in_force = versions.in_force.max(vouched(|claim| claim.in_force).unwrap_or_default());
             versions.target = versions.target.max(vouched(|claim| claim.target).unwrap_or_default());
             versions.members.extend(cluster.members.iter().zip(claims).map(|(member, claim)| MemberVersion {
@@ -144,11 +144,11 @@ impl Admin {
         let session = self.client.session();
         let answer = async {
             let mut probe = Probe::open(&session.identity, &member.address, Some(member.key)).await?;
-            probe.ask(Ask::Consent(version)).await
+            probe.ask(SyncRequest::Consent(version)).await
         };
         let is_valid = |it: &Consent| it.signer == member.key && it.verify(&session.network, version).is_ok();
         let cause = match answer.await {
-            Ok(Answer::Consent(consent)) if is_valid(&consent) => return Ok(consent),
+            Ok(SyncResponse::Consent(consent)) if is_valid(&consent) => return Ok(consent),
             Ok(_) => "its answer is no valid consent".into(),
             Err(Error::Unavailable(cause)) => cause,
             Err(error) => return Err(error),
@@ -180,7 +180,7 @@ async fn claim_of(identity: &Identity, member: &Member) -> Result<Claim, Error> 
     if probe.version() == Version::V1 {
         return Ok(Claim { supported: Version::V1, in_force: Version::V1, target: Version::V1 });
     }
-    let Answer::Versions { supported, running } = probe.ask(Ask::Versions).await? else {
+    let SyncResponse::Versions { supported, running } = probe.ask(SyncRequest::Versions).await? else {
         return Err(probe.fault("it did not name its versions"));
     };
     let (schedule, executed) = running.unwrap_or_default();

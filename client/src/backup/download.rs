@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures::future::join_all;
 use hamava_net::Identity;
 use hamava_protocol::codec::decode;
-use hamava_protocol::wire::{Answer, Ask, Manifest, Query};
-use hamava_protocol::{Digest, Directory, Member, Membership, PublicKey, Round, Service};
+use hamava_protocol::wire::{Manifest, Query, SyncRequest, SyncResponse};
+use hamava_protocol::{Digest, Directory, Member, Membership, PublicKey, RestoreState, Round};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -52,7 +52,7 @@ impl Download {
             let probes = join_all(members.members.iter().map(dial)).await.into_iter().flatten().collect();
             let believed = session.read(&Query::Directory, freshness, client.deadline()).await?;
             let directory: Directory = decode(&believed.result).map_err(|_| Error::unreadable_answer())?;
-            if matches!(directory.service, Service::Restoring(_)) {
+            if matches!(directory.service, RestoreState::Restoring(_)) {
                 return Err(Error::Rejected("the network is being restored; finish that first".into()));
             }
             let mut reminders = JoinSet::new();
@@ -106,9 +106,9 @@ impl Download {
             None => open(&self.identity, &self.donors[0]).await?,
         };
         let probe = self.probe.insert(probe);
-        match probe.ask(Ask::Chunk(self.manifest.round, self.fetched as u32)).await? {
-            Answer::Chunk(_, _, bytes) if Digest::of_bytes(&bytes) == digest => Ok(bytes),
-            Answer::Chunk(..) => Err(probe.fault("it sent a chunk that does not match the manifest")),
+        match probe.ask(SyncRequest::Chunk(self.manifest.round, self.fetched as u32)).await? {
+            SyncResponse::Chunk(_, _, bytes) if Digest::of_bytes(&bytes) == digest => Ok(bytes),
+            SyncResponse::Chunk(..) => Err(probe.fault("it sent a chunk that does not match the manifest")),
             _ => Err(probe.fault("it no longer holds the snapshot; is another backup running?")),
         }
     }
@@ -145,9 +145,9 @@ async fn agree(
 /// Reports one member's manifest or refusal, and then keeps the member from letting go of the snapshot.
 async fn hold(mut probe: Probe, round: Round, claims: mpsc::Sender<Option<(Manifest, PublicKey)>>) {
     let manifest = loop {
-        match probe.ask(Ask::Manifest(round)).await {
-            Ok(Answer::Preparing(_)) => sleep(PAUSE).await,
-            Ok(Answer::Manifest(manifest)) if manifest.round == round => break Some(manifest),
+        match probe.ask(SyncRequest::Manifest(round)).await {
+            Ok(SyncResponse::Preparing(_)) => sleep(PAUSE).await,
+            Ok(SyncResponse::Manifest(manifest)) if manifest.round == round => break Some(manifest),
             _ => break None,
         }
     };
@@ -156,6 +156,6 @@ async fn hold(mut probe: Probe, round: Round, claims: mpsc::Sender<Option<(Manif
     drop(claims);
     while holds {
         sleep(REMINDER).await;
-        holds = matches!(probe.ask(Ask::Manifest(round)).await, Ok(Answer::Manifest(_)));
+        holds = matches!(probe.ask(SyncRequest::Manifest(round)).await, Ok(SyncResponse::Manifest(_)));
     }
 }

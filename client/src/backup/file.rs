@@ -14,7 +14,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::wire::Manifest;
-use hamava_protocol::{Digest, Network, PublicKey, SecretKey};
+use hamava_protocol::{Digest, NetworkId, PublicKey, SecretKey};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Error;
@@ -46,8 +46,8 @@ impl Label {
         Digest::of(self)
     }
 
-    fn network(&self) -> Network {
-        Network { id: self.network, authority: self.authority }
+    fn network(&self) -> NetworkId {
+        NetworkId { id: self.network, authority: self.authority }
     }
 }
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use futures::future::join_all;
 use hamava_net::Identity;
 use hamava_protocol::quorum::kth_highest;
-use hamava_protocol::wire::{Answer, Ask};
-use hamava_protocol::{Certified, ClusterId, Membership, Network, PublicKey, Round, Verified};
+use hamava_protocol::wire::{SyncRequest, SyncResponse};
+use hamava_protocol::{CertifiedBatch, ClusterId, Membership, NetworkId, PublicKey, Round, Verified};
 
 use super::download::open;
 use crate::admin::Probe;
@@ -14,7 +14,7 @@ use crate::admin::Probe;
 /// A link to each replica that was tried. One that has failed or lied has none.
 pub(super) struct Holders {
     identity: Identity,
-    network: Network,
+    network: NetworkId,
     probes: BTreeMap<PublicKey, Option<Probe>>,
 }
 
@@ -27,7 +27,7 @@ pub(super) struct Census {
 }
 
 impl Holders {
-    pub fn new(identity: Identity, network: Network) -> Self {
+    pub fn new(identity: Identity, network: NetworkId) -> Self {
         Self { identity, network, probes: BTreeMap::new() }
     }
 
@@ -45,13 +45,13 @@ impl Holders {
     }
 
     /// The batches of `clusters` for `round` that any replica holds. A batch proves itself, so one holder is enough.
-    pub async fn batches(&mut self, clusters: &[Membership], round: Round) -> Vec<Verified<Certified>> {
+    pub async fn batches(&mut self, clusters: &[Membership], round: Round) -> Vec<Verified<CertifiedBatch>> {
         let mut wanted: BTreeMap<ClusterId, &Membership> = clusters.iter().map(|it| (it.cluster, it)).collect();
         let mut found = Vec::new();
         for link in self.probes.values_mut() {
             let Some(mut probe) = link.take_if(|_| !wanted.is_empty()) else { continue };
             let tips = wanted.keys().map(|cluster| (*cluster, round.back(1))).collect();
-            let Ok(Answer::Rounds(page)) = probe.ask(Ask::Rounds(tips)).await else { continue };
+            let Ok(SyncResponse::Rounds(page)) = probe.ask(SyncRequest::Rounds(tips)).await else { continue };
             let is_honest = page.into_iter().filter(|certified| certified.batch.round == round).all(|certified| {
                 let cluster = certified.batch.cluster;
                 let verified = wanted.get(&cluster).and_then(|signers| certified.verify(&self.network, signers).ok());
@@ -68,16 +68,16 @@ impl Holders {
         let (mut silent, mut rounds) = (Vec::new(), Vec::new());
         for member in &cluster.members {
             let answer = match self.probes.get_mut(&member.key) {
-                Some(Some(probe)) => probe.ask(Ask::Beacon).await.ok(),
+                Some(Some(probe)) => probe.ask(SyncRequest::Beacon).await.ok(),
                 _ => None,
             };
             match answer {
-                Some(Answer::Beacon(beacon)) if beacon.floor <= since && beacon.executed.is_some() => {
+                Some(SyncResponse::Beacon(beacon)) if beacon.floor <= since && beacon.executed.is_some() => {
                     rounds.extend(beacon.executed);
                 }
                 _ => silent.push(member.name.clone()),
             }
         }
-        Census { silent, executed: kth_highest(rounds, cluster.faults() + 1) }
+        Census { silent, executed: kth_highest(rounds, cluster.weak_quorum()) }
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hamava_kv::restore::{RestoreError, carry_over, restart};
-use hamava_protocol::{Admin as Operation, Service};
+use hamava_protocol::{Admin as Operation, RestoreState};
 use tokio::io::AsyncRead;
 
 use super::inventory::state_of;
@@ -51,7 +51,7 @@ pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) 
     match submit(admin, Operation::FinishRestore).await {
         // An earlier try, whose outcome was not proven in time, may have taken effect.
         Err(Error::Network(crate::Error::Rejected(_)))
-            if admin.client().directory(Consistency::Linearizable).await?.service == Service::Serving => {}
+            if admin.client().directory(Consistency::Linearizable).await?.service == RestoreState::Serving => {}
         finished => finished?,
     }
     Ok(summary)

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use hamava_kv::KvApplication;
 use hamava_protocol::codec::decode;
-use hamava_protocol::execution::Ledger;
+use hamava_protocol::execution::Executor;
 use hamava_protocol::storage::{StorageError, Store};
 use hamava_protocol::wire::Chunk;
 use hamava_protocol::{Config, Membership, Round, Snapshot};
@@ -49,7 +49,7 @@ pub async fn salvage(
 ) -> Result<Salvaged, Error> {
     copy(Download::begin(admin, Freshness::AtLeast(Round(0))).await?, scratch).await?;
     let (session, mut application) = (admin.client().session(), KvApplication::default());
-    let ledger = Ledger::open(&admin.lineage().0.genesis, scratch, &mut application)?;
+    let ledger = Executor::open(&admin.lineage().0.genesis, scratch, &mut application)?;
     let ledger = ledger.ok_or_else(|| StorageError::Damaged("the snapshot names no round".into()))?;
     let holders = Holders::new(session.identity.clone(), session.network);
     let mut replay = Replay { lost, since: ledger.round(), ledger, application, holders };
@@ -84,7 +84,7 @@ struct Replay<'a> {
     lost: &'a [String],
     /// The snapshot's round.
     since: Round,
-    ledger: Ledger,
+    ledger: Executor,
     application: KvApplication,
     holders: Holders,
 }

@@ -48,7 +48,7 @@ impl Hearsay {
         let now = Instant::now();
         let rounds: Vec<Round> =
             self.of(members).filter(|claim| now - claim.heard < RECENT).map(|claim| claim.round).collect();
-        (rounds.len() >= members.quorum()).then(|| kth_highest(rounds, members.faults() + 1)).flatten()
+        (rounds.len() >= members.quorum()).then(|| kth_highest(rounds, members.weak_quorum())).flatten()
     }
 
     /// The leader that most members name, if a correct one is among them.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hamava_net::{Connection, FrameReader, FrameWriter, Kind};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
-use hamava_protocol::wire::{Answer, Ask, Reply, Request};
+use hamava_protocol::wire::{Reply, Request, SyncRequest, SyncResponse};
 use hamava_protocol::{Epoch, Invalid, Member, PublicKey};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
@@ -66,7 +66,7 @@ impl Link {
         }
     }
 
-    pub fn ask(&self, question: Ask) {
+    pub fn ask(&self, question: SyncRequest) {
         self.send(frame(&Request::Ask(question)));
     }
 }
@@ -171,7 +171,7 @@ impl Listener<'_> {
                     if missed > MISSED_HEARTBEATS {
                         return Err(Broken::Silent);
                     }
-                    self.link.ask(Ask::Beacon);
+                    self.link.ask(SyncRequest::Beacon);
                 }
             }
         }
@@ -187,15 +187,15 @@ impl Listener<'_> {
                 let claim = read.answer.as_ref().ok().map(|answer| (answer.round, None));
                 (Some(Subject::Read(read.nonce)), read.epoch, claim)
             }
-            Reply::Answer(Answer::Beacon(ref beacon)) => {
+            Reply::Answer(SyncResponse::Beacon(ref beacon)) => {
                 let members = self.session.members();
                 let leader = (beacon.epoch == members.epoch).then(|| members.leader(beacon.view).key);
                 (None, beacon.epoch, beacon.executed.map(|round| (round, leader)))
             }
-            Reply::Answer(Answer::Changes(seals)) => {
+            Reply::Answer(SyncResponse::Changes(seals)) => {
                 if self.session.follow(seals)? {
                     // The page may not be the last. The beacon says so, and names the new epoch's leader.
-                    self.link.ask(Ask::Beacon);
+                    self.link.ask(SyncRequest::Beacon);
                 }
                 return Ok(());
             }
@@ -215,7 +215,7 @@ impl Listener<'_> {
         let known = self.session.roster.borrow().members.epoch;
         if claimed > known && self.asked.is_none_or(|(epoch, at)| epoch < known || at.elapsed() > CHANGES_PAUSE) {
             self.asked = Some((known, Instant::now()));
-            self.link.ask(Ask::Changes(known));
+            self.link.ask(SyncRequest::Changes(known));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use hamava_protocol::wire::Reply;
-use hamava_protocol::{PublicKey, Ticket};
+use hamava_protocol::{BundleId, PublicKey};
 use tokio::sync::Notify;
 
 use super::lock;
@@ -12,7 +12,7 @@ use super::lock;
 /// What a reply is about.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Subject {
-    Bundle(Ticket),
+    Bundle(BundleId),
     Read(u64),
 }
 

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use hamava_net::Identity;
-use hamava_protocol::{Invalid, Membership, Network, PublicKey, Round, Seal};
+use hamava_protocol::{CommitProof, Invalid, Membership, NetworkId, PublicKey, Round};
 use tokio::sync::watch;
 
 pub(crate) use carriers::{Reads, Writes};
@@ -43,7 +43,7 @@ struct Roster {
 pub(crate) struct Session {
     pub config: Config,
     pub identity: Identity,
-    pub network: Network,
+    pub network: NetworkId,
     bundle_lifetime: u64,
     ancestry: Mutex<Ancestry>,
     roster: watch::Sender<Arc<Roster>>,
@@ -110,7 +110,7 @@ impl Session {
     }
 
     /// Moves to the newest epoch that `seals` prove, and returns whether that is a new one.
-    fn follow(&self, seals: impl IntoIterator<Item = Seal>) -> Result<bool, Invalid> {
+    fn follow(&self, seals: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
         let mut ancestry = lock(&self.ancestry);
         let followed = ancestry.extend(seals);
         let newest = ancestry.newest();

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use hamava_protocol::client::{Believed, ReadStep, ReadTally};
+use hamava_protocol::client::{ProvenRead, ReadStep, ReadTally};
 use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
 use hamava_protocol::{PublicKey, Round};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
@@ -36,7 +36,7 @@ pub(crate) enum Freshness {
 
 impl Session {
     /// Reads by `deadline`.
-    pub async fn read(&self, query: &Query, freshness: Freshness, deadline: Instant) -> Result<Believed, Error> {
+    pub async fn read(&self, query: &Query, freshness: Freshness, deadline: Instant) -> Result<ProvenRead, Error> {
         let read = async {
             let mut pause = MIN_PAUSE;
             loop {
@@ -59,7 +59,7 @@ impl Session {
     }
 
     /// Reads until there is a result, or a refusal that asking again will not change.
-    pub(super) async fn prove(&self, query: &Query, freshness: Freshness) -> Result<Believed, Refusal> {
+    pub(super) async fn prove(&self, query: &Query, freshness: Freshness) -> Result<ProvenRead, Refusal> {
         let mut pause = MIN_PAUSE;
         loop {
             match Attempt::new(self, query, freshness).run().await {
@@ -112,7 +112,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// Returns `None` when the read has to start afresh.
-    async fn run(mut self) -> Option<Result<Believed, Refusal>> {
+    async fn run(mut self) -> Option<Result<ProvenRead, Refusal>> {
         let mailbox = self.session.mailboxes.open(Subject::Read(self.read.nonce));
         let mut changes = self.session.roster.subscribe();
         let members = self.session.members();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hamava_protocol::client::WriteTally;
 use hamava_protocol::codec::decode;
-use hamava_protocol::wire::{Ask, Query, Refusal, Reply, Request};
+use hamava_protocol::wire::{Query, Refusal, Reply, Request, SyncRequest};
 use hamava_protocol::{Access, Bundle, Epoch, Outcome, Payload, PublicKey, Round};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
@@ -51,7 +51,7 @@ impl Session {
             if let Some(round) = recent() {
                 return round;
             }
-            self.roster().links.values().for_each(|link| link.ask(Ask::Beacon));
+            self.roster().links.values().for_each(|link| link.ask(SyncRequest::Beacon));
             let answered = async { while heard.changed().await.is_ok() && recent().is_none() {} };
             let _asks_again = timeout(BEACON_PAUSE, answered).await;
         }
@@ -74,7 +74,7 @@ impl Session {
             delivery.widen();
         }
         let Ok(concluded) = timeout_at(deadline, delivery.conclude()).await else {
-            let refusal = delivery.common_refusal(self.members().faults() + 1);
+            let refusal = delivery.common_refusal(self.members().weak_quorum());
             return Err(Error::Unknown(refusal.map_or_else(|| self.diagnosis(), |refusal| refusal.to_string())));
         };
         let (round, outcome) = concluded.map_err(|refusal| {
@@ -112,7 +112,7 @@ struct Delivery<'a> {
 
 impl<'a> Delivery<'a> {
     fn new(session: &'a Session, bundle: Bundle) -> Self {
-        let (ticket, members) = (bundle.ticket(), session.members());
+        let (ticket, members) = (bundle.id(), session.members());
         let leader = session.hearsay.borrow().leader(&members);
         Self {
             session,

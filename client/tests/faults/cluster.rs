@@ -10,7 +10,9 @@ use hamava_client::{Client, Config, kv};
 use hamava_net::{Connection, Identity, keys};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::storage::{MemoryStore, Store, Transaction};
-use hamava_protocol::wire::{Answer, Answered, Ask, Beacon, Query, Read, ReadReply, Refusal, Reply, Request, When};
+use hamava_protocol::wire::{
+    Answered, Heartbeat, Query, Read, ReadReply, Refusal, Reply, Request, SyncRequest, SyncResponse, When,
+};
 use hamava_protocol::*;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -219,7 +221,7 @@ impl World {
         self.reads += usize::from(matches!(request, Request::Read(_)));
         let Request::Submit(bundle) = request else { return false };
         self.submitted.push(bundle.clone());
-        let (ticket, allowed) = (bundle.ticket(), self.access == Some(Access::ReadWrite));
+        let (ticket, allowed) = (bundle.id(), self.access == Some(Access::ReadWrite));
         if self.conduct(me) != Conduct::Honest || !allowed || self.outcomes.contains_key(&ticket) {
             return false;
         }
@@ -247,16 +249,16 @@ impl World {
             None => Some(Reply::Refused { ticket, refusal: Refusal::Denied, epoch }),
         };
         Some(match request {
-            Request::Submit(bundle) => outcome(bundle.ticket())?,
+            Request::Submit(bundle) => outcome(bundle.id())?,
             Request::Await(ticket) => outcome(*ticket)?,
             Request::Read(Read { when: When::AtLeast(round), .. }) if *round > self.round => return None,
             Request::Read(read) => Reply::Read(ReadReply { nonce: read.nonce, epoch, answer: self.read(read) }),
-            Request::Ask(Ask::Charter) => {
-                Reply::Answer(Answer::Charter(Box::new(Lineage { changes: Vec::new(), ..self.lineage.clone() })))
+            Request::Ask(SyncRequest::Charter) => {
+                Reply::Answer(SyncResponse::Charter(Box::new(Lineage { changes: Vec::new(), ..self.lineage.clone() })))
             }
-            Request::Ask(Ask::Changes(from)) => {
-                Reply::Answer(Answer::Changes(self.lineage.changes.get(from.0 as usize).cloned().into_iter().collect()))
-            }
+            Request::Ask(SyncRequest::Changes(from)) => Reply::Answer(SyncResponse::Changes(
+                self.lineage.changes.get(from.0 as usize).cloned().into_iter().collect(),
+            )),
             _ => self.beacon(epoch, self.round),
         })
     }
@@ -274,8 +276,9 @@ impl World {
 
     fn beacon(&self, epoch: Epoch, round: Round) -> Reply {
         let (cluster, executed, digest, view) = (self.members.cluster, Some(round), Digest::default(), View(0));
-        let beacon = Beacon { cluster, epoch, view, wish: view, executed, digest, floor: Round(0), tips: Vec::new() };
-        Reply::Answer(Answer::Beacon(beacon))
+        let beacon =
+            Heartbeat { cluster, epoch, view, wish: view, executed, digest, floor: Round(0), tips: Vec::new() };
+        Reply::Answer(SyncResponse::Beacon(beacon))
     }
 
     fn lie(&self, me: PublicKey, request: &Request) -> Reply {
@@ -284,7 +287,7 @@ impl World {
         let epoch = if other % 4 == 0 { Epoch(u64::MAX) } else { self.members.epoch };
         let executed = |ticket: Ticket| Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader: me };
         match request {
-            Request::Submit(bundle) => executed(bundle.ticket()),
+            Request::Submit(bundle) => executed(bundle.id()),
             Request::Await(ticket) => executed(*ticket),
             Request::Read(read) => {
                 let absent: kv::QueryResult = Ok(kv::Answer::Get(None));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hamava_protocol::client::WriteTally;
 use hamava_protocol::wire::{Reply, Request};
-use hamava_protocol::{Bundle, Payload, PublicKey, Round, Ticket, View};
+use hamava_protocol::{Bundle, BundleId, Payload, PublicKey, Round, View};
 
 use super::costs::Line;
 use super::roster::{BUNDLE_LIFETIME, Roster};
@@ -27,7 +27,7 @@ pub struct Client {
     pub due: usize,
     payload: Payload,
     pub thread: Line,
-    flights: BTreeMap<Ticket, Flight>,
+    flights: BTreeMap<BundleId, Flight>,
     nonce: u128,
     round: Round,
     leader: Option<PublicKey>,
@@ -60,9 +60,9 @@ impl Client {
             let expiry = self.round + BUNDLE_LIFETIME / 2;
             let bundle = Bundle::sign(&roster.network, &roster.authority, self.nonce, expiry, &self.payload);
             let request =
-                |key| if key == leader { Request::Submit(bundle.clone()) } else { Request::Await(bundle.ticket()) };
+                |key| if key == leader { Request::Submit(bundle.clone()) } else { Request::Await(bundle.id()) };
             requests.extend(members.keys().map(|key| (key, request(key))));
-            self.flights.insert(bundle.ticket(), Flight { bundle, sent: now, tally: WriteTally::default() });
+            self.flights.insert(bundle.id(), Flight { bundle, sent: now, tally: WriteTally::default() });
         }
         requests
     }

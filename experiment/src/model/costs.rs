@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use hamava_protocol::wire::{Answer, BftSmart, Consensus, HotStuff, Message};
+use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, SyncResponse};
 
 const fn micros(micros: u64) -> Duration {
     Duration::from_micros(micros)
@@ -46,7 +46,7 @@ pub fn size(message: &Message, bundle_operations: usize) -> usize {
         Message::Consensus(_, Consensus::HotStuff(HotStuff::Prepare(batch, _)))
         | Message::Consensus(_, Consensus::BftSmart(BftSmart::Propose(batch, _))) => batch.bundles.len(),
         Message::Inter(certified) | Message::Local(certified) => certified.batch.bundles.len(),
-        Message::Answer(Answer::Rounds(page)) => page.iter().map(|certified| certified.batch.bundles.len()).sum(),
+        Message::Answer(SyncResponse::Rounds(page)) => page.iter().map(|certified| certified.batch.bundles.len()).sum(),
         Message::Forward { .. } => 1,
         _ => 0,
     };

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use hamava_protocol::storage::MemoryStore;
 use hamava_protocol::wire::{Message, Request};
-use hamava_protocol::{Caller, Config, Enrollment, Event, Node, Output, Parts, PublicKey, SecretKey, Time, meter};
+use hamava_protocol::{Caller, Config, Enrollment, Event, Node, NodeParts, Output, PublicKey, SecretKey, Time, meter};
 
 use super::costs::{self, Cores, Line};
 use super::storage::{CountingLog, Weightless};
@@ -44,7 +44,7 @@ impl Machine {
     ) -> Result<Self> {
         let log = Box::<CountingLog>::default();
         let (syncs, store, application) = (log.syncs.clone(), Box::<MemoryStore>::default(), Box::new(Weightless));
-        let node = Node::open(Parts { config, key, enrollment, log, store, application }, Time(now))?;
+        let node = Node::open(NodeParts { config, key, enrollment, log, store, application }, Time(now))?;
         let (inbox, node_thread, link_thread, card) = Default::default();
         Ok(Self { cluster, region, node, syncs, inbox, node_thread, link_thread, card, turn: None })
     }

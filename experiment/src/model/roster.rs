@@ -1,8 +1,10 @@
 //! The authority's side of a run: keys, the genesis, and the replicas that come and go.
 
 use anyhow::Result;
-use hamava_protocol::{Admission, Change, ChangeRequest, Charter, ClusterId, Digest, Enrollment, Genesis, Lineage};
-use hamava_protocol::{Member, Membership, Network, PublicKey, SecretKey};
+use hamava_protocol::{
+    Admission, Change, ChangeRequest, ClusterGenesis, ClusterId, Digest, Enrollment, Genesis, MembershipProof,
+};
+use hamava_protocol::{Member, Membership, NetworkId, PublicKey, SecretKey};
 
 use super::Scenario;
 
@@ -11,7 +13,7 @@ pub const BUNDLE_LIFETIME: u64 = 512;
 
 pub struct Roster {
     pub authority: SecretKey,
-    pub network: Network,
+    pub network: NetworkId,
     genesis: Genesis,
     /// The newest membership of each cluster that any replica has seen.
     pub clusters: Vec<Membership>,
@@ -57,8 +59,8 @@ impl Roster {
     }
 
     fn enrollment(&self, cluster: usize, admission: Option<Admission>) -> Enrollment {
-        let charter = Charter::sign(&self.network, &self.authority, self.genesis.clusters[cluster].clone());
-        let lineage = Lineage { genesis: self.genesis.clone(), charter, changes: Vec::new() };
+        let charter = ClusterGenesis::sign(&self.network, &self.authority, self.genesis.clusters[cluster].clone());
+        let lineage = MembershipProof { genesis: self.genesis.clone(), charter, changes: Vec::new() };
         Enrollment { lineage, admission, sponsor: None }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use hamava_protocol::limits::MAX_BATCH_BYTES;
 use hamava_protocol::wire::{Reply, Request};
-use hamava_protocol::{Caller, Config, Enrollment, Event, Link, Output, PublicKey, Round, SecretKey};
+use hamava_protocol::{Caller, Config, ConnectionId, Enrollment, Event, Output, PublicKey, Round, SecretKey};
 
 use super::client::Client;
 use super::costs::{self, Cores};
@@ -231,7 +231,7 @@ impl World {
         let (bytes, now) = (operations * 1024, self.now);
         let job = costs::on_link(bytes) + costs::CALL * operations as u32;
         let left = self.cores.run(now, &mut self.clients[cluster].thread, now, job);
-        let caller = Caller { link: Link(0), key: self.roster.network.authority };
+        let caller = Caller { link: ConnectionId(0), key: self.roster.network.authority };
         let arrival = left + self.delay(self.scenario.clusters[cluster][0], region);
         self.plan(arrival, Step::Arrive(to, bytes, Input::Request(caller, request)));
     }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 use hamava_protocol::quorum::kth_highest;
 use hamava_protocol::storage::{StorageError, Transaction};
-use hamava_protocol::{ClusterId, Epoch, PublicKey, Witness, codec};
+use hamava_protocol::{ClusterId, Epoch, NoticeSender, PublicKey, codec};
 
 use super::layout::{self, READINGS};
 
@@ -36,7 +36,12 @@ pub fn end_of(began: u64, ttl: Duration) -> Duration {
 }
 
 /// Counts a member's reading, and moves `clock` as far as the readings prove.
-pub fn report(state: &mut Transaction<'_>, clock: &mut u64, from: Witness, millis: u64) -> Result<(), StorageError> {
+pub fn report(
+    state: &mut Transaction<'_>,
+    clock: &mut u64,
+    from: NoticeSender,
+    millis: u64,
+) -> Result<(), StorageError> {
     if millis <= *clock {
         return Ok(());
     }

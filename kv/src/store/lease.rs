@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use hamava_protocol::storage::{State, StorageError};
-use hamava_protocol::{Witness, codec};
+use hamava_protocol::{NoticeSender, codec};
 
 use super::budget::Budget;
 use super::layout::{self, LEASES, StoredLease, Version};
@@ -60,7 +60,7 @@ impl Writer<'_> {
     }
 
     /// Counts a member's word that a renewal ran out, and returns whether that ended the lease.
-    pub fn testify(&mut self, from: Witness, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
+    pub fn testify(&mut self, from: NoticeSender, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
         let mut lease = self.lease(id)?;
         let word = (from.cluster, from.epoch, from.key);
         if lease.renewal != renewal || lease.witnesses.contains(&word) {

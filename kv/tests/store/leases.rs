@@ -4,14 +4,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_kv::*;
-use hamava_protocol::{Application, ClusterId, Epoch, SecretKey, Time, Witness, codec};
+use hamava_protocol::{Application, ClusterId, Epoch, NoticeSender, SecretKey, Time, codec};
 
 use crate::Replica;
 
 const ID: LeaseId = 7;
 
-pub fn member(cluster: u64, seed: u8) -> Witness {
-    Witness { key: SecretKey::from_seed([seed; 32]).public(), cluster: ClusterId(cluster), epoch: Epoch(0), needed: 2 }
+pub fn member(cluster: u64, seed: u8) -> NoticeSender {
+    NoticeSender {
+        key: SecretKey::from_seed([seed; 32]).public(),
+        cluster: ClusterId(cluster),
+        epoch: Epoch(0),
+        needed: 2,
+    }
 }
 
 fn at(millis: u64) -> Time {
@@ -28,7 +33,7 @@ impl Replica {
         replica
     }
 
-    pub fn hear(&mut self, from: Witness, notice: &[u8]) {
+    pub fn hear(&mut self, from: NoticeSender, notice: &[u8]) {
         self.round(|application, state| application.notice(state, from, notice).unwrap());
     }
 

@@ -5,8 +5,8 @@ use futures::future::join_all;
 use hamava_client::admin::Admin;
 use hamava_net::keys;
 use hamava_protocol::{
-    Access, Admin as Operation, Admission, Charter, ClusterId, Enrollment, Genesis, Grant, Lineage, Member, Membership,
-    Version,
+    Access, Admin as Operation, Admission, ClusterGenesis, ClusterId, Enrollment, Genesis, Grant, Member, Membership,
+    MembershipProof, Version,
 };
 use kube::ResourceExt;
 
@@ -114,8 +114,8 @@ fn first_membership(cluster: &HamavaCluster, seen: &Observation) -> Result<Membe
 
 fn sign_charter(seen: &Observation, stage: Stage, genesis: Genesis, first: Membership) -> Result<Record> {
     let authority = authority(seen)?;
-    let charter = Charter::sign(&genesis.network(), &authority.key, first);
-    Ok(Record::new(stage, Lineage { genesis, charter, changes: Vec::new() }, authority.secret.clone()))
+    let charter = ClusterGenesis::sign(&genesis.network(), &authority.key, first);
+    Ok(Record::new(stage, MembershipProof { genesis, charter, changes: Vec::new() }, authority.secret.clone()))
 }
 
 /// Only the key is the pod's word. It cannot choose its name or address, so it can never hold two places.

@@ -12,7 +12,7 @@ impl Facts {
         let reports = membership.members.iter().filter_map(|member| self.report_of(member));
         // The first release names no version.
         let claims = reports.filter_map(|it| it.version.map(Version).or(it.executed_round.map(|_| Version::V1)));
-        quorum::kth_highest(claims, membership.faults() + 1)
+        quorum::kth_highest(claims, membership.weak_quorum())
     }
 
     /// The newest version that the operator and all desired replicas support, and that the spec allows.

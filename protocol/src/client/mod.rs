@@ -3,5 +3,6 @@
 mod read;
 mod write;
 
-pub use read::{Believed, ReadStep, ReadTally};
+pub use crate::compat::client::*;
+pub use read::{ProvenRead, ReadStep, ReadTally};
 pub use write::WriteTally;

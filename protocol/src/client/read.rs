@@ -20,7 +20,7 @@ const ANSWERS_PER_MEMBER: usize = 4;
 
 /// A proven result.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Believed {
+pub struct ProvenRead {
     /// A correct member read it at this round.
     pub round: Round,
     /// The result.
@@ -33,7 +33,7 @@ pub struct Believed {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ReadStep {
     /// Return this.
-    Done(Believed),
+    Done(ProvenRead),
     /// So many members refused for this one reason that a correct one did, and the others cannot make the read.
     Refused(Refusal),
     /// The answers so far prove nothing. Unless others arrive in a moment, ask every member again with the same
@@ -82,8 +82,9 @@ impl ReadTally {
     }
 
     fn step(&self, members: &Membership) -> ReadStep {
-        let witnesses = members.faults() + 1;
-        let refused = |refusal: &&Refusal| self.refusals.values().filter(|other| other == refusal).count() >= witnesses;
+        let weak_quorum = members.weak_quorum();
+        let refused =
+            |refusal: &&Refusal| self.refusals.values().filter(|other| other == refusal).count() >= weak_quorum;
         if let Some(refusal) = self.refusals.values().find(refused) {
             return ReadStep::Refused(*refusal);
         }
@@ -93,14 +94,14 @@ impl ReadTally {
         for candidate in self.answers.values().flatten() {
             if let Some(result) = &candidate.result
                 && candidate.round >= floor
-                && self.agreeing(candidate) >= witnesses
+                && self.agreeing(candidate) >= weak_quorum
             {
                 let estimates = self.answers.values().filter_map(|kept| kept.first()).map(|answer| answer.estimate);
                 let estimate = kth_highest(estimates, self.answers.len().div_ceil(2)).unwrap_or_default();
-                return ReadStep::Done(Believed { round: candidate.round, result: result.clone(), estimate });
+                return ReadStep::Done(ProvenRead { round: candidate.round, result: result.clone(), estimate });
             }
         }
-        self.reached(witnesses).map_or(ReadStep::Wait, |round| ReadStep::Align(round.max(floor)))
+        self.reached(weak_quorum).map_or(ReadStep::Wait, |round| ReadStep::Align(round.max(floor)))
     }
 
     /// The lowest round that is at or after the `high` of a whole quorum.
@@ -119,10 +120,10 @@ impl ReadTally {
         self.answers.values().filter(|kept| kept.iter().any(agrees)).count()
     }
 
-    /// The highest round at or after which `witnesses` members have answered.
-    fn reached(&self, witnesses: usize) -> Option<Round> {
+    /// The highest round at or after which `weak_quorum` members have answered.
+    fn reached(&self, weak_quorum: usize) -> Option<Round> {
         let latest = |kept: &Vec<Answered>| kept.iter().map(|answer| answer.round).max();
-        kth_highest(self.answers.values().filter_map(latest), witnesses)
+        kth_highest(self.answers.values().filter_map(latest), weak_quorum)
     }
 }
 
@@ -143,6 +144,6 @@ mod tests {
             tally.add(&members, member(from).key, ReadReply { nonce: 0, epoch: members.epoch, answer })
         };
         assert_eq!([answer(0, 10), answer(1, 5)], [ReadStep::Wait, ReadStep::Align(Round(5))]);
-        assert_eq!(answer(2, 10), ReadStep::Done(Believed { round: Round(10), result: "new".into(), estimate: 0 }));
+        assert_eq!(answer(2, 10), ReadStep::Done(ProvenRead { round: Round(10), result: "new".into(), estimate: 0 }));
     }
 }

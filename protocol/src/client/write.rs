@@ -23,6 +23,6 @@ impl WriteTally {
         let report = (round, outcome);
         self.reports.insert(from, report.clone());
         self.reports.retain(|key, _| members.contains(*key));
-        (self.reports.values().filter(|other| **other == report).count() > members.faults()).then_some(report)
+        (self.reports.values().filter(|other| **other == report).count() >= members.weak_quorum()).then_some(report)
     }
 }

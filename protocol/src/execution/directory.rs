@@ -6,7 +6,7 @@ use crate::{ClusterId, Digest, Membership, Round};
 
 /// One cluster's place in the network.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Seat {
+pub struct ClusterEntry {
     /// Its members for the next round.
     pub membership: Membership,
     /// The first round that needs its batch.
@@ -16,7 +16,7 @@ pub struct Seat {
     pub last: Option<Round>,
 }
 
-impl Seat {
+impl ClusterEntry {
     /// Whether `round` needs this cluster's batch.
     pub fn takes_part_in(&self, round: Round) -> bool {
         self.first <= round && self.last.is_none_or(|last| round <= last)
@@ -25,7 +25,7 @@ impl Seat {
 
 /// Whether a backup may be loaded, or is being loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub enum Service {
+pub enum RestoreState {
     /// No client has written yet.
     Pristine,
     /// The backup with this digest is being loaded.
@@ -38,21 +38,21 @@ pub enum Service {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Directory {
     /// The clusters, in the order in which their batches execute.
-    pub seats: Vec<Seat>,
+    pub seats: Vec<ClusterEntry>,
     /// Rounds run up to this one even if they are empty, so that a change of members or clusters completes.
     pub busy_until: Round,
     /// Whether clients are served.
-    pub service: Service,
+    pub service: RestoreState,
 }
 
 impl Directory {
     /// The seat of `cluster`.
-    pub fn seat(&self, cluster: ClusterId) -> Option<&Seat> {
+    pub fn seat(&self, cluster: ClusterId) -> Option<&ClusterEntry> {
         self.seats.iter().find(|seat| seat.membership.cluster == cluster)
     }
 
     /// The seats whose batches make up `round`, in order.
-    pub fn seats_in(&self, round: Round) -> impl Iterator<Item = &Seat> {
+    pub fn seats_in(&self, round: Round) -> impl Iterator<Item = &ClusterEntry> {
         self.seats.iter().filter(move |seat| seat.takes_part_in(round))
     }
 }

@@ -1,21 +1,42 @@
 //! Stage 3 (Algorithm 10): executing every cluster's batch of a round, in one fixed order.
 //!
+//! # Rules
+//!
+//! - Upon holding every cluster's batch of the next round, a replica syncs its log and executes the batches in the
+//!   order of their clusters' ids (`executor.rs`).
+//! - Upon a bundle that is new and within its lifetime, it checks the signer's rights (`access.rs`), executes the
+//!   bundle, and keeps the outcome for retries (`reply_cache.rs`).
+//! - Upon a batch that changed its cluster's members, it records them in the [`Directory`].
+//! - Upon an operation of the authority, it changes the clients, the clusters (`admin.rs`) or the version
+//!   (`upgrade.rs`). A change that is executed in round `r` and bears on voting applies from round `r + W`.
+//!
+//! # Deviations from the paper
+//!
+//! - The paper has no retries, rights, versions or changes of clusters.
+//! - Each signer has a budget in each batch (`budget.rs`), because a small bundle can cost megabytes.
+//! - Each round extends a digest of the state, which replicas compare.
+//!
 //! The store has three scopes, told apart by a key's first byte. `LOCAL` is one replica's own. `SYSTEM` and
 //! [`APPLICATION`] are replicated: they are equal on all replicas after the same round, and make up a snapshot.
 
+mod access;
 mod admin;
+pub(crate) mod application;
+mod budget;
 mod directory;
-pub(crate) mod keys;
-mod ledger;
-mod ration;
-mod recent;
+mod executor;
+mod recent_states;
 mod rejection;
+mod reply_cache;
 #[cfg(test)]
 mod tests;
 mod upgrade;
 
-pub use directory::{Directory, Seat, Service};
-pub use keys::{APPLICATION, CLIENTS, REPLICATED};
-pub use ledger::{Executed, Ledger};
-pub(crate) use recent::Recent;
+pub use directory::{ClusterEntry, Directory, RestoreState};
+pub use executor::{Executed, Executor};
+pub(crate) use recent_states::RecentStates;
 pub use upgrade::{Consent, Schedule, Upgrade};
+
+pub use crate::compat::execution::*;
+use crate::storage::keys;
+pub use crate::storage::keys::{APPLICATION, CLIENTS, REPLICATED};

@@ -2,15 +2,15 @@
 
 use bytes::Bytes;
 
-use super::{Executed, Ledger, keys};
+use super::{Executed, Executor, keys};
 use crate::storage::{MemoryStore, State, StorageError, Store, Transaction};
-use crate::testing::{AUTHORITY, genesis, key};
+use crate::testing::fixtures::{AUTHORITY, genesis, key};
 use crate::*;
 
 /// Answers each operation with as many MiB as its first byte says.
-struct Bellows;
+struct LargeResults;
 
-impl Application for Bellows {
+impl Application for LargeResults {
     fn load(&mut self, _: &dyn State) -> Result<(), StorageError> {
         Ok(())
     }
@@ -30,16 +30,16 @@ const EXPIRY: Round = Round(8);
 struct Rig {
     genesis: Genesis,
     store: MemoryStore,
-    ledger: Ledger,
+    executor: Executor,
 }
 
 impl Rig {
     fn new() -> Self {
         let genesis = genesis();
         let mut store = MemoryStore::default();
-        store.apply(Ledger::founding_state(&genesis)).unwrap();
-        let ledger = Ledger::open(&genesis, &store, &mut Bellows).unwrap().unwrap();
-        let mut rig = Self { genesis, store, ledger };
+        store.apply(Executor::founding_state(&genesis)).unwrap();
+        let executor = Executor::open(&genesis, &store, &mut LargeResults).unwrap().unwrap();
+        let mut rig = Self { genesis, store, executor };
         let grant = |seed| Grant { key: key(seed).public(), name: "writer".into(), access: Access::ReadWrite };
         let admit = |seed| rig.sign(AUTHORITY, 0, &Payload::Admin(Admin::AdmitClient(grant(seed))));
         rig.execute(&WRITERS.map(admit));
@@ -58,24 +58,28 @@ impl Rig {
     fn execute(&mut self, bundles: &[Bundle]) -> Vec<u8> {
         let outcomes = self.outcomes(bundles);
         let seeds: Vec<PublicKey> = (0..=u8::MAX).map(|seed| key(seed).public()).collect();
-        let signer = |ticket| bundles.iter().find(|bundle| bundle.ticket() == ticket).unwrap().signer();
-        outcomes.iter().map(|(ticket, _)| seeds.iter().position(|key| *key == signer(*ticket)).unwrap() as u8).collect()
+        let signer = |id| bundles.iter().find(|bundle| bundle.id() == id).unwrap().signer();
+        outcomes.iter().map(|(id, _)| seeds.iter().position(|key| *key == signer(*id)).unwrap() as u8).collect()
     }
 
-    fn outcomes(&mut self, bundles: &[Bundle]) -> Vec<(Ticket, Outcome)> {
-        let (cluster, round) = (ClusterId(1), self.ledger.round().next());
+    fn outcomes(&mut self, bundles: &[Bundle]) -> Vec<(BundleId, Outcome)> {
+        let (cluster, round) = (ClusterId(1), self.executor.round().next());
         let batch = Batch { cluster, round, reconfigures: false, bundles: bundles.into() };
         let slot = Slot { cluster, epoch: Epoch(0), round, view: View(0) };
-        let ballot = Ballot { slot, phase: Phase::Commit, digest: batch.digest() };
-        let seal =
-            Seal { header: batch.header(), commit: Certificate { ballot, signatures: Vec::new() }, changes: None };
-        let certified = Verified::trust(Certified { batch, seal });
-        let Executed { outcomes, .. } = self.ledger.execute(&mut self.store, &mut Bellows, &[certified]).unwrap();
+        let ballot = VoteData { slot, phase: Phase::Commit, digest: batch.digest() };
+        let proof = CommitProof {
+            header: batch.header(),
+            commit: Certificate { ballot, signatures: Vec::new() },
+            changes: None,
+        };
+        let certified = Verified::trust(CertifiedBatch { batch, seal: proof });
+        let Executed { outcomes, .. } =
+            self.executor.execute(&mut self.store, &mut LargeResults, &[certified]).unwrap();
         outcomes
     }
 
     fn order(&mut self, signer: u8, payload: &Payload) -> Outcome {
-        let bundle = self.sign(signer, self.ledger.round().0.into(), payload);
+        let bundle = self.sign(signer, self.executor.round().0.into(), payload);
         self.outcomes(&[bundle]).remove(0).1
     }
 
@@ -110,7 +114,7 @@ fn a_switch_without_every_consent_is_rejected_as_version_1_rejects_it() {
     ];
     for (signer, payload) in attempts {
         assert_eq!(rig.order(signer, &payload), as_released);
-        assert_eq!(rig.ledger.schedule().target, Version::V1);
+        assert_eq!(rig.executor.schedule().target, Version::V1);
     }
 }
 
@@ -121,8 +125,8 @@ fn a_switch_applies_a_window_later_and_takes_texts_out_of_the_state() {
     assert_eq!(rig.order(AUTHORITY, &switch), Outcome::Applied(Vec::new()));
     let schedule = Schedule { previous: Version::V1, target: Version::V2, from: Round(2) + rig.genesis.window };
     assert_eq!(rig.order(AUTHORITY, &switch), Outcome::Applied(Vec::new()));
-    rig.ledger = Ledger::open(&rig.genesis, &rig.store, &mut Bellows).unwrap().unwrap();
-    assert_eq!((rig.ledger.schedule(), rig.ledger.directory().busy_until), (schedule, schedule.from));
+    rig.executor = Executor::open(&rig.genesis, &rig.store, &mut LargeResults).unwrap().unwrap();
+    assert_eq!((rig.executor.schedule(), rig.executor.directory().busy_until), (schedule, schedule.from));
 
     let outcome = rig.order(AUTHORITY, &Payload::Admin(Admin::FinishRestore));
     assert_eq!((outcome, rig.stores("restore")), (Outcome::Rejected("no restore is under way".into()), false));
@@ -137,7 +141,7 @@ fn version_1_stores_the_texts_that_it_was_released_with() {
     let add = |signer, name: &str, size| {
         let members = founders.members[..size].to_vec();
         let membership = Membership { cluster: ClusterId(2), name: name.into(), members, ..founders.clone() };
-        Admin::AddCluster(Charter::sign(&network, &key(signer), membership))
+        Admin::AddCluster(ClusterGenesis::sign(&network, &key(signer), membership))
     };
     let operations = [
         grant("a b".into()),
@@ -156,16 +160,16 @@ fn version_1_stores_the_texts_that_it_was_released_with() {
     payloads.push(Payload::Admin(Admin::BeginRestore(Digest::default())));
     let bundles: Vec<Bundle> = payloads.iter().zip(1..).map(|(it, nonce)| rig.sign(AUTHORITY, nonce, it)).collect();
     rig.execute(&bundles);
-    assert_eq!(rig.ledger.digest().to_string(), "fc547900315a31893a745eef0bb7902c86c49787b5533f9fed59a73b9692ff5e");
+    assert_eq!(rig.executor.digest().to_string(), "fc547900315a31893a745eef0bb7902c86c49787b5533f9fed59a73b9692ff5e");
 }
 
 #[test]
 fn only_a_network_that_was_founded_at_version_2_starts_there() {
     for version in [Version::V1, Version::V2] {
         let (genesis, mut store) = (genesis().starting_at(version), MemoryStore::default());
-        store.apply(Ledger::founding_state(&genesis)).unwrap();
-        let ledger = Ledger::open(&genesis, &store, &mut Bellows).unwrap().unwrap();
-        assert_eq!((genesis.version(), ledger.schedule().version_in(Round(1))), (version, version));
+        store.apply(Executor::founding_state(&genesis)).unwrap();
+        let executor = Executor::open(&genesis, &store, &mut LargeResults).unwrap().unwrap();
+        assert_eq!((genesis.version(), executor.schedule().version_in(Round(1))), (version, version));
     }
 }
 
@@ -199,10 +203,10 @@ fn keys_that_may_not_write_leave_few_outcomes() {
 #[test]
 fn outcomes_that_expire_together_are_forgotten_over_several_rounds() {
     let mut rig = Rig::new();
-    let ticket = |number: usize| Ticket { expiry: Round(1), id: Digest::of(&number) };
-    let planted = (0..super::ledger::SWEPT_PER_ROUND + 5).map(|number| keys::outcome(ticket(number)));
+    let id = |number: usize| BundleId { expiry: Round(1), id: Digest::of(&number) };
+    let planted = (0..super::reply_cache::SWEPT_PER_ROUND + 5).map(|number| keys::outcome(id(number)));
     rig.store.apply(planted.map(|key| (key.into(), Some(Bytes::new()))).collect()).unwrap();
-    rig.ledger = Ledger::open(&rig.genesis, &rig.store, &mut Bellows).unwrap().unwrap();
+    rig.executor = Executor::open(&rig.genesis, &rig.store, &mut LargeResults).unwrap().unwrap();
     for left in [5, 0] {
         rig.execute(&[]);
         let mut found = 0;

@@ -11,8 +11,8 @@ use std::collections::BTreeMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Directory;
-use crate::crypto::Purpose;
-use crate::{Invalid, Network, PublicKey, Round, SecretKey, Signature, Version};
+use crate::types::crypto::Purpose;
+use crate::{Invalid, NetworkId, PublicKey, Round, SecretKey, Signature, Version};
 
 /// A replica's statement that it runs `version` and will never again run a release without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -25,12 +25,12 @@ pub struct Consent {
 
 impl Consent {
     /// Consents to `version` as the holder of `key`.
-    pub fn sign(network: &Network, key: &SecretKey, version: Version) -> Self {
+    pub fn sign(network: &NetworkId, key: &SecretKey, version: Version) -> Self {
         Self { signer: key.public(), signature: network.sign(key, Purpose::Upgrade, &version) }
     }
 
     /// Checks that the signer consented to `version` in this network.
-    pub fn verify(&self, network: &Network, version: Version) -> Result<(), Invalid> {
+    pub fn verify(&self, network: &NetworkId, version: Version) -> Result<(), Invalid> {
         network.verify(self.signer, Purpose::Upgrade, &version, &self.signature)
     }
 }
@@ -46,7 +46,7 @@ pub struct Upgrade {
 
 impl Upgrade {
     /// Whether every member of every cluster in `directory` has consented.
-    pub(super) fn is_unanimous(&self, network: &Network, directory: &Directory) -> bool {
+    pub(super) fn is_unanimous(&self, network: &NetworkId, directory: &Directory) -> bool {
         let consents: BTreeMap<PublicKey, &Consent> = self.consents.iter().map(|it| (it.signer, it)).collect();
         let mut members = directory.seats.iter().flat_map(|seat| seat.membership.keys());
         members.all(|key| consents.get(&key).is_some_and(|consent| consent.verify(network, self.version).is_ok()))

@@ -3,10 +3,10 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Departure, Member, Membership};
-use crate::crypto::Purpose;
-use crate::error::ensure;
 use crate::limits::{ADMISSION_EPOCHS, MAX_MEMBERS, MIN_MEMBERS};
-use crate::{ClusterId, Digest, Epoch, Invalid, Network, PublicKey, Round, SecretKey, Signature};
+use crate::types::crypto::Purpose;
+use crate::types::error::ensure;
+use crate::{ClusterId, Digest, Epoch, Invalid, NetworkId, PublicKey, Round, SecretKey, Signature};
 
 /// The authority's permission for a replica to follow a cluster, and then to join it.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -26,7 +26,7 @@ pub struct Admission {
 impl Admission {
     /// Admits `member` to the cluster whose newest membership is `to`.
     pub fn sign(
-        network: &Network,
+        network: &NetworkId,
         authority: &SecretKey,
         to: &Membership,
         member: Member,
@@ -37,7 +37,7 @@ impl Admission {
     }
 
     /// Checks that the authority signed this.
-    pub fn verify(&self, network: &Network) -> Result<(), Invalid> {
+    pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
         self.member.check()?;
         let statement = (self.cluster, self.epoch, &self.member, self.replaces);
         network.verify(network.authority, Purpose::Admission, &statement, &self.signature)
@@ -75,7 +75,7 @@ pub struct ChangeRequest {
 
 impl ChangeRequest {
     /// Asks for `change` to the membership `of`.
-    pub fn sign(network: &Network, signer: &SecretKey, of: &Membership, change: Change) -> Self {
+    pub fn sign(network: &NetworkId, signer: &SecretKey, of: &Membership, change: Change) -> Self {
         let signature = network.sign(signer, Purpose::Change, &(of.cluster, of.epoch, &change));
         Self { cluster: of.cluster, epoch: of.epoch, change, signature }
     }
@@ -88,7 +88,7 @@ impl ChangeRequest {
         }
     }
 
-    pub(crate) fn verify(&self, network: &Network, of: &Membership) -> Result<(), Invalid> {
+    pub(crate) fn verify(&self, network: &NetworkId, of: &Membership) -> Result<(), Invalid> {
         ensure((self.cluster, self.epoch) == (of.cluster, of.epoch), "a request is for another epoch")?;
         let statement = (self.cluster, self.epoch, &self.change);
         let signed_by = |key: PublicKey| network.verify(key, Purpose::Change, &statement, &self.signature);
@@ -117,7 +117,7 @@ impl ChangeSet {
 
 impl Membership {
     /// The membership after `set` was delivered in `round`, unless the set changes nothing.
-    pub(crate) fn reconfigure(&self, network: &Network, round: Round, set: &ChangeSet) -> Option<Membership> {
+    pub(crate) fn reconfigure(&self, network: &NetworkId, round: Round, set: &ChangeSet) -> Option<Membership> {
         let mut next = self.clone();
         let lead = next.keys().position(|key| key == set.lead).unwrap_or(0);
         next.members.rotate_left(lead);

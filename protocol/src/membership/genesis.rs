@@ -3,10 +3,10 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Membership, check_name};
-use crate::crypto::Purpose;
-use crate::error::{at_most, ensure};
 use crate::limits::{MAX_CLUSTERS, MAX_WINDOW};
-use crate::{ClusterId, Digest, Invalid, Network, PublicKey, SecretKey, Signature, Version};
+use crate::types::crypto::Purpose;
+use crate::types::error::{at_most, ensure};
+use crate::{ClusterId, Digest, Invalid, NetworkId, PublicKey, SecretKey, Signature, Version};
 
 /// What a network is founded with. Its digest is the network's id, so it never changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -30,8 +30,8 @@ impl Genesis {
     pub const DEFAULT_BUNDLE_LIFETIME: u64 = 1 << 16;
 
     /// The network's identity.
-    pub fn network(&self) -> Network {
-        Network { id: Digest::of(self), authority: self.authority }
+    pub fn network(&self) -> NetworkId {
+        NetworkId { id: Digest::of(self), authority: self.authority }
     }
 
     /// The version that the network starts at.
@@ -80,21 +80,21 @@ impl Genesis {
 
 /// The authority's statement of a cluster's first members.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Charter {
+pub struct ClusterGenesis {
     /// The cluster in epoch 0.
     pub membership: Membership,
     /// The authority's signature.
     pub signature: Signature,
 }
 
-impl Charter {
+impl ClusterGenesis {
     /// Signs `membership` as the authority.
-    pub fn sign(network: &Network, authority: &SecretKey, membership: Membership) -> Self {
+    pub fn sign(network: &NetworkId, authority: &SecretKey, membership: Membership) -> Self {
         Self { signature: network.sign(authority, Purpose::Charter, &membership), membership }
     }
 
     /// Checks that the authority signed this, and that such a cluster can run.
-    pub fn verify(&self, network: &Network) -> Result<(), Invalid> {
+    pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
         self.membership.check_first()?;
         network.verify(network.authority, Purpose::Charter, &self.membership, &self.signature)
     }

@@ -1,19 +1,19 @@
 //! Who belongs to a cluster, and the signed statements through which that changes.
 
-mod ancestry;
 mod change;
+mod enrollment;
 mod genesis;
-mod lineage;
+mod proof;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-pub(crate) use ancestry::Ancestry;
 pub use change::{Admission, Change, ChangeRequest, ChangeSet};
-pub use genesis::{Charter, Genesis};
-pub use lineage::{Enrollment, Lineage};
+pub use enrollment::Enrollment;
+pub use genesis::{ClusterGenesis, Genesis};
+pub use proof::MembershipProof;
 
-use crate::error::{at_most, ensure};
 use crate::limits::{MAX_ADDRESS_BYTES, MAX_MEMBERS, MAX_NAME_BYTES, MIN_MEMBERS};
+use crate::types::error::{at_most, ensure};
 use crate::{ClusterId, Epoch, Invalid, PublicKey, Round, View, quorum};
 
 /// The protocol by which a cluster orders its own batches.
@@ -108,6 +108,11 @@ impl Membership {
         quorum::quorum(self.members.len())
     }
 
+    /// `f + 1`: how many members include a correct one.
+    pub fn weak_quorum(&self) -> usize {
+        quorum::weak_quorum(self.members.len())
+    }
+
     /// The leader of `view`. It follows from the epoch and the view alone, so a joiner needs to be told nothing.
     pub fn leader(&self, view: View) -> &Member {
         &self.members[(view.0 % self.members.len() as u64) as usize]
@@ -133,8 +138,8 @@ impl Membership {
         self.departed.iter().find(|departure| departure.key == key)
     }
 
-    /// `f + 1` members, so at least one correct one. Different values of `turn` spread the load.
-    pub(crate) fn witnesses(&self, turn: u64) -> impl Iterator<Item = PublicKey> + '_ {
-        (0..=self.faults() as u64).map(move |offset| self.leader(View(turn.wrapping_add(offset))).key)
+    /// `f + 1` members, so at least one correct one. Different values of `rotation` spread the load.
+    pub(crate) fn weak_quorum_members(&self, rotation: u64) -> impl Iterator<Item = PublicKey> + '_ {
+        (0..self.weak_quorum() as u64).map(move |offset| self.leader(View(rotation.wrapping_add(offset))).key)
     }
 }

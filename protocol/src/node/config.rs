@@ -1,4 +1,4 @@
-//! One replica's settings. Replicas of a network may differ in all of them.
+//! One replica's settings. Replicas of a network may differ in all of them but `chunk_bytes`.
 
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ pub struct Config {
     pub batch_operations: usize,
     /// Whether a round that changes members also carries bundles, when this replica leads. Without that, a change
     /// takes the place of a batch, as it does in the baseline of the paper's experiment E5.
+    #[cfg(feature = "experiments")]
     pub reconfigures_beside: bool,
     /// The most bytes of bundles that wait for one client key.
     pub queue_bytes_per_client: usize,
@@ -34,6 +35,7 @@ impl Default for Config {
             leader_timeout: Duration::from_secs(1),
             remote_timeout: Duration::from_secs(2),
             batch_operations: usize::MAX,
+            #[cfg(feature = "experiments")]
             reconfigures_beside: true,
             queue_bytes_per_client: 16 << 20,
             queue_bytes: 64 << 20,

@@ -7,20 +7,22 @@
 //!
 //! Replicas hold no lock. A new leader proves its choice instead: SYNC shows a quorum's signed STOPDATA, and binds
 //! it to the highest WRITE certificate among them. SYNC travels with the first PROPOSE, and STOPDATA covers only
-//! the open round, since a replica fetches decided rounds with their seals.
+//! the open round, since a replica fetches decided rounds with their commit proofs.
 
-use super::{Lead, Ordering, proposed_before};
-use crate::certificate::Tally;
-use crate::crypto::Purpose;
-use crate::error::ensure;
-use crate::promise::Mark;
-use crate::turn::{To, Turn, check_quorum};
+use super::engine::{OrderingEngine, ProposalState, proposed_before};
+use crate::ordering::VotedValue;
+use crate::ordering::{SlotContext, To, check_quorum};
+use crate::types::certificate::Tally;
+use crate::types::crypto::Purpose;
+use crate::types::error::ensure;
 use crate::wire::{BftSmart, Consensus, StopData};
-use crate::{Ballot, Batch, Certificate, Digest, Invalid, Network, Phase, PublicKey, SecretKey, Slot, Verified, Vote};
+use crate::{
+    Batch, Certificate, Digest, Invalid, NetworkId, Phase, PublicKey, SecretKey, Slot, Verified, Vote, VoteData,
+};
 
 #[derive(Default)]
-pub(super) struct Instance {
-    lead: Lead,
+pub(super) struct BftSmartEngine {
+    proposal: ProposalState,
     /// As leader: the STOPDATA so far, and the batch of the highest certificate among them.
     sync: Vec<StopData>,
     bound: Option<Batch>,
@@ -29,44 +31,44 @@ pub(super) struct Instance {
     decision: Option<Verified<Certificate>>,
 }
 
-impl Ordering for Instance {
-    fn enter(&mut self, turn: &mut Turn) {
-        if let Some(batch) = proposed_before(turn) {
-            self.propose(turn, batch);
-        } else if !turn.settled {
-            let (written, batch) = turn.promise.prepared().map(|held| (held.certificate, held.batch)).unzip();
-            let stop = StopData::sign(&turn.cx.network, &turn.cx.key, turn.slot, written);
-            turn.say(To::Leader, Consensus::BftSmart(BftSmart::StopData(Box::new(stop), batch)));
-        } else if turn.leads() {
-            self.lead = Lead::Free;
+impl OrderingEngine for BftSmartEngine {
+    fn enter(&mut self, cx: &mut SlotContext) {
+        if let Some(batch) = proposed_before(cx) {
+            self.propose(cx, batch);
+        } else if !cx.settled {
+            let (written, batch) = cx.safety.prepared().map(|held| (held.certificate, held.batch)).unzip();
+            let stop = StopData::sign(&cx.replica.network, &cx.replica.key, cx.slot, written);
+            cx.send(To::Leader, Consensus::BftSmart(BftSmart::StopData(Box::new(stop), batch)));
+        } else if cx.leads() {
+            self.proposal = ProposalState::Free;
         }
-        self.vote(turn);
+        self.vote(cx);
     }
 
-    fn handle(&mut self, turn: &mut Turn, from: PublicKey, message: Consensus) -> Result<(), Invalid> {
+    fn handle(&mut self, cx: &mut SlotContext, from: PublicKey, message: Consensus) -> Result<(), Invalid> {
         let Consensus::BftSmart(message) = message else {
             return Err(Invalid::Rule("this cluster orders by BFT-SMaRt"));
         };
         match message {
-            BftSmart::Propose(batch, sync) if from == turn.leader() => on_propose(turn, batch, &sync)?,
-            BftSmart::Vote(vote) if vote.ballot.phase == Phase::Prepare => turn.count(&mut self.writes, from, vote)?,
-            BftSmart::Vote(vote) if vote.ballot.phase == Phase::Commit => turn.count(&mut self.accepts, from, vote)?,
-            BftSmart::StopData(stop, batch) if turn.leads() && stop.signer == from => {
-                self.on_stop_data(turn, *stop, batch)?;
+            BftSmart::Propose(batch, sync) if from == cx.leader() => on_propose(cx, batch, &sync)?,
+            BftSmart::Vote(vote) if vote.ballot.phase == Phase::Prepare => cx.count(&mut self.writes, from, vote)?,
+            BftSmart::Vote(vote) if vote.ballot.phase == Phase::Commit => cx.count(&mut self.accepts, from, vote)?,
+            BftSmart::StopData(stop, batch) if cx.leads() && stop.signer == from => {
+                self.on_stop_data(cx, *stop, batch)?;
             }
             _ => return Err(Invalid::Rule("a BFT-SMaRt message is out of place")),
         }
-        self.vote(turn);
+        self.vote(cx);
         Ok(())
     }
 
     fn wants_batch(&self) -> bool {
-        self.lead == Lead::Free
+        self.proposal == ProposalState::Free
     }
 
-    fn propose(&mut self, turn: &mut Turn, batch: Batch) {
-        self.lead = Lead::Proposed;
-        turn.say(To::All, Consensus::BftSmart(BftSmart::Propose(batch, std::mem::take(&mut self.sync))));
+    fn propose(&mut self, cx: &mut SlotContext, batch: Batch) {
+        self.proposal = ProposalState::Proposed;
+        cx.send(To::All, Consensus::BftSmart(BftSmart::Propose(batch, std::mem::take(&mut self.sync))));
     }
 
     fn decision(&self) -> Option<&Verified<Certificate>> {
@@ -74,41 +76,41 @@ impl Ordering for Instance {
     }
 }
 
-impl Instance {
+impl BftSmartEngine {
     /// As leader: after a quorum's STOPDATA, propose the batch that they bind, if there is one.
-    fn on_stop_data(&mut self, turn: &mut Turn, stop: StopData, batch: Option<Batch>) -> Result<(), Invalid> {
-        if self.lead != Lead::Waiting || self.sync.iter().any(|other| other.signer == stop.signer) {
+    fn on_stop_data(&mut self, cx: &mut SlotContext, stop: StopData, batch: Option<Batch>) -> Result<(), Invalid> {
+        if self.proposal != ProposalState::Waiting || self.sync.iter().any(|other| other.signer == stop.signer) {
             return Ok(());
         }
-        stop.verify(turn)?;
+        stop.verify(cx)?;
         let digest = batch.as_ref().map(Batch::digest);
         ensure(stop.ballot().map(|ballot| ballot.digest) == digest, "STOPDATA comes with another batch")?;
         self.sync.push(stop);
         if binding(&self.sync) == digest {
             self.bound = batch;
         }
-        if self.sync.len() >= turn.members.quorum() {
-            self.lead = Lead::Free;
+        if self.sync.len() >= cx.members.quorum() {
+            self.proposal = ProposalState::Free;
             if let Some(batch) = self.bound.take().filter(|_| !planted!(BftSmartNoLock)) {
-                self.propose(turn, batch);
+                self.propose(cx, batch);
             }
         }
         Ok(())
     }
 
     /// WRITE follows the proposal, ACCEPT a quorum of WRITE, and the decision a quorum of ACCEPT.
-    fn vote(&mut self, turn: &mut Turn) {
-        let quorum = turn.members.quorum();
-        if turn.promise.votes.locked.is_none_or(|accepted| accepted.view < turn.slot.view)
+    fn vote(&mut self, cx: &mut SlotContext) {
+        let quorum = cx.members.quorum();
+        if cx.safety.votes.locked.is_none_or(|accepted| accepted.view < cx.slot.view)
             && let Some(written) = self.writes.certificate(quorum)
-            && turn.promise.voted_now() == Some(written.ballot.digest)
+            && cx.safety.voted_now() == Some(written.ballot.digest)
         {
-            turn.promise.votes.locked = Some(Mark::of(&written));
-            turn.promise.votes.prepared = Some(written.into_inner());
+            cx.safety.votes.locked = Some(VotedValue::of(&written));
+            cx.safety.votes.prepared = Some(written.into_inner());
         }
         let wrap = |vote: Vote| Consensus::BftSmart(BftSmart::Vote(vote));
-        turn.cast(To::All, Phase::Prepare, turn.promise.votes.voted, wrap);
-        turn.cast(To::All, Phase::Commit, turn.promise.votes.locked, wrap);
+        cx.cast(To::All, Phase::Prepare, cx.safety.votes.voted, wrap);
+        cx.cast(To::All, Phase::Commit, cx.safety.votes.locked, wrap);
         self.decision = self.accepts.certificate(quorum);
     }
 }
@@ -119,39 +121,39 @@ fn binding(sync: &[StopData]) -> Option<Digest> {
 }
 
 /// Accepts the first proposal of the view, if the leader was free to make it.
-fn on_propose(turn: &mut Turn, batch: Batch, sync: &[StopData]) -> Result<(), Invalid> {
+fn on_propose(cx: &mut SlotContext, batch: Batch, sync: &[StopData]) -> Result<(), Invalid> {
     // A correct leader sends no SYNC if it has restarted, or holds another certificate of the last round than we do.
-    let unproven = sync.is_empty() && !turn.settled && !planted!(BftSmartNoLock);
-    if turn.promise.voted_now().is_some() || unproven {
+    let unproven = sync.is_empty() && !cx.settled && !planted!(BftSmartNoLock);
+    if cx.safety.voted_now().is_some() || unproven {
         return Ok(());
     }
     if !sync.is_empty() {
-        check_quorum(turn.members, &sync.iter().map(|stop| stop.signer).collect::<Vec<_>>())?;
-        sync.iter().try_for_each(|stop| stop.verify(turn))?;
+        check_quorum(cx.members, &sync.iter().map(|stop| stop.signer).collect::<Vec<_>>())?;
+        sync.iter().try_for_each(|stop| stop.verify(cx))?;
     }
     let digest = batch.digest();
     match binding(sync).filter(|_| !planted!(BftSmartNoLock)) {
         Some(bound) => ensure(bound == digest, "a proposal ignores the batch that SYNC binds")?,
-        None => turn.check_fresh(&batch)?,
+        None => cx.check_fresh(&batch)?,
     }
-    turn.promise.vote_for(digest, batch);
+    cx.safety.vote_for(digest, batch);
     Ok(())
 }
 
 impl StopData {
     /// Reports `written` on entering `slot`.
-    pub fn sign(network: &Network, key: &SecretKey, slot: Slot, written: Option<Certificate>) -> Self {
+    pub fn sign(network: &NetworkId, key: &SecretKey, slot: Slot, written: Option<Certificate>) -> Self {
         let ballot = written.as_ref().map(|certificate| certificate.ballot);
         Self { signer: key.public(), slot, written, signature: network.sign(key, Purpose::StopData, &(slot, ballot)) }
     }
 
-    fn ballot(&self) -> Option<Ballot> {
+    fn ballot(&self) -> Option<VoteData> {
         self.written.as_ref().map(|certificate| certificate.ballot)
     }
 
-    fn verify(&self, turn: &Turn) -> Result<(), Invalid> {
-        ensure(self.slot == turn.slot, "STOPDATA is for another slot")?;
-        turn.cx.network.verify(self.signer, Purpose::StopData, &(self.slot, self.ballot()), &self.signature)?;
-        self.written.iter().try_for_each(|written| turn.check(written, &[Phase::Prepare], turn.members.quorum()))
+    fn verify(&self, cx: &SlotContext) -> Result<(), Invalid> {
+        ensure(self.slot == cx.slot, "STOPDATA is for another slot")?;
+        cx.replica.network.verify(self.signer, Purpose::StopData, &(self.slot, self.ballot()), &self.signature)?;
+        self.written.iter().try_for_each(|written| cx.check(written, &[Phase::Prepare], cx.members.quorum()))
     }
 }

@@ -1,53 +1,129 @@
-//! Local ordering (Algorithm 7): a cluster decides one batch for a round.
+//! Stage 1, local ordering (Algorithms 7 to 9): a cluster decides one batch at a time, under changing leaders.
 //!
-//! An engine lives for one slot. What must outlive a view or a crash is in the [`Promise`](crate::promise::Promise).
-//! Both engines end in the same certificate, so the clusters of one network may differ.
+//! # Rules
 //!
-//! A replica votes past the first phase only for a batch that it holds, and reports a prepared batch together
-//! with its certificate. So a new leader never has to look for the batch that binds it.
+//! - Upon a round that is due and inside the window, the leader proposes the bundles that wait (`proposer.rs`).
+//! - Upon a proposal, a member checks its signatures and runs the cluster's engine, `hotstuff.rs` or `bftsmart.rs`. If
+//!   the batch is flagged, BRD runs beside the engine (`instance.rs`).
+//! - Upon a quorum's final votes, and BRD's set if there is to be one, the batch is certified (`voter.rs`).
+//! - Upon a timeout (`leader_timer.rs`), a slow leader (`slow_leader.rs`) or a remote complaint, a member wishes for
+//!   the next view.
+//! - Upon `f + 1` wishes for a view, a member joins them. Upon a quorum, it enters that view (`view_change.rs`).
+//! - No vote leaves before the `SafetyState` behind it is synced.
+//!
+//! # Deviations from the paper
+//!
+//! - A quorum is `ceil((n + f + 1) / 2)`. Two sets of `2f + 1` need not share a correct member.
+//! - Rounds are pipelined: a cluster may certify round `r + W` once it has executed `r`.
+//! - Batches are cut by bytes and time, and an idle network runs no rounds.
+//! - The view restarts in each epoch, so that a joiner knows the leader.
+//! - A leader that is slow without ever timing out is replaced too.
 
 mod bftsmart;
+mod engine;
 mod hotstuff;
+mod instance;
+mod leader_timer;
+mod mempool;
+mod message_buffer;
+mod probe;
+mod proposer;
+mod safety_state;
+mod slot_context;
+mod slow_leader;
+mod view_change;
+mod voter;
 
-use crate::turn::Turn;
-use crate::wire::Consensus;
-use crate::{Batch, Certificate, Engine, Invalid, PublicKey, Verified};
+pub(crate) use mempool::{Mempool, Source};
+use proposer::Proposer;
+pub(crate) use safety_state::{HardState, SafetyState, VotedValue};
+pub(crate) use slot_context::{SlotContext, To, check_quorum};
+use slow_leader::BatchValue;
+use voter::RoundInput;
+pub(crate) use voter::Voter;
 
-pub(crate) trait Ordering: Send {
-    /// Starts the slot: reports to a new leader, and repeats what was promised before a restart.
-    fn enter(&mut self, turn: &mut Turn);
+use crate::node::Context;
+use crate::reconfiguration::Collection;
+use crate::storage::{ReplicaState, StorageError};
+use crate::{Bundle, CertifiedBatch, CommitProof, Event, Round, Verified};
 
-    /// Handles a member's message for this slot.
-    fn handle(&mut self, turn: &mut Turn, from: PublicKey, message: Consensus) -> Result<(), Invalid>;
-
-    /// Whether this replica leads, has not proposed, and is free to propose anything.
-    fn wants_batch(&self) -> bool;
-
-    /// Proposes `batch`, after [`Ordering::wants_batch`].
-    fn propose(&mut self, turn: &mut Turn, batch: Batch);
-
-    /// A quorum's final votes, once there are.
-    fn decision(&self) -> Option<&Verified<Certificate>>;
+/// This replica's part in stage 1.
+#[derive(Default)]
+pub(crate) struct LocalOrdering {
+    pub voter: Voter,
+    pub mempool: Mempool,
+    proposer: Proposer,
 }
 
-pub(crate) fn start(engine: Engine) -> Box<dyn Ordering> {
-    match engine {
-        Engine::HotStuff => Box::<hotstuff::Instance>::default(),
-        Engine::BftSmart => Box::<bftsmart::Instance>::default(),
+impl LocalOrdering {
+    /// Does all that can be done for the open round. If that certifies it, returns the batch and whether this replica
+    /// led. `demanded` is the highest round that another cluster has complained about.
+    pub fn advance(
+        &mut self,
+        cx: &mut Context,
+        state: &ReplicaState,
+        collection: &mut Collection,
+        demanded: Round,
+    ) -> Option<(Verified<CertifiedBatch>, bool)> {
+        let (Some(members), Some(queue), Some(executor)) =
+            (state.voting_membership(), state.own_queue(), state.executor())
+        else {
+            self.voter.step_down();
+            return None;
+        };
+        collection.follow(members);
+        let round = queue.tip.next();
+        let ahead = state.batches().iter().map(|queue| queue.tip).max().unwrap_or_default();
+        let upkeep = round == executor.round().next() && executor.has_upkeep(state.application());
+        let input = RoundInput {
+            round,
+            members,
+            open: queue.lacks(round) && round <= executor.round() + cx.window,
+            needed: round <= ahead.max(demanded).max(executor.directory().busy_until) || upkeep,
+            version: state.version(),
+            mempool: &self.mempool,
+            collection,
+            proposer: &mut self.proposer,
+        };
+        self.voter.advance(cx, input).map(|certified| (certified, self.voter.leader(members) == cx.me))
     }
-}
 
-/// How far the leader is with its proposal.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Lead {
-    /// It waits for a quorum's reports, or another replica leads.
-    #[default]
-    Waiting,
-    Free,
-    Proposed,
-}
+    /// Takes note of any cluster's certified batch.
+    pub fn on_batch(
+        &mut self,
+        cx: &mut Context,
+        state: &ReplicaState,
+        certified: &CertifiedBatch,
+    ) -> Result<(), StorageError> {
+        let (batch, members) = (&certified.batch, state.newest());
+        if !batch.bundles.is_empty() {
+            self.proposer.on_work(batch.round);
+        }
+        if batch.cluster != state.cluster() {
+            return Ok(());
+        }
+        let executor = state.executor().filter(|_| self.voter.judges_batches());
+        let value = executor.map(|it| BatchValue::of(&cx.config, it, &self.mempool, members, batch)).transpose()?;
+        self.mempool.on_ordered(batch);
+        let pace = self.proposer.interval(cx.window);
+        self.voter.on_decided(cx, members, &self.mempool, (batch.round, value.unwrap_or_default()), pace);
+        self.proposer.on_certified(cx, batch.round);
+        let operations = batch.bundles.iter().map(Bundle::operations).sum();
+        let took = self.voter.on_certified(cx.now, &certified.seal);
+        cx.report(Event::Ordered { round: batch.round, operations, bytes: batch.size(), took });
+        Ok(())
+    }
 
-/// The batch that this replica proposed in this view before it restarted. It may propose no other.
-fn proposed_before(turn: &Turn) -> Option<Batch> {
-    turn.promise.voted_now().filter(|_| turn.leads()).and_then(|digest| turn.promise.batch(digest)).cloned()
+    /// Takes note of a round that the log holds, and that was executed before the restart.
+    pub fn on_replayed(&mut self, cx: &Context, proof: &CommitProof) {
+        self.proposer.on_certified(cx, proof.header.round);
+        self.voter.on_certified(cx.now, proof);
+    }
+
+    /// Every batch of `round` has arrived.
+    pub fn on_gathered(&mut self, cx: &mut Context, round: Round) {
+        if let Some(waited) = self.proposer.on_gathered(cx, round) {
+            cx.report(Event::Gathered { round, waited });
+        }
+    }
 }

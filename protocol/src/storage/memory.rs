@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Frozen, State, StorageError, Store, Visitor, WriteSet};
+use super::{State, StateView, StorageError, Store, Visitor, WriteSet};
 
 /// A [`Store`] that keeps nothing on disk. Clones are cheap and independent.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,7 +26,7 @@ impl State for MemoryStore {
 }
 
 impl Store for MemoryStore {
-    fn freeze(&self) -> Frozen {
+    fn freeze(&self) -> StateView {
         Arc::new(self.clone())
     }
 

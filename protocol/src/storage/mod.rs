@@ -2,7 +2,12 @@
 //!
 //! After any error the [`Node`](crate::Node) must be dropped: nothing that depends on the failed call has left it.
 
+mod compaction;
+mod epoch_store;
+mod journal;
+pub(crate) mod keys;
 mod memory;
+mod replica_state;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -10,7 +15,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use crate::compat::storage::*;
+pub(crate) use journal::Replayed;
 pub use memory::MemoryStore;
+pub(crate) use replica_state::ReplicaState;
 pub use transaction::Transaction;
 
 /// A disk failed, or holds something that it should not.
@@ -43,7 +51,7 @@ pub trait State {
 }
 
 /// A state that later writes do not change.
-pub type Frozen = Arc<dyn State + Send + Sync>;
+pub type StateView = Arc<dyn State + Send + Sync>;
 
 /// Keys to set, or with `None` to delete.
 pub type WriteSet = BTreeMap<Bytes, Option<Bytes>>;
@@ -51,7 +59,7 @@ pub type WriteSet = BTreeMap<Bytes, Option<Bytes>>;
 /// The executed state.
 pub trait Store: Send {
     /// The state as of now. This is called once a round, so it must be cheap.
-    fn freeze(&self) -> Frozen;
+    fn freeze(&self) -> StateView;
 
     /// Applies `writes` atomically. A crash may lose the calls since the last sync, but only from the end.
     fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError>;

@@ -8,19 +8,19 @@ use bytes::Bytes;
 use super::{State, StorageError, Visitor, WriteSet};
 
 /// What touching an entry counts for, beside its bytes.
-const ENTRY_EFFORT: usize = 32;
+const ENTRY_COST: usize = 32;
 
 /// Collects writes, and reads them back over a base. Transactions nest: one can be the base of another.
 pub struct Transaction<'a> {
     base: &'a dyn State,
     writes: WriteSet,
-    effort: Cell<usize>,
+    cost: Cell<usize>,
 }
 
 impl<'a> Transaction<'a> {
     /// A transaction that has written nothing.
     pub fn new(base: &'a dyn State) -> Self {
-        Self { base, writes: WriteSet::new(), effort: Cell::new(0) }
+        Self { base, writes: WriteSet::new(), cost: Cell::new(0) }
     }
 
     /// Sets `key`.
@@ -40,8 +40,8 @@ impl<'a> Transaction<'a> {
 
     /// The bytes that were read and written through it, and a little for each entry. This follows from the state's
     /// content alone, so it is equal on all replicas.
-    pub(crate) fn effort(&self) -> usize {
-        self.effort.get()
+    pub(crate) fn cost(&self) -> usize {
+        self.cost.get()
     }
 
     fn write(&mut self, key: Bytes, value: Option<Bytes>) {
@@ -50,7 +50,7 @@ impl<'a> Transaction<'a> {
     }
 
     fn touch(&self, key: &[u8], value: Option<&Bytes>) {
-        self.effort.update(|effort| effort.saturating_add(ENTRY_EFFORT + key.len() + value.map_or(0, Bytes::len)));
+        self.cost.update(|cost| cost.saturating_add(ENTRY_COST + key.len() + value.map_or(0, Bytes::len)));
     }
 
     /// All that was written.

@@ -3,8 +3,8 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use super::{Answer, Ask};
-use crate::{Bundle, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round, Ticket};
+use super::{SyncRequest, SyncResponse};
+use crate::{Bundle, BundleId, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round};
 
 /// From a client.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -13,13 +13,13 @@ pub enum Request {
     /// the outcome is late; members then hold the leader to it.
     Submit(Bundle),
     /// Tell me the outcome of a bundle that I gave to another member.
-    Await(Ticket),
+    Await(BundleId),
     /// Read the state.
     Read(Read),
     /// Collect this leave (Algorithm 3).
     Change(ChangeRequest),
     /// Tell me what you hold.
-    Ask(Ask),
+    Ask(SyncRequest),
 }
 
 /// What to read.
@@ -84,7 +84,7 @@ pub struct ReadReply {
     /// The read's nonce.
     pub nonce: u64,
     /// The newest epoch of its cluster that the replica knows. A higher one than the client's is a reason to ask
-    /// for the lineage.
+    /// for the membership proof.
     pub epoch: Epoch,
     /// The result.
     pub answer: Result<Answered, Refusal>,
@@ -122,7 +122,7 @@ pub enum Reply {
     /// A bundle was executed.
     Executed {
         /// The bundle.
-        ticket: Ticket,
+        ticket: BundleId,
         /// The round that executed it.
         round: Round,
         /// What came of it.
@@ -135,7 +135,7 @@ pub enum Reply {
     /// A bundle was not taken.
     Refused {
         /// The bundle.
-        ticket: Ticket,
+        ticket: BundleId,
         /// Why.
         refusal: Refusal,
         /// A hint: the newest epoch that the replica knows.
@@ -150,6 +150,6 @@ pub enum Reply {
         /// The epoch in which the request counts.
         epoch: Epoch,
     },
-    /// An [`Ask`] was answered.
-    Answer(Answer),
+    /// An [`SyncRequest`] was answered.
+    Answer(SyncResponse),
 }

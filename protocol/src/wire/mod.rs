@@ -2,11 +2,14 @@
 
 mod client;
 mod peer;
-mod transfer;
+mod sync;
 
+pub use crate::compat::wire::*;
 pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
-pub use peer::{Accusation, BftSmart, Brd, BrdReport, Consensus, Credential, HotStuff, Message, Prepared, StopData};
-pub use transfer::{Answer, Ask, Beacon, Chunk, Manifest};
+pub use peer::{
+    BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, HotStuff, Message, Prepared, StopData,
+};
+pub use sync::{Chunk, Heartbeat, Manifest, SyncRequest, SyncResponse};
 
 /// The version of a link whose ends have agreed on no later one. Every release speaks it.
 pub const VERSION: u16 = 1;

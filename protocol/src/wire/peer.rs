@@ -2,9 +2,11 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Answer, Ask, Beacon};
-use crate::{Admission, Batch, Bundle, Certificate, Certified, ChangeRequest, ChangeSet, Charter, ClusterId};
-use crate::{Epoch, PublicKey, Round, Seal, Signature, Slot, Vote};
+use super::{Heartbeat, SyncRequest, SyncResponse};
+use crate::{
+    Admission, Batch, Bundle, Certificate, CertifiedBatch, ChangeRequest, ChangeSet, ClusterGenesis, ClusterId,
+};
+use crate::{CommitProof, Epoch, PublicKey, Round, Signature, Slot, Vote};
 
 /// From one replica to another.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -19,27 +21,27 @@ pub enum Message {
         overdue: bool,
     },
     /// The paper's `Inter`: a certified batch for another cluster, whose receiver passes it on.
-    Inter(Certified),
+    Inter(CertifiedBatch),
     /// The paper's `Local`: a certified batch, passed on.
-    Local(Certified),
+    Local(CertifiedBatch),
     /// The paper's `LComplaint`: a vote that this cluster's batch is late.
     LocalComplaint(ClusterId, Vote),
     /// The paper's `RComplaint`, to the accused cluster, whose receiver passes it on.
-    RemoteComplaint(Accusation),
+    RemoteComplaint(ComplaintCertificate),
     /// The paper's `Complaint`: a remote complaint, passed on.
-    Complaint(Accusation),
+    Complaint(ComplaintCertificate),
     /// The paper's `RequestJoin` and `RequestLeave`.
     Change(ChangeRequest),
     /// The paper's `Ack`: your request is on my disk for this epoch.
     Collected(Epoch),
     /// Where I stand. It also carries the sender's vote in leader election.
-    Beacon(Beacon),
-    /// I am a learner, and here is my permission. The answer is a beacon.
+    Beacon(Heartbeat),
+    /// I am a learner, and here is my permission. The answer is a heartbeat.
     Follow(Box<Credential>),
     /// A question.
-    Ask(Ask),
+    Ask(SyncRequest),
     /// Its answer.
-    Answer(Answer),
+    Answer(SyncResponse),
     /// From version 2. Sync your log, and send this nonce back.
     Probe(u64),
     /// From version 2. The answer to a probe.
@@ -58,16 +60,16 @@ pub enum Credential {
     /// It is to join the cluster.
     Admission(Admission),
     /// It belongs to a cluster that is to be added.
-    Charter(Charter),
+    Charter(ClusterGenesis),
 }
 
 /// A quorum's complaint that another cluster's batch is late.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Accusation {
+pub struct ComplaintCertificate {
     /// The votes. Their round is the missing one, and their digest names the accused cluster.
     pub votes: Certificate,
     /// The accuser's latest epoch changes, which the accused may not have seen.
-    pub changes: Vec<Seal>,
+    pub changes: Vec<CommitProof>,
 }
 
 /// The protocols that complete a cluster's round.
@@ -112,7 +114,7 @@ pub struct StopData {
     pub slot: Slot,
     /// Its highest WRITE certificate of that round.
     pub written: Option<Certificate>,
-    /// Its signature over the slot and the certificate's ballot.
+    /// Its signature over the slot and what the certificate says.
     pub signature: Signature,
 }
 
@@ -136,7 +138,7 @@ pub struct BrdReport {
     pub requests: Vec<ChangeRequest>,
     /// The votes that attest its `valid` set: a quorum's Echo, or `f + 1` Ready.
     pub valid: Option<Certificate>,
-    /// Its signature over the slot, the requests and the votes' ballot.
+    /// Its signature over the slot, the requests and what those votes say.
     pub signature: Signature,
 }
 

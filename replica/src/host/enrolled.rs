@@ -7,7 +7,7 @@ use hamava_kv::{KvApplication, UsageGauge};
 use hamava_net::Identity;
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::{
-    Digest, Enrollment, Event, Node, Output, Parts, Peer, PublicKey, Role, SecretKey, Time, Version, codec,
+    Digest, Enrollment, Event, Node, NodeParts, Output, Peer, PublicKey, Role, SecretKey, Time, Version, codec,
 };
 
 use super::observer::Observer;
@@ -55,7 +55,7 @@ impl Enrolled {
     ) -> Result<Self, StorageError> {
         let application = KvApplication::default();
         let (usage, identity) = (application.gauge(), Identity::new(&key));
-        let parts = Parts {
+        let parts = NodeParts {
             config: context.options.config.clone(),
             key,
             enrollment: enrollment.clone(),

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_net::{Connection, Identity, Kind};
-use hamava_protocol::{Caller, Link, Peer, PublicKey, Version};
+use hamava_protocol::{Caller, ConnectionId, Peer, PublicKey, Version};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
@@ -112,16 +112,16 @@ pub(crate) struct Links {
     metrics: Arc<Metrics>,
     allowances: Allowances,
     /// Oldest first.
-    entries: BTreeMap<Link, Entry>,
+    entries: BTreeMap<ConnectionId, Entry>,
     /// The replica links of each key, oldest first.
-    routes: HashMap<PublicKey, Vec<Link>>,
+    routes: HashMap<PublicKey, Vec<ConnectionId>>,
     /// Frames for replicas without a link, until the node can be asked for their addresses.
     unrouted: Vec<(PublicKey, Bytes)>,
     /// How many links to each member have failed in a row.
     failures: HashMap<PublicKey, u32>,
     remotes: Remotes,
     /// Client links that ended, until the node is told.
-    hangups: Vec<Link>,
+    hangups: Vec<ConnectionId>,
     outdated_logged: Option<Instant>,
 }
 
@@ -160,7 +160,7 @@ impl Links {
     }
 
     /// Whether the link is open. What a closed one had delivered is not worth handling.
-    pub fn is_open(&self, link: Link) -> bool {
+    pub fn is_open(&self, link: ConnectionId) -> bool {
         self.entries.contains_key(&link)
     }
 
@@ -179,7 +179,7 @@ impl Links {
         }
     }
 
-    pub fn reply(&self, link: Link, frame: Bytes) {
+    pub fn reply(&self, link: ConnectionId, frame: Bytes) {
         if let Some(entry) = self.entries.get(&link) {
             self.enqueue(entry, frame);
         }
@@ -206,7 +206,7 @@ impl Links {
     }
 
     /// Forgets a link, and closes it if it is still open.
-    pub fn remove(&mut self, link: Link, why: &str) {
+    pub fn remove(&mut self, link: ConnectionId, why: &str) {
         let Some(entry) = self.entries.remove(&link) else { return };
         tracing::debug!(key = ?entry.key, why, "a link ended");
         if entry.kind == Kind::Client {
@@ -227,7 +227,7 @@ impl Links {
         }
     }
 
-    pub fn take_hangups(&mut self) -> Vec<Link> {
+    pub fn take_hangups(&mut self) -> Vec<ConnectionId> {
         std::mem::take(&mut self.hangups)
     }
 
@@ -252,7 +252,7 @@ impl Links {
     }
 
     /// Lifts a stranger's limits if its last frame made it known.
-    pub fn review_link(&self, link: Link, node: &impl Acquaintance) {
+    pub fn review_link(&self, link: ConnectionId, node: &impl Acquaintance) {
         let strange = |entry: &&Entry| entry.standing() == Standing::Stranger;
         if let Some(entry) = self.entries.get(&link).filter(strange).filter(|entry| node.knows(entry.key)) {
             entry.terms.send_replace(self.terms(entry.key, entry.kind, standing(entry.key, entry.kind, node)));
@@ -287,7 +287,7 @@ impl Links {
     }
 
     fn start(&mut self, key: PublicKey, kind: Kind, source: Source, node: &impl Acquaintance) {
-        let link = Link(NEXT_LINK.fetch_add(1, Ordering::Relaxed));
+        let link = ConnectionId(NEXT_LINK.fetch_add(1, Ordering::Relaxed));
         let (terms, watched) = watch::channel(self.terms(key, kind, standing(key, kind, node)));
         let (queue, queued) = mpsc::unbounded_channel();
         let mut pump = Pump { caller: Caller { link, key }, terms: watched, queue: queued, inbox: self.inbox.clone() };

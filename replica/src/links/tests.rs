@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::Receiver;
 
-use hamava_protocol::wire::{Ask, Message, Request};
+use hamava_protocol::wire::{Message, Request, SyncRequest};
 use hamava_protocol::{Epoch, Invalid, SecretKey, codec};
 use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
@@ -156,7 +156,7 @@ fn a_key_that_is_admitted_may_send_large_frames_on_its_old_link() {
     bench.known.clients.push(key(1).public());
     bench.links.review(Remotes::new(), &bench.known);
     let cursors = vec![(hamava_protocol::ClusterId(1), hamava_protocol::Round(1)); 5000];
-    bench.write(&mut client, &codec::encode(&Request::Ask(Ask::Rounds(cursors))));
+    bench.write(&mut client, &codec::encode(&Request::Ask(SyncRequest::Rounds(cursors))));
     assert!(matches!(bench.input(), Input::Request(..)));
 }
 

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use fjall::SeqNo;
-use hamava_protocol::storage::{Frozen, StorageError, Store, WriteSet};
+use hamava_protocol::storage::{StateView, StorageError, Store, WriteSet};
 
 use self::buffer::{Buffer, Sequence};
 use self::pace::Pace;
@@ -132,7 +132,7 @@ impl DiskStore {
 }
 
 impl Store for DiskStore {
-    fn freeze(&self) -> Frozen {
+    fn freeze(&self) -> StateView {
         Arc::new(View {
             sequence: self.sequence,
             buffers: [self.active.clone(), self.sealed.clone()],

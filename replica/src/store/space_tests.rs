@@ -20,7 +20,7 @@ const KIB: usize = 1 << 10;
 /// A store, used as the node uses it: the last state stays frozen.
 struct Driver {
     store: DiskStore,
-    last: Frozen,
+    last: StateView,
     model: BTreeMap<Bytes, Bytes>,
     root: TempDir,
 }
@@ -104,7 +104,7 @@ impl Driver {
     }
 }
 
-fn assert_holds(state: &Frozen, model: &BTreeMap<Bytes, Bytes>) {
+fn assert_holds(state: &StateView, model: &BTreeMap<Bytes, Bytes>) {
     let mut expected = model.iter();
     let mut visit = |key: &[u8], value| {
         assert!(expected.next() == Some((&Bytes::copy_from_slice(key), &value)), "{}", key.escape_ascii());

@@ -4,20 +4,20 @@
 use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message};
 use hamava_protocol::{Phase, PublicKey};
 
-use super::{Behaviour, Means};
+use super::{Behaviour, Env};
 
 pub(super) struct Accomplice;
 
 impl Behaviour for Accomplice {
-    fn receive(&mut self, means: &mut Means<'_>, from: PublicKey, message: Message) -> Option<Message> {
+    fn receive(&mut self, env: &mut Env<'_>, from: PublicKey, message: Message) -> Option<Message> {
         let Message::Consensus(slot, step) = &message else { return Some(message) };
-        let vote = |phase, digest| means.vote(*slot, phase, digest);
+        let vote = |phase, digest| env.vote(*slot, phase, digest);
         let steps: Vec<Consensus> = match step {
             Consensus::HotStuff(HotStuff::Prepare(batch, _)) => [Phase::Prepare, Phase::PreCommit, Phase::Commit]
                 .map(|phase| Consensus::HotStuff(HotStuff::Vote(vote(phase, batch.digest()))))
                 .into(),
             // Two accomplices would otherwise answer each other for ever.
-            _ if means.roster.is_byzantine(from) => Vec::new(),
+            _ if env.registry.is_byzantine(from) => Vec::new(),
             Consensus::BftSmart(BftSmart::Vote(theirs)) if theirs.ballot.phase == Phase::Prepare => {
                 [Phase::Prepare, Phase::Commit]
                     .map(|phase| Consensus::BftSmart(BftSmart::Vote(vote(phase, theirs.ballot.digest))))
@@ -28,12 +28,12 @@ impl Behaviour for Accomplice {
                 .into(),
             _ => Vec::new(),
         };
-        means.messages.extend(steps.into_iter().map(|step| (from, Message::Consensus(*slot, step))));
+        env.messages.extend(steps.into_iter().map(|step| (from, Message::Consensus(*slot, step))));
         Some(message)
     }
 
     /// It never admits to having seen a batch prepared.
-    fn send(&mut self, _: &mut Means<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
+    fn send(&mut self, _: &mut Env<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
         if let Message::Consensus(_, Consensus::HotStuff(HotStuff::NewView(prepared))) = &mut message {
             *prepared = None;
         }

@@ -3,22 +3,22 @@
 use hamava_protocol::wire::{Message, Request};
 use hamava_protocol::{Bundle, Caller, PublicKey};
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 
-pub(super) struct Censor(pub Whim);
+pub(super) struct Censor(pub Salt);
 
 impl Censor {
     fn bans(&self, bundle: &Bundle) -> bool {
-        self.0.variant(4) == 0 || self.0.picks(bundle.ticket())
+        self.0.variant(4) == 0 || self.0.picks(bundle.id())
     }
 }
 
 impl Behaviour for Censor {
-    fn receive(&mut self, _: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
+    fn receive(&mut self, _: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
         (!matches!(&message, Message::Forward { bundle, .. } if self.bans(bundle))).then_some(message)
     }
 
-    fn request(&mut self, _: &mut Means<'_>, _: Caller, request: Request) -> Option<Request> {
+    fn request(&mut self, _: &mut Env<'_>, _: Caller, request: Request) -> Option<Request> {
         (!matches!(&request, Request::Submit(bundle) if self.bans(bundle))).then_some(request)
     }
 }

@@ -4,21 +4,21 @@
 use bytes::Bytes;
 use hamava_kv::Command;
 use hamava_protocol::codec::{decode, encode};
-use hamava_protocol::wire::{Answer, BftSmart, Consensus, HotStuff, Message};
+use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, SyncResponse};
 use hamava_protocol::{Batch, Bundle, Payload, PublicKey};
 
-use super::{Behaviour, Means, proposal};
+use super::{Behaviour, Env, proposal};
 use crate::application::Operation;
 use crate::workload;
 
 pub(super) struct Counterfeiter;
 
 /// A write that no client asked for, under the authority's name and this replica's signature.
-pub(super) fn counterfeit(means: &mut Means<'_>) -> Bundle {
+pub(super) fn counterfeit(env: &mut Env<'_>) -> Bundle {
     let put = Operation { id: u64::MAX, command: Command::Put(workload::put(0)), padding: Bytes::new() };
-    let (payload, expiry) = (Payload::Operations(vec![encode(&put).into()]), means.roster.executed + 4);
-    let mut bytes = encode(&Bundle::sign(means.network, means.key, means.dice.roll().into(), expiry, &payload));
-    bytes[..32].copy_from_slice(&means.network.authority.0);
+    let (payload, expiry) = (Payload::Operations(vec![encode(&put).into()]), env.registry.executed + 4);
+    let mut bytes = encode(&Bundle::sign(env.network, env.key, env.rng.roll().into(), expiry, &payload));
+    bytes[..32].copy_from_slice(&env.network.authority.0);
     decode(&bytes).expect("a bundle starts with its signer")
 }
 
@@ -35,19 +35,19 @@ fn batches(message: &mut Message) -> Vec<&mut Batch> {
         Message::Consensus(_, Consensus::BftSmart(BftSmart::StopData(_, Some(batch)))) => vec![batch],
         Message::Consensus(_, step) => proposal(step).into_iter().collect(),
         Message::Inter(certified) | Message::Local(certified) => vec![&mut certified.batch],
-        Message::Answer(Answer::Rounds(page)) => page.iter_mut().map(|certified| &mut certified.batch).collect(),
+        Message::Answer(SyncResponse::Rounds(page)) => page.iter_mut().map(|certified| &mut certified.batch).collect(),
         _ => Vec::new(),
     }
 }
 
 impl Behaviour for Counterfeiter {
-    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
         match &mut message {
             Message::Forward { bundle, .. } => spoil(bundle),
             Message::Consensus(slot, step) if slot.round.0 % 5 == 4 => {
-                proposal(step).into_iter().for_each(|batch| batch.bundles.push(counterfeit(means)));
+                proposal(step).into_iter().for_each(|batch| batch.bundles.push(counterfeit(env)));
             }
-            other if means.dice.chance(40) => {
+            other if env.rng.chance(40) => {
                 batches(other).into_iter().flat_map(|batch| &mut batch.bundles).for_each(spoil)
             }
             _ => {}
@@ -55,9 +55,9 @@ impl Behaviour for Counterfeiter {
         Some(message)
     }
 
-    fn tick(&mut self, means: &mut Means<'_>) {
-        let (to, overdue) = (means.any_member(means.cluster), means.dice.chance(50));
-        let bundle = counterfeit(means);
-        means.messages.push((to, Message::Forward { bundle, overdue }));
+    fn tick(&mut self, env: &mut Env<'_>) {
+        let (to, overdue) = (env.any_member(env.cluster), env.rng.chance(50));
+        let bundle = counterfeit(env);
+        env.messages.push((to, Message::Forward { bundle, overdue }));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use hamava_protocol::wire::Message;
 use hamava_protocol::{PublicKey, Slot};
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 use crate::Kind;
 
 /// Holds each proposal, and all that follows it in its slot, for so many percent of the leader's timeout.
@@ -21,13 +21,13 @@ impl ProposalDelayer {
 }
 
 impl Behaviour for ProposalDelayer {
-    fn send(&mut self, means: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         let Message::Consensus(slot, _) = message else { return Some(message) };
         if Kind::of(&message) == Kind::Proposal && self.held.is_none_or(|(held, _)| held != slot) {
-            self.held = Some((slot, means.now + means.plan.config.leader_timeout * self.percent / 100));
+            self.held = Some((slot, env.now + env.plan.config.leader_timeout * self.percent / 100));
         }
         match self.held {
-            Some((held, until)) if held == slot && means.now < until => means.hold(until, to, message),
+            Some((held, until)) if held == slot && env.now < until => env.hold(until, to, message),
             _ => Some(message),
         }
     }
@@ -35,15 +35,15 @@ impl Behaviour for ProposalDelayer {
 
 /// Holds all that it sends to other clusters for most of their timeout, lets the rounds run for a while, and begins
 /// again.
-pub(super) struct ExportDelayer(pub Whim);
+pub(super) struct ExportDelayer(pub Salt);
 
 impl Behaviour for ExportDelayer {
-    fn send(&mut self, means: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
-        let hold = means.plan.config.remote_timeout * 85 / 100;
+    fn send(&mut self, env: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
+        let hold = env.plan.config.remote_timeout * 85 / 100;
         let period = hold + Duration::from_millis(500 + self.0.variant(1000));
-        let phase = Duration::from_nanos((means.now.as_nanos() % period.as_nanos()) as u64);
-        if means.is_remote(to) && phase + hold >= period {
-            return means.hold(means.now + period - phase, to, message);
+        let phase = Duration::from_nanos((env.now.as_nanos() % period.as_nanos()) as u64);
+        if env.is_remote(to) && phase + hold >= period {
+            return env.hold(env.now + period - phase, to, message);
         }
         Some(message)
     }

@@ -4,7 +4,7 @@
 use hamava_protocol::wire::{Message, Reply};
 use hamava_protocol::{Phase, PublicKey};
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 use crate::Kind;
 
 const LAST_WORDS: [&[Kind]; 8] = [
@@ -19,31 +19,31 @@ const LAST_WORDS: [&[Kind]; 8] = [
 ];
 
 pub(super) struct Deserter {
-    whim: Whim,
+    salt: Salt,
     gone: bool,
 }
 
 impl Deserter {
-    pub fn new(whim: Whim) -> Self {
-        Self { whim, gone: false }
+    pub fn new(salt: Salt) -> Self {
+        Self { salt, gone: false }
     }
 }
 
 impl Behaviour for Deserter {
-    fn receive(&mut self, _: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
+    fn receive(&mut self, _: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
         (!self.gone).then_some(message)
     }
 
-    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
         if self.gone {
             return None;
         }
-        let last_words = LAST_WORDS[self.whim.variant(LAST_WORDS.len() as u64) as usize];
-        self.gone = last_words.contains(&Kind::of(&message)) && means.dice.chance(20);
+        let last_words = LAST_WORDS[self.salt.variant(LAST_WORDS.len() as u64) as usize];
+        self.gone = last_words.contains(&Kind::of(&message)) && env.rng.chance(20);
         Some(message)
     }
 
-    fn reply(&mut self, _: &mut Means<'_>, reply: Reply) -> Option<Reply> {
+    fn reply(&mut self, _: &mut Env<'_>, reply: Reply) -> Option<Reply> {
         (!self.gone).then_some(reply)
     }
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message};
 use hamava_protocol::{Batch, Bundle, Certificate, Digest, Phase, PublicKey, Signature, Slot, Vote};
 
-use super::{Behaviour, Means, position, proposal};
+use super::{Behaviour, Env, position, proposal};
 
 struct Rival {
     slot: Slot,
@@ -23,34 +23,32 @@ pub(super) struct Equivocator {
 }
 
 impl Equivocator {
-    fn invent(&mut self, means: &mut Means<'_>, slot: Slot, mut batch: Batch) -> Rival {
+    fn invent(&mut self, env: &mut Env<'_>, slot: Slot, mut batch: Batch) -> Rival {
         let last = batch.bundles.last().cloned();
         match self.old_bundle.take().filter(|old| !batch.bundles.contains(old)) {
             Some(old) => batch.bundles.push(old),
             None if last.is_some() => drop(batch.bundles.pop()),
             None => batch.reconfigures = !batch.reconfigures,
         }
-        self.old_bundle = last.filter(|_| means.dice.chance(50));
+        self.old_bundle = last.filter(|_| env.rng.chance(50));
         // In a later view something may be locked, and it takes a whole quorum to override that.
-        let share = means.dice.pick(if slot.view.0 == 0 { &[0, 50, 50] } else { &[50, 100, 100] });
-        let deceived = means.members().keys().filter(|_| means.dice.chance(share)).collect();
+        let share = env.rng.pick(if slot.view.0 == 0 { &[0, 50, 50] } else { &[50, 100, 100] });
+        let deceived = env.members().keys().filter(|_| env.rng.chance(share)).collect();
         Rival { slot, digest: batch.digest(), batch, deceived, votes: BTreeMap::new() }
     }
 }
 
 impl Rival {
     /// Does a HotStuff leader's work for the rival.
-    fn count(&mut self, means: &mut Means<'_>, from: PublicKey, vote: Vote) -> Option<()> {
-        let (members, ballot) = (means.roster.membership(self.slot.cluster, self.slot.epoch)?, vote.ballot);
+    fn count(&mut self, env: &mut Env<'_>, from: PublicKey, vote: Vote) -> Option<()> {
+        let (members, ballot) = (env.registry.membership(self.slot.cluster, self.slot.epoch)?, vote.ballot);
         let votes = self.votes.entry(ballot.phase).or_default();
-        votes.insert(
-            position(members, means.key.public())?,
-            means.vote(ballot.slot, ballot.phase, ballot.digest).signature,
-        );
+        votes
+            .insert(position(members, env.key.public())?, env.vote(ballot.slot, ballot.phase, ballot.digest).signature);
         votes.insert(position(members, from)?, vote.signature);
         if votes.len() == members.quorum() {
             let certificate = Certificate { ballot, signatures: votes.clone().into_iter().collect() };
-            means.tell(
+            env.tell(
                 self.slot.cluster,
                 &Message::Consensus(self.slot, Consensus::HotStuff(HotStuff::Quorum(certificate))),
             );
@@ -60,23 +58,23 @@ impl Rival {
 }
 
 impl Behaviour for Equivocator {
-    fn receive(&mut self, means: &mut Means<'_>, from: PublicKey, message: Message) -> Option<Message> {
+    fn receive(&mut self, env: &mut Env<'_>, from: PublicKey, message: Message) -> Option<Message> {
         if let (Some(rival), Message::Consensus(_, Consensus::HotStuff(HotStuff::Vote(vote)))) =
             (&mut self.rival, &message)
             && (vote.ballot.slot, vote.ballot.digest) == (rival.slot, rival.digest)
         {
-            rival.count(means, from, *vote);
+            rival.count(env, from, *vote);
             return None;
         }
         Some(message)
     }
 
-    fn send(&mut self, means: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         let Message::Consensus(slot, mut step) = message else { return Some(message) };
         if let Some(batch) = proposal(&mut step)
             && self.rival.as_ref().is_none_or(|rival| rival.slot != slot)
         {
-            self.rival = Some(self.invent(means, slot, batch.clone()));
+            self.rival = Some(self.invent(env, slot, batch.clone()));
         }
         let Some(rival) = self.rival.as_ref().filter(|rival| rival.slot == slot && rival.deceived.contains(&to)) else {
             return Some(Message::Consensus(slot, step));
@@ -87,8 +85,8 @@ impl Behaviour for Equivocator {
             }
             Consensus::BftSmart(BftSmart::Propose(_, sync)) => {
                 for phase in [Phase::Prepare, Phase::Commit] {
-                    let vote = Consensus::BftSmart(BftSmart::Vote(means.vote(slot, phase, rival.digest)));
-                    means.messages.push((to, Message::Consensus(slot, vote)));
+                    let vote = Consensus::BftSmart(BftSmart::Vote(env.vote(slot, phase, rival.digest)));
+                    env.messages.push((to, Message::Consensus(slot, vote)));
                 }
                 Consensus::BftSmart(BftSmart::Propose(rival.batch.clone(), sync))
             }

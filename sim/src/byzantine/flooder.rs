@@ -4,7 +4,7 @@
 use hamava_protocol::wire::{Message, Request};
 use hamava_protocol::{Bundle, Caller, Payload, PublicKey};
 
-use super::{Behaviour, Means};
+use super::{Behaviour, Env};
 
 /// How many bundles it calls overdue, and their size. There is an end to them, so that a run can come to rest.
 const OVERDUE: (u32, usize) = (12, 2048);
@@ -20,27 +20,27 @@ impl Flooder {
     }
 }
 
-fn flood(means: &mut Means<'_>, bytes: usize, overdue: bool) {
-    let (nonce, expiry) = (means.dice.roll().into(), means.roster.executed + means.plan.bundle_lifetime / 2);
-    let bundle = Bundle::sign(means.network, means.key, nonce, expiry, &Payload::Notice(vec![0; bytes].into()));
-    means.tell(means.cluster, &Message::Forward { bundle, overdue });
+fn flood(env: &mut Env<'_>, bytes: usize, overdue: bool) {
+    let (nonce, expiry) = (env.rng.roll().into(), env.registry.executed + env.plan.bundle_lifetime / 2);
+    let bundle = Bundle::sign(env.network, env.key, nonce, expiry, &Payload::Notice(vec![0; bytes].into()));
+    env.tell(env.cluster, &Message::Forward { bundle, overdue });
 }
 
 impl Behaviour for Flooder {
-    fn receive(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
-        let foreign = matches!(&message, Message::Forward { bundle, .. } if bundle.signer() != means.key.public());
+    fn receive(&mut self, env: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
+        let foreign = matches!(&message, Message::Forward { bundle, .. } if bundle.signer() != env.key.public());
         (!foreign).then_some(message)
     }
 
-    fn request(&mut self, _: &mut Means<'_>, _: Caller, request: Request) -> Option<Request> {
+    fn request(&mut self, _: &mut Env<'_>, _: Caller, request: Request) -> Option<Request> {
         (!matches!(request, Request::Submit(_))).then_some(request)
     }
 
-    fn tick(&mut self, means: &mut Means<'_>) {
-        (0..std::mem::take(&mut self.bundles)).for_each(|_| flood(means, 0, false));
+    fn tick(&mut self, env: &mut Env<'_>) {
+        (0..std::mem::take(&mut self.bundles)).for_each(|_| flood(env, 0, false));
         if self.overdue > 0 {
             self.overdue -= 1;
-            flood(means, OVERDUE.1, true);
+            flood(env, OVERDUE.1, true);
         }
     }
 }

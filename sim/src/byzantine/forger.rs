@@ -1,65 +1,67 @@
 //! A replica that certifies batches by itself. It aims at the round that is open, so that a forgery arrives before
 //! the true batch, and must not keep that one out.
 
-use hamava_protocol::wire::{Answer, Beacon, Message};
-use hamava_protocol::{Batch, Certificate, Certified, Phase, PublicKey, Seal, Slot};
+use hamava_protocol::wire::{Heartbeat, Message, SyncResponse};
+use hamava_protocol::{Batch, Certificate, CertifiedBatch, CommitProof, Phase, PublicKey, Slot};
 
 use super::counterfeiter::counterfeit;
-use super::{Behaviour, Means, position};
+use super::{Behaviour, Env, position};
 
 #[derive(Default)]
 pub(super) struct Forger {
-    standing: Option<Beacon>,
-    genuine: Option<Seal>,
+    summary: Option<Heartbeat>,
+    genuine: Option<CommitProof>,
 }
 
 impl Forger {
-    fn forge(&self, means: &mut Means<'_>) -> Option<Certified> {
-        let Beacon { cluster, epoch, view, tips, .. } = self.standing.as_ref()?;
-        let (cluster, members) = (*cluster, means.roster.membership(*cluster, *epoch)?);
+    fn forge(&self, env: &mut Env<'_>) -> Option<CertifiedBatch> {
+        let Heartbeat { cluster, epoch, view, tips, .. } = self.summary.as_ref()?;
+        let (cluster, members) = (*cluster, env.registry.membership(*cluster, *epoch)?);
         let round = tips.iter().find(|(of, _)| *of == cluster)?.1.next();
-        let batch = Batch { cluster, round, reconfigures: false, bundles: vec![counterfeit(means)] };
-        let vote = means.vote(Slot { cluster, epoch: *epoch, round, view: *view }, Phase::Commit, batch.digest());
-        let (own, quorum) = (position(members, means.key.public())?, members.quorum() as u16);
-        let signers: Vec<u16> = match (means.dice.below(6), &self.genuine) {
+        let batch = Batch { cluster, round, reconfigures: false, bundles: vec![counterfeit(env)] };
+        let vote = env.vote(Slot { cluster, epoch: *epoch, round, view: *view }, Phase::Commit, batch.digest());
+        let (own, quorum) = (position(members, env.key.public())?, members.quorum() as u16);
+        let signers: Vec<u16> = match (env.rng.below(6), &self.genuine) {
             (0, _) => vec![own; quorum.into()],
             (1, _) => vec![own],
             (2, _) => [own].into_iter().chain(200..199 + quorum).collect(),
-            (3, Some(seal)) => return Some(Certified { seal: Seal { header: batch.header(), ..seal.clone() }, batch }),
-            (4, Some(seal)) => return Some(Certified { seal: seal.clone(), batch }),
+            (3, Some(proof)) => {
+                return Some(CertifiedBatch { seal: CommitProof { header: batch.header(), ..proof.clone() }, batch });
+            }
+            (4, Some(proof)) => return Some(CertifiedBatch { seal: proof.clone(), batch }),
             _ => (0..quorum).collect(),
         };
         let signatures = signers.into_iter().map(|signer| (signer, vote.signature)).collect();
         let commit = Certificate { ballot: vote.ballot, signatures };
-        Some(Certified { seal: Seal { header: batch.header(), commit, changes: None }, batch })
+        Some(CertifiedBatch { seal: CommitProof { header: batch.header(), commit, changes: None }, batch })
     }
 }
 
 impl Behaviour for Forger {
-    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
         match &mut message {
-            Message::Beacon(beacon) => self.standing = Some(beacon.clone()),
+            Message::Beacon(heartbeat) => self.summary = Some(heartbeat.clone()),
             Message::Inter(certified) | Message::Local(certified) => {
                 self.genuine = Some(certified.seal.clone());
-                if means.dice.chance(30) {
-                    certified.batch.bundles.push(counterfeit(means));
+                if env.rng.chance(30) {
+                    certified.batch.bundles.push(counterfeit(env));
                 }
             }
-            Message::Answer(Answer::Rounds(page)) => page.extend(self.forge(means)),
-            Message::Answer(Answer::Changes(seals)) => seals.extend(self.forge(means).map(|forged| forged.seal)),
+            Message::Answer(SyncResponse::Rounds(page)) => page.extend(self.forge(env)),
+            Message::Answer(SyncResponse::Changes(proofs)) => proofs.extend(self.forge(env).map(|forged| forged.seal)),
             _ => {}
         }
         Some(message)
     }
 
-    fn tick(&mut self, means: &mut Means<'_>) {
-        let Some(forged) = self.forge(means) else { return };
-        let cluster = means.dice.pick(&means.roster.open);
-        let message = match means.dice.below(3) {
+    fn tick(&mut self, env: &mut Env<'_>) {
+        let Some(forged) = self.forge(env) else { return };
+        let cluster = env.rng.pick(&env.registry.open);
+        let message = match env.rng.below(3) {
             0 => Message::Inter(forged),
             1 => Message::Local(forged),
-            _ => Message::Answer(Answer::Rounds(vec![forged])),
+            _ => Message::Answer(SyncResponse::Rounds(vec![forged])),
         };
-        means.tell(cluster, &message);
+        env.tell(cluster, &message);
     }
 }

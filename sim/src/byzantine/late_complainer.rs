@@ -4,7 +4,7 @@
 use hamava_protocol::wire::Message;
 use hamava_protocol::{Digest, PublicKey, Round};
 
-use super::{Behaviour, Means};
+use super::{Behaviour, Env};
 use crate::Kind;
 
 #[derive(Default)]
@@ -15,22 +15,22 @@ pub(super) struct LateComplainer {
 }
 
 impl Behaviour for LateComplainer {
-    fn send(&mut self, means: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         match &message {
             Message::RemoteComplaint(accusation) if accusation.votes.ballot.slot.round > self.complained => {
                 let ballot = accusation.votes.ballot;
                 self.complained = ballot.slot.round;
-                means.messages.append(&mut self.withheld);
-                let at = means.now + means.plan.config.leader_timeout + means.dice.millis(300..=1500);
-                let accused = means.roster.open.iter().filter(|cluster| Digest::of(cluster) == ballot.digest);
-                let members = accused.flat_map(|cluster| means.roster.newest(*cluster).keys());
-                means.held.extend(members.map(|member| (at, member, message.clone())));
+                env.messages.append(&mut self.withheld);
+                let at = env.now + env.plan.config.leader_timeout + env.rng.millis(300..=1500);
+                let accused = env.registry.open.iter().filter(|cluster| Digest::of(cluster) == ballot.digest);
+                let members = accused.flat_map(|cluster| env.registry.newest(*cluster).keys());
+                env.held.extend(members.map(|member| (at, member, message.clone())));
             }
             Message::Inter(certified) if certified.batch.round > self.complained => {
                 self.withheld.push((to, message));
                 return None;
             }
-            _ if Kind::of(&message) == Kind::Beacon && means.is_remote(to) && !self.withheld.is_empty() => return None,
+            _ if Kind::of(&message) == Kind::Beacon && env.is_remote(to) && !self.withheld.is_empty() => return None,
             _ => {}
         }
         Some(message)

@@ -4,14 +4,14 @@
 //! membership, and signs only with its own replica's key.
 
 mod accomplice;
-mod boaster;
 mod censor;
 mod complainer;
 mod counterfeiter;
 mod delayer;
 mod deserter;
 mod equivocator;
-mod false_donor;
+mod false_heartbeat;
+mod false_snapshot;
 mod flooder;
 mod forger;
 mod late_complainer;
@@ -29,11 +29,13 @@ use std::time::Duration;
 
 use borsh::BorshSerialize;
 use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, Reply, Request};
-use hamava_protocol::{Ballot, Batch, Caller, ClusterId, Digest, Link, Membership, Network, Phase, PublicKey};
+use hamava_protocol::{
+    Batch, Caller, ClusterId, ConnectionId, Digest, Membership, NetworkId, Phase, PublicKey, VoteData,
+};
 use hamava_protocol::{SecretKey, Slot, Vote};
 
-use crate::roster::Roster;
-use crate::{Dice, Plan};
+use crate::registry::Registry;
+use crate::{Plan, SimRng};
 
 /// A way in which a replica departs from the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,29 +115,29 @@ impl Attack {
 
     /// `salt` chooses the variant and the victims. Twins share it, and differ in `twin`.
     pub(crate) fn behaviour(self, salt: u64, twin: usize) -> Box<dyn Behaviour> {
-        let whim = Whim(salt);
+        let salt = Salt(salt);
         match self {
-            Self::Twins => Box::new(twin::Twin { whim, side: twin == 0 }),
+            Self::Twins => Box::new(twin::Twin { salt, side: twin == 0 }),
             Self::Equivocate => Box::new(equivocator::Equivocator::default()),
             Self::VoteForAnything => Box::new(accomplice::Accomplice),
-            Self::Censor => Box::new(censor::Censor(whim)),
-            Self::WithholdBatches => Box::new(withholder::Withholder(whim)),
-            Self::WithholdChanges => Box::new(saboteur::Saboteur(whim)),
+            Self::Censor => Box::new(censor::Censor(salt)),
+            Self::WithholdBatches => Box::new(withholder::Withholder(salt)),
+            Self::WithholdChanges => Box::new(saboteur::Saboteur(salt)),
             Self::StaleSets => Box::new(stale_aggregator::StaleAggregator::default()),
-            Self::ForwardSelectively => Box::new(selective_forwarder::SelectiveForwarder(whim)),
+            Self::ForwardSelectively => Box::new(selective_forwarder::SelectiveForwarder(salt)),
             Self::Complain => Box::new(complainer::Complainer::default()),
             Self::ForgeCertificates => Box::new(forger::Forger::default()),
             Self::ForgeBundles => Box::new(counterfeiter::Counterfeiter),
-            Self::FalseSnapshots => Box::new(false_donor::FalseDonor(whim)),
-            Self::Boast => Box::new(boaster::Boaster),
+            Self::FalseSnapshots => Box::new(false_snapshot::FalseSnapshot(salt)),
+            Self::Boast => Box::new(false_heartbeat::FalseHeartbeat),
             Self::LieToClients => Box::new(liar::Liar),
             Self::Replay => Box::new(replayer::Replayer::default()),
-            Self::Mute => Box::new(mute::Mute(whim)),
-            Self::Desert => Box::new(deserter::Deserter::new(whim)),
+            Self::Mute => Box::new(mute::Mute(salt)),
+            Self::Desert => Box::new(deserter::Deserter::new(salt)),
             Self::Flood(bundles) => Box::new(flooder::Flooder::new(bundles)),
             Self::DelayProposals(percent) => Box::new(delayer::ProposalDelayer::new(percent)),
-            Self::DelayExports => Box::new(delayer::ExportDelayer(whim)),
-            Self::StarveCatchUp => Box::new(starver::Starver::new(whim)),
+            Self::DelayExports => Box::new(delayer::ExportDelayer(salt)),
+            Self::StarveCatchUp => Box::new(starver::Starver::new(salt)),
             Self::ComplainLate => Box::new(late_complainer::LateComplainer::default()),
         }
     }
@@ -143,55 +145,55 @@ impl Attack {
 
 /// Stands between a node and the world. Each method returns what goes through.
 pub(crate) trait Behaviour {
-    fn receive(&mut self, _means: &mut Means<'_>, _from: PublicKey, message: Message) -> Option<Message> {
+    fn receive(&mut self, _means: &mut Env<'_>, _from: PublicKey, message: Message) -> Option<Message> {
         Some(message)
     }
 
-    fn send(&mut self, _means: &mut Means<'_>, _to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, _means: &mut Env<'_>, _to: PublicKey, message: Message) -> Option<Message> {
         Some(message)
     }
 
-    fn request(&mut self, _means: &mut Means<'_>, _from: Caller, request: Request) -> Option<Request> {
+    fn request(&mut self, _means: &mut Env<'_>, _from: Caller, request: Request) -> Option<Request> {
         Some(request)
     }
 
-    fn reply(&mut self, _means: &mut Means<'_>, reply: Reply) -> Option<Reply> {
+    fn reply(&mut self, _means: &mut Env<'_>, reply: Reply) -> Option<Reply> {
         Some(reply)
     }
 
     /// Called a few times a second.
-    fn tick(&mut self, _means: &mut Means<'_>) {}
+    fn tick(&mut self, _means: &mut Env<'_>) {}
 }
 
 /// What a Byzantine replica has to work with.
-pub(crate) struct Means<'a> {
+pub(crate) struct Env<'a> {
     pub now: Duration,
-    pub network: &'a Network,
+    pub network: &'a NetworkId,
     pub plan: &'a Plan,
     pub key: &'a SecretKey,
     pub cluster: ClusterId,
-    pub roster: &'a Roster,
-    pub dice: &'a mut Dice,
+    pub registry: &'a Registry,
+    pub rng: &'a mut SimRng,
     /// Messages of its own making.
     pub messages: Vec<(PublicKey, Message)>,
     /// Messages that it sends later, each with its time.
     pub held: Vec<(Duration, PublicKey, Message)>,
     /// Replies of its own making.
-    pub replies: Vec<(Link, Reply)>,
+    pub replies: Vec<(ConnectionId, Reply)>,
 }
 
-impl<'a> Means<'a> {
+impl<'a> Env<'a> {
     fn members(&self) -> &'a Membership {
-        self.roster.newest(self.cluster)
+        self.registry.newest(self.cluster)
     }
 
     fn vote(&self, slot: Slot, phase: Phase, digest: Digest) -> Vote {
-        Vote::sign(self.network, self.key, Ballot { slot, phase, digest })
+        Vote::sign(self.network, self.key, VoteData { slot, phase, digest })
     }
 
     /// Sends `message` to the other members of `cluster`.
     fn tell(&mut self, cluster: ClusterId, message: &Message) {
-        let others = self.roster.newest(cluster).keys().filter(|key| *key != self.key.public());
+        let others = self.registry.newest(cluster).keys().filter(|key| *key != self.key.public());
         self.messages.extend(others.map(|key| (key, message.clone())));
     }
 
@@ -202,20 +204,20 @@ impl<'a> Means<'a> {
     }
 
     fn is_remote(&self, key: PublicKey) -> bool {
-        self.roster.cluster_of(key) != Some(self.cluster)
+        self.registry.cluster_of(key) != Some(self.cluster)
     }
 
     fn any_member(&mut self, cluster: ClusterId) -> PublicKey {
-        let members = &self.roster.newest(cluster).members;
-        members[self.dice.below(members.len())].key
+        let members = &self.registry.newest(cluster).members;
+        members[self.rng.below(members.len())].key
     }
 }
 
 /// Arbitrary choices that stay the same for a whole run.
 #[derive(Clone, Copy, Default)]
-struct Whim(u64);
+struct Salt(u64);
 
-impl Whim {
+impl Salt {
     /// One of so many variants of an attack.
     fn variant(self, of: u64) -> u64 {
         self.0 % of

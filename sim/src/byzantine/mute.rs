@@ -3,16 +3,16 @@
 use hamava_protocol::PublicKey;
 use hamava_protocol::wire::{Message, Reply};
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 
-pub(super) struct Mute(pub Whim);
+pub(super) struct Mute(pub Salt);
 
 impl Behaviour for Mute {
-    fn send(&mut self, _: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, _: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         (self.0.variant(2) == 0 && self.0.picks(to)).then_some(message)
     }
 
-    fn reply(&mut self, _: &mut Means<'_>, _: Reply) -> Option<Reply> {
+    fn reply(&mut self, _: &mut Env<'_>, _: Reply) -> Option<Reply> {
         None
     }
 }

@@ -4,7 +4,7 @@
 use hamava_protocol::PublicKey;
 use hamava_protocol::wire::Message;
 
-use super::{Behaviour, Means, proposal};
+use super::{Behaviour, Env, proposal};
 use crate::Kind;
 
 const SAMPLE: usize = 48;
@@ -15,10 +15,10 @@ pub(super) struct Replayer {
 }
 
 impl Replayer {
-    fn keep(&mut self, means: &mut Means<'_>, message: &Message) {
-        if means.dice.chance(if Kind::of(message) == Kind::Beacon { 3 } else { 30 }) {
+    fn keep(&mut self, env: &mut Env<'_>, message: &Message) {
+        if env.rng.chance(if Kind::of(message) == Kind::Beacon { 3 } else { 30 }) {
             if self.sample.len() == SAMPLE {
-                self.sample.swap_remove(means.dice.below(SAMPLE));
+                self.sample.swap_remove(env.rng.below(SAMPLE));
             }
             self.sample.push(message.clone());
         }
@@ -26,28 +26,28 @@ impl Replayer {
 }
 
 impl Behaviour for Replayer {
-    fn receive(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
-        self.keep(means, &message);
+    fn receive(&mut self, env: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
+        self.keep(env, &message);
         Some(message)
     }
 
-    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
-        self.keep(means, &message);
+    fn send(&mut self, env: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
+        self.keep(env, &message);
         Some(message)
     }
 
-    fn tick(&mut self, means: &mut Means<'_>) {
+    fn tick(&mut self, env: &mut Env<'_>) {
         for _ in 0..self.sample.len().min(6) {
-            let mut message = self.sample[means.dice.below(self.sample.len())].clone();
+            let mut message = self.sample[env.rng.below(self.sample.len())].clone();
             if let Message::Consensus(slot, step) = &mut message {
-                let mut ahead = || means.dice.pick(&[0, 0, 0, 1, 1, 4, u64::MAX]);
+                let mut ahead = || env.rng.pick(&[0, 0, 0, 1, 1, 4, u64::MAX]);
                 (slot.epoch, slot.round, slot.view) = (slot.epoch + ahead(), slot.round + ahead(), slot.view + ahead());
                 proposal(step).into_iter().for_each(|batch| batch.round = slot.round);
             }
-            let any = means.dice.pick(&means.roster.open);
-            let cluster = means.dice.pick(&[means.cluster, any]);
-            let to = means.any_member(cluster);
-            means.messages.push((to, message));
+            let any = env.rng.pick(&env.registry.open);
+            let cluster = env.rng.pick(&[env.cluster, any]);
+            let to = env.any_member(cluster);
+            env.messages.push((to, message));
         }
     }
 }

@@ -4,13 +4,13 @@
 use hamava_protocol::PublicKey;
 use hamava_protocol::wire::Message;
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 use crate::Kind;
 
-pub(super) struct SelectiveForwarder(pub Whim);
+pub(super) struct SelectiveForwarder(pub Salt);
 
 impl Behaviour for SelectiveForwarder {
-    fn send(&mut self, _: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, _: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         let forwarded = matches!(Kind::of(&message), Kind::Local | Kind::Complaint | Kind::Fetch | Kind::Forward);
         (!(forwarded && self.0.picks(to))).then_some(message)
     }

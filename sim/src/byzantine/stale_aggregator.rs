@@ -4,7 +4,7 @@
 use hamava_protocol::wire::{Brd, BrdReport, Consensus, Message};
 use hamava_protocol::{Certificate, ChangeSet, PublicKey};
 
-use super::{Behaviour, Means};
+use super::{Behaviour, Env};
 
 #[derive(Default)]
 pub(super) struct StaleAggregator {
@@ -13,22 +13,22 @@ pub(super) struct StaleAggregator {
 }
 
 impl Behaviour for StaleAggregator {
-    fn send(&mut self, means: &mut Means<'_>, _: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, env: &mut Env<'_>, _: PublicKey, message: Message) -> Option<Message> {
         let Message::Consensus(slot, Consensus::Brd(step)) = message else { return Some(message) };
         self.hidden.take_if(|(votes, _)| votes.ballot.slot.round != slot.round);
-        let report = |valid| BrdReport::sign(means.network, means.key, slot, Vec::new(), valid);
+        let report = |valid| BrdReport::sign(env.network, env.key, slot, Vec::new(), valid);
         let step = match (step, self.hidden.clone()) {
             (Brd::Report(own, set), hidden) => {
                 self.hidden = hidden.or(own.valid.zip(set));
                 Brd::Report(Box::new(report(None)), None)
             }
             (Brd::Aggregate(_, mut reports), Some((votes, set))) => {
-                reports.retain(|other| other.signer != means.key.public());
+                reports.retain(|other| other.signer != env.key.public());
                 reports.push(report(Some(votes)));
                 Brd::Aggregate(set, reports)
             }
             (Brd::Aggregate(mut set, reports), None) => {
-                if means.dice.chance(30) {
+                if env.rng.chance(30) {
                     set.requests.pop();
                 }
                 Brd::Aggregate(set, reports)

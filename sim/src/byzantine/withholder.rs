@@ -3,13 +3,13 @@
 use hamava_protocol::wire::Message;
 use hamava_protocol::{Phase, PublicKey};
 
-use super::{Behaviour, Means, Whim};
+use super::{Behaviour, Env, Salt};
 use crate::Kind;
 
-pub(super) struct Withholder(pub Whim);
+pub(super) struct Withholder(pub Salt);
 
 impl Behaviour for Withholder {
-    fn send(&mut self, _: &mut Means<'_>, to: PublicKey, message: Message) -> Option<Message> {
+    fn send(&mut self, _: &mut Env<'_>, to: PublicKey, message: Message) -> Option<Message> {
         let withheld = match Kind::of(&message) {
             Kind::Inter | Kind::Local | Kind::Fetch => true,
             Kind::Quorum(Phase::Commit) | Kind::Vote(Phase::Commit) => match self.0.variant(4) {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hamava_protocol::{ClusterId, Digest, Epoch, Event, LeaderChange, PublicKey, Round, View};
 
 use super::{Violation, ensure};
-use crate::roster::Roster;
+use crate::registry::Registry;
 use crate::{Counters, Host};
 
 #[derive(Default)]
@@ -19,7 +19,7 @@ impl Events {
     /// Takes note of an event of a correct replica. `host` has not yet taken it into account.
     pub fn observe(
         &mut self,
-        roster: &mut Roster,
+        registry: &mut Registry,
         counters: &mut Counters,
         host: &Host,
         event: &Event,
@@ -31,8 +31,8 @@ impl Events {
                 ensure!(last.map(Round::next) == Some(round), TotalOrder, "{name} executed {round} after {last:?}");
                 let first = *self.digests.entry(round).or_insert(digest);
                 ensure!(first == digest, Agreement, "{name} has {digest:?} after round {round}, others {first:?}");
-                if round > roster.executed {
-                    roster.executed = round;
+                if round > registry.executed {
+                    registry.executed = round;
                     counters.count("rounds");
                 }
             }
@@ -40,16 +40,17 @@ impl Events {
                 counters.count("snapshots installed");
                 counters.add("snapshots installed over an older state", u64::from(host.executed().is_some()));
             }
-            Event::Reconfigured { ref membership, .. } => match roster.membership(membership.cluster, membership.epoch)
-            {
-                Some(first) => {
-                    ensure!(first == membership, UniformMembership, "{name} has {membership:?}, not {first:?}")
+            Event::Reconfigured { ref membership, .. } => {
+                match registry.membership(membership.cluster, membership.epoch) {
+                    Some(first) => {
+                        ensure!(first == membership, UniformMembership, "{name} has {membership:?}, not {first:?}")
+                    }
+                    None => {
+                        counters.count("epochs");
+                        registry.add_membership(membership.clone());
+                    }
                 }
-                None => {
-                    counters.count("epochs");
-                    roster.add_membership(membership.clone());
-                }
-            },
+            }
             Event::LeaderChanged { epoch, view, leader, reason, during_brd } => {
                 let first = *self.leaders.entry((host.cluster(), epoch, view)).or_insert(leader);
                 ensure!(first == leader, UniformMembership, "{name} has another leader of view {view}, epoch {epoch}");

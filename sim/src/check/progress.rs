@@ -7,10 +7,10 @@ use hamava_protocol::{ClusterId, Event, LeaderChange, Round, View};
 
 use super::{History, Violation, ensure};
 use crate::client::Client;
-use crate::roster::Roster;
+use crate::registry::Registry;
 use crate::{ClusterPlan, Host, Plan};
 
-/// A faulty leader can leave a member out of every round, which then learns of them from beacons, once a second.
+/// A faulty leader can leave a member out of every round, which then learns of them from heartbeats, once a second.
 const MAX_LAG: Duration = Duration::from_millis(1500);
 
 /// For how long the store keeps a lease past its deadline after stalls, at most.
@@ -51,10 +51,10 @@ impl Progress {
         Self { bounds, since: now, reached: VecDeque::new() }
     }
 
-    pub fn check_requests(&self, now: Duration, roster: &Roster, clients: &[Client]) -> Result<(), Violation> {
+    pub fn check_requests(&self, now: Duration, registry: &Registry, clients: &[Client]) -> Result<(), Violation> {
         for client in clients {
             let waited = client.busy_since().map_or(Duration::ZERO, |began| now - began.max(self.since));
-            ensure!(waited <= self.bounds.request, Timeliness, "after {waited:?}, {}", client.describe(roster));
+            ensure!(waited <= self.bounds.request, Timeliness, "after {waited:?}, {}", client.describe(registry));
         }
         Ok(())
     }
@@ -91,13 +91,13 @@ impl Progress {
     }
 
     /// Takes note of an event of a correct replica of `cluster`.
-    pub fn check_leader(&self, roster: &Roster, cluster: ClusterId, event: &Event) -> Result<(), Violation> {
+    pub fn check_leader(&self, registry: &Registry, cluster: ClusterId, event: &Event) -> Result<(), Violation> {
         if let Event::LeaderChanged { epoch, view, reason, .. } = *event
             && reason != LeaderChange::Reconfiguration
-            && let Some(members) = roster.membership(cluster, epoch).filter(|_| self.bounds.keeps_leaders)
+            && let Some(members) = registry.membership(cluster, epoch).filter(|_| self.bounds.keeps_leaders)
         {
             let deposed = members.leader(View(view.0.saturating_sub(1)));
-            ensure!(roster.is_byzantine(deposed.key), Stability, "{} is deposed: {reason:?}", deposed.name);
+            ensure!(registry.is_byzantine(deposed.key), Stability, "{} is deposed: {reason:?}", deposed.name);
         }
         Ok(())
     }

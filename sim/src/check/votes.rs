@@ -6,59 +6,64 @@
 use std::collections::BTreeMap;
 
 use hamava_protocol::wire::{Consensus, HotStuff, Message};
-use hamava_protocol::{Ballot, ClusterId, Digest, Phase, PublicKey, Round, Seal, Slot};
+use hamava_protocol::{ClusterId, CommitProof, Digest, Phase, PublicKey, Round, Slot, VoteData};
 
 use super::{Violation, ensure};
-use crate::roster::Roster;
+use crate::registry::Registry;
 use crate::vote_in;
 
 #[derive(Default)]
 pub(crate) struct Votes {
     cast: BTreeMap<(Slot, Phase), Vec<(PublicKey, Digest)>>,
-    decided: BTreeMap<(ClusterId, Round, Phase), Ballot>,
+    decided: BTreeMap<(ClusterId, Round, Phase), VoteData>,
 }
 
 impl Votes {
     /// Takes note of a message that a correct replica sent.
-    pub fn observe(&mut self, roster: &Roster, from: PublicKey, message: &Message) -> Result<(), Violation> {
+    pub fn observe(&mut self, registry: &Registry, from: PublicKey, message: &Message) -> Result<(), Violation> {
         match message {
-            Message::Inter(certified) | Message::Local(certified) => self.sealed(&certified.seal),
+            Message::Inter(certified) | Message::Local(certified) => self.certified(&certified.seal),
             // A HotStuff leader's own vote shows only in its certificate.
             Message::Consensus(slot, Consensus::HotStuff(HotStuff::Quorum(certificate))) => {
-                let members = roster.membership(slot.cluster, slot.epoch);
+                let members = registry.membership(slot.cluster, slot.epoch);
                 let own = members.and_then(|members| members.keys().position(|key| key == from));
                 if certificate.signatures.iter().any(|(signer, _)| Some(usize::from(*signer)) == own) {
-                    self.cast(roster, from, certificate.ballot)?;
+                    self.cast(registry, from, certificate.ballot)?;
                 }
                 Ok(())
             }
-            _ => vote_in(message).map_or(Ok(()), |vote| self.cast(roster, from, vote.ballot)),
+            _ => vote_in(message).map_or(Ok(()), |vote| self.cast(registry, from, vote.ballot)),
         }
     }
 
-    fn cast(&mut self, roster: &Roster, from: PublicKey, ballot: Ballot) -> Result<(), Violation> {
-        let Ballot { slot, phase, digest } = ballot;
+    fn cast(&mut self, registry: &Registry, from: PublicKey, ballot: VoteData) -> Result<(), Violation> {
+        let VoteData { slot, phase, digest } = ballot;
         let cast = self.cast.entry((slot, phase)).or_default();
         if let Some((_, earlier)) = cast.iter().find(|(key, _)| *key == from) {
-            ensure!(*earlier == digest, OneVote, "{} signed {ballot:?}, and before it {earlier:?}", roster.name(from));
+            ensure!(
+                *earlier == digest,
+                OneVote,
+                "{} signed {ballot:?}, and before it {earlier:?}",
+                registry.name(from)
+            );
             return Ok(());
         }
         cast.push((from, digest));
-        if let (Phase::Commit | Phase::Ready, Some(members)) = (phase, roster.membership(slot.cluster, slot.epoch)) {
+        if let (Phase::Commit | Phase::Ready, Some(members)) = (phase, registry.membership(slot.cluster, slot.epoch)) {
             let votes = cast.iter().filter(|(_, other)| *other == digest).count();
-            if votes + members.keys().filter(|key| roster.is_byzantine(*key)).count() >= members.quorum() {
+            if votes + members.keys().filter(|key| registry.is_byzantine(*key)).count() >= members.quorum() {
                 return self.decide(ballot);
             }
         }
         Ok(())
     }
 
-    fn sealed(&mut self, seal: &Seal) -> Result<(), Violation> {
-        self.decide(seal.commit.ballot)?;
-        seal.changes.as_ref().map_or(Ok(()), |changes| self.decide(changes.ready.ballot))
+    fn certified(&mut self, proof: &CommitProof) -> Result<(), Violation> {
+        self.decide(proof.commit.ballot)?;
+        proof.changes.as_ref().map_or(Ok(()), |changes| self.decide(changes.ready.ballot))
     }
 
-    fn decide(&mut self, ballot: Ballot) -> Result<(), Violation> {
+    fn decide(&mut self, ballot: VoteData) -> Result<(), Violation> {
         let first = self.decided.entry((ballot.slot.cluster, ballot.slot.round, ballot.phase)).or_insert(ballot);
         ensure!(first.digest == ballot.digest, Agreement, "quorums signed both {first:?} and {ballot:?}");
         Ok(())

@@ -6,7 +6,7 @@ mod timely;
 
 use crate::check::Violation;
 use crate::nemesis::storm;
-use crate::{Dice, Plan, World};
+use crate::{Plan, SimRng, World};
 
 /// What kind of run a seed draws.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub enum Family {
 impl Family {
     /// The family of `seed`.
     pub fn of(seed: u64) -> Self {
-        match Dice::new(!seed).below(200) {
+        match SimRng::new(!seed).below(200) {
             0 => Self::Backlog,
             1..=16 => Self::Resize,
             17..=50 => Self::Timely,
@@ -32,24 +32,24 @@ impl Family {
         }
     }
 
-    pub(crate) fn plan(self, dice: &mut Dice) -> Plan {
+    pub(crate) fn plan(self, rng: &mut SimRng) -> Plan {
         match self {
-            Self::Storm => Plan::random(dice),
-            Self::Timely => timely::plan(dice),
-            Self::Resize => resize::plan(dice),
-            Self::Backlog => backlog::plan(dice),
+            Self::Storm => Plan::random(rng),
+            Self::Timely => timely::plan(rng),
+            Self::Resize => resize::plan(rng),
+            Self::Backlog => backlog::plan(rng),
         }
     }
 
     /// Runs the scenario, and returns with its faults still in force.
-    pub(crate) fn run(self, world: &mut World, dice: Dice) -> Result<(), Violation> {
-        let (counter, scenario): (_, fn(&mut World, Dice) -> _) = match self {
+    pub(crate) fn run(self, world: &mut World, rng: SimRng) -> Result<(), Violation> {
+        let (counter, scenario): (_, fn(&mut World, SimRng) -> _) = match self {
             Self::Storm => ("runs: storm", storm),
             Self::Timely => ("runs: timely", timely::run),
             Self::Resize => ("runs: resize", resize::run),
             Self::Backlog => ("runs: backlog", backlog::run),
         };
         world.counters.count(counter);
-        scenario(world, dice)
+        scenario(world, rng)
     }
 }

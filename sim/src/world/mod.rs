@@ -7,23 +7,25 @@ use std::time::Duration;
 
 use hamava_kv::LeaseId;
 use hamava_protocol::wire::{Message, Request};
-use hamava_protocol::{Access, Admin, Charter, ClusterId, Enrollment, Genesis, Grant, Lineage, Link, Membership};
-use hamava_protocol::{Network, Payload, SecretKey, Status, Version, quorum};
+use hamava_protocol::{
+    Access, Admin, ClusterGenesis, ClusterId, ConnectionId, Enrollment, Genesis, Grant, Membership, MembershipProof,
+};
+use hamava_protocol::{NetworkId, Payload, SecretKey, Status, Version, quorum};
 
-use crate::agenda::Agenda;
 use crate::application::Journal;
 use crate::authority::Job;
 use crate::byzantine::Behaviour;
 use crate::check::{Events, History, Progress, Violation, Votes, ensure};
 use crate::client::Client;
+use crate::event_queue::EventQueue;
 use crate::host::{Clock, member};
-use crate::roster::Roster;
-use crate::wires::Wires;
+use crate::network::SimNetwork;
+use crate::registry::Registry;
 use crate::{
-    Attack, Bounds, ClientId, ClusterPlan, Counters, Dice, Finished, Host, HostId, Packet, Plan, RuleId, Speed, Task,
-    Weather,
+    Attack, Bounds, ClientId, ClusterPlan, Counters, Finished, Host, HostId, LinkConditions, Packet, Plan, RuleId,
+    SimRng, Speed, Task,
 };
-use step::Happening;
+use step::SimEvent;
 
 /// The client through which the authority acts.
 pub(crate) const AUTHORITY: ClientId = ClientId(0);
@@ -31,17 +33,17 @@ pub(crate) const AUTHORITY: ClientId = ClientId(0);
 /// One simulated network.
 pub struct World {
     pub(crate) plan: Plan,
-    pub(crate) dice: Dice,
+    pub(crate) rng: SimRng,
     pub(crate) genesis: Genesis,
-    pub(crate) network: Network,
+    pub(crate) network: NetworkId,
     pub(crate) authority: SecretKey,
     pub(crate) hosts: Vec<Host>,
     pub(crate) clients: Vec<Client>,
-    pub(crate) roster: Roster,
+    pub(crate) registry: Registry,
     pub(crate) jobs: Vec<Job>,
     pub(crate) counters: Counters,
-    agenda: Agenda<Happening>,
-    wires: Wires,
+    event_queue: EventQueue<SimEvent>,
+    net: SimNetwork,
     events: Events,
     votes: Votes,
     journal: Journal,
@@ -53,8 +55,8 @@ pub struct World {
 impl World {
     /// Founds the network and starts its replicas.
     pub fn new(plan: Plan) -> Result<Self, Violation> {
-        let mut dice = Dice::new(plan.seed);
-        let authority = dice.key();
+        let mut rng = SimRng::new(plan.seed);
+        let authority = rng.key();
         let (window, bundle_lifetime) = (plan.window, plan.bundle_lifetime);
         let genesis = Genesis {
             authority: authority.public(),
@@ -64,17 +66,17 @@ impl World {
             clusters: Vec::new(),
         };
         let mut world = Self {
-            dice,
+            rng,
             network: genesis.network(),
             genesis,
             authority,
             hosts: Vec::new(),
             clients: Vec::new(),
-            roster: Roster::default(),
+            registry: Registry::default(),
             jobs: Vec::new(),
             counters: Counters::default(),
-            agenda: Agenda::new(),
-            wires: Wires::default(),
+            event_queue: EventQueue::new(),
+            net: SimNetwork::default(),
             events: Events::default(),
             votes: Votes::default(),
             journal: Journal::default(),
@@ -90,24 +92,24 @@ impl World {
             world.build(plan, membership, secrets);
         }
         world.network = world.genesis.network();
-        for cluster in world.roster.open.clone() {
+        for cluster in world.registry.open.clone() {
             let enrollment = Enrollment { lineage: world.charter(cluster), admission: None, sponsor: None };
             world.hosts_in(cluster).into_iter().try_for_each(|host| world.enroll(host, enrollment.clone()))?;
         }
-        let mut client = Client::new(AUTHORITY, world.authority.clone(), world.roster.open[0]);
+        let mut client = Client::new(AUTHORITY, world.authority.clone(), world.registry.open[0]);
         client.roams = true;
         world.clients.push(client);
-        world.agenda.add(Duration::ZERO, Happening::Tick);
+        world.event_queue.add(Duration::ZERO, SimEvent::Tick);
         Ok(world)
     }
 
     /// Draws a cluster's id and keys.
     pub(crate) fn draft(&mut self, plan: &ClusterPlan) -> (Membership, Vec<SecretKey>) {
         assert!(plan.liars() <= quorum::faults(plan.size), "{} has more than f Byzantine replicas", plan.name);
-        let secrets: Vec<SecretKey> = (0..plan.size).map(|_| self.dice.key()).collect();
+        let secrets: Vec<SecretKey> = (0..plan.size).map(|_| self.rng.key()).collect();
         let named =
             |(position, secret): (usize, &SecretKey)| member(&format!("{}-{position}", plan.name), secret.public());
-        let (id, members) = (ClusterId(self.dice.roll()), secrets.iter().enumerate().map(named).collect());
+        let (id, members) = (ClusterId(self.rng.roll()), secrets.iter().enumerate().map(named).collect());
         (Membership::new(id, plan.name.clone(), plan.engine, members).expect("a plan is valid"), secrets)
     }
 
@@ -117,18 +119,18 @@ impl World {
             let own = plan.attacks.iter().filter(|(liar, _)| *liar == position).map(|(_, attack)| *attack);
             self.spawn(member.name.clone(), secret, membership.cluster, &own.collect::<Vec<Attack>>());
         }
-        self.roster.open.push(membership.cluster);
-        self.roster.add_membership(membership);
+        self.registry.open.push(membership.cluster);
+        self.registry.add_membership(membership);
     }
 
     /// Makes a host, or two if it is to be twins.
     pub(crate) fn spawn(&mut self, name: String, secret: SecretKey, cluster: ClusterId, attacks: &[Attack]) -> HostId {
-        let (first, salt) = (HostId(self.hosts.len()), self.dice.roll());
+        let (first, salt) = (HostId(self.hosts.len()), self.rng.roll());
         for twin in 0..1 + usize::from(attacks.contains(&Attack::Twins)) {
-            let clock = Clock::new(self.now(), self.plan.drift, &mut self.dice);
+            let clock = Clock::new(self.now(), self.plan.drift, &mut self.rng);
             let mut host = Host::new(name.clone(), cluster, secret.clone(), clock);
             host.behaviours = attacks.iter().map(|attack| attack.behaviour(salt, twin)).collect();
-            self.roster.add_host(HostId(self.hosts.len()), secret.public(), &name, cluster, !attacks.is_empty());
+            self.registry.add_host(HostId(self.hosts.len()), secret.public(), &name, cluster, !attacks.is_empty());
             self.hosts.push(host);
         }
         self.counters.add("Byzantine replicas", u64::from(!attacks.is_empty()));
@@ -137,10 +139,10 @@ impl World {
     }
 
     /// A cluster's lineage without its changes.
-    pub(crate) fn charter(&self, cluster: ClusterId) -> Lineage {
-        let first = self.roster.membership(cluster, Default::default()).expect("every cluster has a charter");
-        let charter = Charter::sign(&self.network, &self.authority, first.clone());
-        Lineage { genesis: self.genesis.clone(), charter, changes: Vec::new() }
+    pub(crate) fn charter(&self, cluster: ClusterId) -> MembershipProof {
+        let first = self.registry.membership(cluster, Default::default()).expect("every cluster has a charter");
+        let charter = ClusterGenesis::sign(&self.network, &self.authority, first.clone());
+        MembershipProof { genesis: self.genesis.clone(), charter, changes: Vec::new() }
     }
 
     pub(crate) fn enroll(&mut self, host: HostId, enrollment: Enrollment) -> Result<(), Violation> {
@@ -154,13 +156,13 @@ impl World {
 
     pub(crate) fn note(&mut self, line: impl FnOnce() -> String) {
         if let Some(trace) = &mut self.trace {
-            trace.push(format!("{:>10.6} {}", self.agenda.now().as_secs_f64(), line()));
+            trace.push(format!("{:>10.6} {}", self.event_queue.now().as_secs_f64(), line()));
         }
     }
 
     /// The virtual time since the founding.
     pub fn now(&self) -> Duration {
-        self.agenda.now()
+        self.event_queue.now()
     }
 
     /// What has happened so far, counted.
@@ -190,12 +192,12 @@ impl World {
 
     /// The newest membership of the cluster with this name.
     pub fn membership(&self, cluster: &str) -> &Membership {
-        self.roster.newest(self.roster.cluster_named(cluster).unwrap_or_else(|| panic!("{cluster} is no cluster")))
+        self.registry.newest(self.registry.cluster_named(cluster).unwrap_or_else(|| panic!("{cluster} is no cluster")))
     }
 
     /// The members of a cluster, in the order in which they lead.
     pub fn members(&self, cluster: &str) -> Vec<HostId> {
-        self.membership(cluster).keys().map(|key| self.roster.hosts(key)[0]).collect()
+        self.membership(cluster).keys().map(|key| self.registry.hosts(key)[0]).collect()
     }
 
     /// What a running replica says of itself.
@@ -205,7 +207,7 @@ impl World {
 
     /// Cuts a host's power: its process ends, and its disk loses some of what was not synced.
     pub fn crash(&mut self, host: HostId) {
-        let lost = self.hosts[host.0].disk.lose_power(&mut self.dice);
+        let lost = self.hosts[host.0].disk.lose_power(&mut self.rng);
         self.counters.add("unsynced writes lost", lost as u64);
         self.kill(host);
     }
@@ -222,11 +224,11 @@ impl World {
 
     /// Starts a host that is down. If its disk still fails, it stays down.
     pub fn restart(&mut self, id: HostId) -> Result<(), Violation> {
-        let (now, host) = (self.agenda.now(), &mut self.hosts[id.0]);
+        let (now, host) = (self.event_queue.now(), &mut self.hosts[id.0]);
         if host.is_up() || host.gone {
             return Ok(());
         }
-        host.clock = Clock::new(now, self.plan.drift, &mut self.dice);
+        host.clock = Clock::new(now, self.plan.drift, &mut self.rng);
         if let Err(error) = host.start(now, &self.plan.config, &self.journal) {
             ensure!(host.disk.has_failed(), Soundness, "{} does not start: {error}", host.name);
         }
@@ -247,7 +249,7 @@ impl World {
         struct Unchanged;
         impl Behaviour for Unchanged {}
         self.kill(id);
-        self.roster.mark_byzantine(self.host(id).key());
+        self.registry.mark_byzantine(self.host(id).key());
         self.hosts[id.0].behaviours.push(Box::new(Unchanged));
         self.host(id).disk.corrupt_digest();
         self.restart(id)
@@ -279,13 +281,19 @@ impl World {
     }
 
     /// Sets how the network treats every message.
-    pub fn set_weather(&mut self, weather: Weather) {
-        self.wires.weather = weather;
+    pub fn set_conditions(&mut self, conditions: LinkConditions) {
+        self.net.conditions = conditions;
+    }
+
+    /// The former name of [`World::set_conditions`].
+    #[deprecated(note = "use `set_conditions`")]
+    pub fn set_weather(&mut self, conditions: LinkConditions) {
+        self.set_conditions(conditions);
     }
 
     /// Drops the messages between replicas that `drops` picks, until the rule is lifted.
     pub fn drop_if(&mut self, drops: impl FnMut(&Packet<'_>) -> bool + 'static) -> RuleId {
-        self.wires.add(Box::new(drops))
+        self.net.add(Box::new(drops))
     }
 
     /// Drops all messages between `host` and other replicas.
@@ -295,12 +303,12 @@ impl World {
 
     /// Ends a rule.
     pub fn lift(&mut self, rule: RuleId) {
-        self.wires.lift(rule);
+        self.net.lift(rule);
     }
 
     /// Delivers a message now, past all rules. Scripts use it to deliver one that they held back.
     pub fn deliver(&mut self, from: HostId, to: HostId, message: Message) {
-        self.agenda.add(self.now(), Happening::Message(from, to, 0, message));
+        self.event_queue.add(self.now(), SimEvent::Message(from, to, 0, message));
     }
 
     /// A new client of `cluster`, with the authority's key.
@@ -312,7 +320,7 @@ impl World {
 
     /// A new client with a key of its own. The authority admits it in due course, and until then it is refused.
     pub fn admitted_client(&mut self, cluster: &str) -> ClientId {
-        let (id, key) = (self.client(cluster), self.dice.key());
+        let (id, key) = (self.client(cluster), self.rng.key());
         let grant = Grant { key: key.public(), name: format!("client-{}", id.0), access: Access::ReadWrite };
         self.clients[id.0].key = key;
         self.assign(AUTHORITY, [Task::Order(Payload::Admin(Admin::AdmitClient(grant)))]);
@@ -348,13 +356,13 @@ impl World {
     /// Breaks a client's connections, so that replicas forget what it waits for.
     pub(crate) fn hang_up(&mut self, client: ClientId) {
         let nodes = self.hosts.iter_mut().filter_map(|host| host.node.as_mut());
-        nodes.for_each(|node| node.handle_hangup(Link(client.0 as u64)));
+        nodes.for_each(|node| node.handle_hangup(ConnectionId(client.0 as u64)));
     }
 
     /// Sends `request` from the authority to the members of `cluster` that it knows.
-    pub(crate) fn petition(&mut self, cluster: ClusterId, request: impl Fn(&Membership) -> Request) {
+    pub(crate) fn broadcast_as_authority(&mut self, cluster: ClusterId, request: impl Fn(&Membership) -> Request) {
         self.with_client(AUTHORITY, |client, cx| {
-            let members = &client.known(cx.roster, cluster).members;
+            let members = &client.known(cx.registry, cluster).members;
             let request = request(members);
             cx.requests.extend(members.keys().map(|key| (key, request.clone())));
         });

@@ -12,13 +12,13 @@ use crate::check::{Violation, ensure};
 use crate::{ClientId, Finished, HostId, Speed, Task};
 
 /// How long any one thing may take. Timeouts grow while leaders fail, so it is many times the leader's timeout.
-const PATIENCE: Duration = Duration::from_secs(300);
+const STEP_TIMEOUT: Duration = Duration::from_secs(300);
 const POLL: Duration = Duration::from_millis(20);
 
 impl World {
     /// Runs until `done` holds, which is asked after every step. It is a violation if that takes minutes.
     pub fn run_until(&mut self, what: &str, done: impl FnMut(&Self) -> bool) -> Result<(), Violation> {
-        ensure!(self.run_at_most(PATIENCE, done)?, Progress, "gave up waiting until {what}\n{}", self.describe());
+        ensure!(self.run_at_most(STEP_TIMEOUT, done)?, Progress, "gave up waiting until {what}\n{}", self.describe());
         Ok(())
     }
 
@@ -47,7 +47,7 @@ impl World {
     /// Mends the network and the machines, and starts every replica that is down. Byzantine ones stay Byzantine.
     pub fn heal(&mut self) -> Result<(), Violation> {
         self.note(|| "all faults heal".into());
-        self.wires.heal();
+        self.net.heal();
         self.hosts().into_iter().try_for_each(|host| {
             self.host(host).disk.repair();
             self.set_sync_time(host, Duration::from_millis(2));
@@ -64,16 +64,16 @@ impl World {
         self.heal()?;
         let done = |world: &Self| world.changes_are_made() && world.clients.iter().all(|client| client.is_idle());
         self.poll_until("clients and the authority are done", done)?;
-        for cluster in self.roster.open.clone() {
-            let name = self.roster.newest(cluster).name.clone();
+        for cluster in self.registry.open.clone() {
+            let name = self.registry.newest(cluster).name.clone();
             let client = self.client(&name);
-            let deadline = self.now() + PATIENCE;
+            let deadline = self.now() + STEP_TIMEOUT;
             while !matches!(self.perform(client, Task::Write)?, Finished::Executed(_, Outcome::Applied(_))) {
                 ensure!(self.now() < deadline, Progress, "no write to {name} takes effect\n{}", self.describe());
             }
             self.assign(client, [Task::Read]);
         }
-        let (members, round, floor) = (self.correct_members(), self.roster.executed, self.history.floor());
+        let (members, round, floor) = (self.correct_members(), self.registry.executed, self.history.floor());
         self.poll_until("all correct members have caught up", |world| {
             let serves = |host: &HostId| world.status(*host).role == Role::Member;
             let level = |host: &HostId| world.host(*host).executed >= Some(round);
@@ -91,15 +91,15 @@ impl World {
     }
 
     pub(super) fn correct_members(&self) -> Vec<HostId> {
-        let keys = self.roster.open.iter().flat_map(|cluster| self.roster.newest(*cluster).keys());
-        keys.map(|key| self.roster.hosts(key)[0]).filter(|host| self.host(*host).is_correct()).collect()
+        let keys = self.registry.open.iter().flat_map(|cluster| self.registry.newest(*cluster).keys());
+        keys.map(|key| self.registry.hosts(key)[0]).filter(|host| self.host(*host).is_correct()).collect()
     }
 
     /// Whether a correct replica has left a cluster that goes on, and still holds its key.
     fn lingers(&self, host: HostId) -> bool {
         let host = self.host(host);
-        let has_left = self.roster.newest(host.cluster).departure(host.key()).is_some();
-        has_left && host.is_correct() && self.roster.open.contains(&host.cluster)
+        let has_left = self.registry.newest(host.cluster).departure(host.key()).is_some();
+        has_left && host.is_correct() && self.registry.open.contains(&host.cluster)
     }
 
     /// A member's keys and history are the model's, at a position that covers all that was acknowledged by `floor`.
@@ -120,20 +120,20 @@ impl World {
         let mut text = String::new();
         for host in self.hosts().into_iter().map(|host| self.host(host)) {
             let liar = if host.is_correct() { "" } else { " (Byzantine)" };
-            let standing = host.status(self.now()).map_or("down".into(), |status| {
+            let summary = host.status(self.now()).map_or("down".into(), |status| {
                 let (role, epoch, view) = (status.role, status.membership.epoch, status.view);
-                let names = status.waiting_for.iter().map(|cluster| &self.roster.newest(*cluster).name);
-                let (leader, missing) = (self.roster.name(status.leader), names.collect::<Vec<&String>>());
+                let names = status.waiting_for.iter().map(|cluster| &self.registry.newest(*cluster).name);
+                let (leader, missing) = (self.registry.name(status.leader), names.collect::<Vec<&String>>());
                 let (executed, transfer, queued) = (status.executed, status.transfer, status.queued_bytes);
                 format!(
                     "{role:?}, epoch {epoch}, view {view} led by {leader}, executed {executed:?}, \
                      waits for {missing:?}, transfer {transfer:?}, queues {queued} bytes"
                 )
             });
-            let _ = writeln!(text, "  {}{liar}: {standing}", host.name);
+            let _ = writeln!(text, "  {}{liar}: {summary}", host.name);
         }
         for client in self.clients.iter().filter(|client| !client.is_idle()) {
-            let _ = writeln!(text, "  {}", client.describe(&self.roster));
+            let _ = writeln!(text, "  {}", client.describe(&self.registry));
         }
         for job in &self.jobs {
             let _ = writeln!(text, "  the authority waits for {job:?}");

@@ -6,10 +6,10 @@ use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::wire::{Message, Reply, Request};
-use hamava_protocol::{Bundle, Caller, Event, Link, Output, Peer, PublicKey};
+use hamava_protocol::{Bundle, Caller, ConnectionId, Event, Output, Peer, PublicKey};
 
 use super::World;
-use crate::byzantine::{Behaviour, Means};
+use crate::byzantine::{Behaviour, Env};
 use crate::check::{Violation, ensure};
 use crate::client::{Client, Context};
 use crate::machine::signatures;
@@ -22,7 +22,7 @@ const MAX_SPINS: u32 = 10_000;
 /// Room for messages that came early, and for what batches hold beside their bundles.
 const BUFFER_SLACK: usize = 256 << 10;
 
-pub(super) enum Happening {
+pub(super) enum SimEvent {
     /// With its size in bytes.
     Message(HostId, HostId, usize, Message),
     /// A Byzantine replica sends what it has held back.
@@ -44,46 +44,46 @@ impl World {
     pub fn run_at_most(&mut self, span: Duration, mut done: impl FnMut(&Self) -> bool) -> Result<bool, Violation> {
         let limit = self.now() + span;
         while !done(self) {
-            let Some(happening) = self.agenda.next(limit) else { return Ok(false) };
-            self.step(happening)?;
+            let Some(event) = self.event_queue.next(limit) else { return Ok(false) };
+            self.step(event)?;
         }
         Ok(true)
     }
 
-    fn step(&mut self, happening: Happening) -> Result<(), Violation> {
+    fn step(&mut self, event: SimEvent) -> Result<(), Violation> {
         let now = self.now();
-        match happening {
-            Happening::Message(from, to, bytes, message) => self.receive(from, to, bytes, message),
-            Happening::Release(from, to, message) => {
+        match event {
+            SimEvent::Message(from, to, bytes, message) => self.receive(from, to, bytes, message),
+            SimEvent::Release(from, to, message) => {
                 self.transmit(from, to, message);
                 Ok(())
             }
-            Happening::Request(client, to, request) => self.serve(client, to, request),
-            Happening::Reply(from, client, reply) => {
+            SimEvent::Request(client, to, request) => self.serve(client, to, request),
+            SimEvent::Reply(from, client, reply) => {
                 let from = self.host(from).key();
                 self.with_client(client, |client, cx| client.on_reply(cx, from, reply))
             }
-            Happening::Flush(host) if self.host(host).wake == Some(now) => self.flush(host),
-            Happening::ClientTimer(client) if self.clients[client.0].wake == Some(now) => {
+            SimEvent::Flush(host) if self.host(host).wake == Some(now) => self.flush(host),
+            SimEvent::ClientTimer(client) if self.clients[client.0].wake == Some(now) => {
                 self.with_client(client, |client, cx| client.on_timer(cx));
                 Ok(())
             }
-            Happening::Flush(_) | Happening::ClientTimer(_) => Ok(()),
-            Happening::Tick => self.tick(),
+            SimEvent::Flush(_) | SimEvent::ClientTimer(_) => Ok(()),
+            SimEvent::Tick => self.tick(),
         }
     }
 
     fn tick(&mut self) -> Result<(), Violation> {
-        self.agenda.add(self.now() + TICK, Happening::Tick);
+        self.event_queue.add(self.now() + TICK, SimEvent::Tick);
         for host in (0..self.hosts.len()).map(HostId) {
             if self.host(host).is_up() {
-                self.misbehave(host, (), |behaviour, means, ()| {
-                    behaviour.tick(means);
+                self.misbehave(host, (), |behaviour, env, ()| {
+                    behaviour.tick(env);
                     Some(())
                 });
             }
         }
-        let sample = HostId(self.dice.below(self.hosts.len()));
+        let sample = HostId(self.rng.below(self.hosts.len()));
         self.check_memory(sample)?;
         self.check_progress()
             .map_err(|late| Violation { detail: format!("{}\n{}", late.detail, self.describe()), ..late })?;
@@ -92,8 +92,8 @@ impl World {
 
     fn check_progress(&mut self) -> Result<(), Violation> {
         let members = if self.progress.is_some() { self.correct_members() } else { Vec::new() };
-        let (now, Some(progress)) = (self.agenda.now(), &mut self.progress) else { return Ok(()) };
-        progress.check_requests(now, &self.roster, &self.clients)?;
+        let (now, Some(progress)) = (self.event_queue.now(), &mut self.progress) else { return Ok(()) };
+        progress.check_requests(now, &self.registry, &self.clients)?;
         progress.check_leases(now, &self.history)?;
         progress.check_laggards(now, &members.iter().map(|host| &self.hosts[host.0]).collect::<Vec<&Host>>())
     }
@@ -101,7 +101,7 @@ impl World {
     pub(super) fn check_journal(&mut self) -> Result<(), Violation> {
         for step in self.journal.take() {
             self.note(|| format!("the store executes {step:?}"));
-            self.history.observe(self.agenda.now(), &mut self.counters, step)?;
+            self.history.observe(self.event_queue.now(), &mut self.counters, step)?;
         }
         Ok(())
     }
@@ -125,7 +125,7 @@ impl World {
         let at = at.max(host.machine.flushed());
         if host.wake.is_none_or(|wake| at < wake) {
             host.wake = Some(at);
-            self.agenda.add(at, Happening::Flush(id));
+            self.event_queue.add(at, SimEvent::Flush(id));
         }
     }
 
@@ -142,10 +142,10 @@ impl World {
         }
         let sender = self.host(from).key();
         self.hosts[to.0].links |= from.bit();
-        let heard = self.misbehave(to, message, |behaviour, means, message| behaviour.receive(means, sender, message));
+        let heard = self.misbehave(to, message, |behaviour, env, message| behaviour.receive(env, sender, message));
         let Some(message) = heard else { return Ok(()) };
         self.trace_step(to, |world| format!("<- {} {message:?}", world.host(from).name));
-        let (now, host) = (self.agenda.now(), &mut self.hosts[to.0]);
+        let (now, host) = (self.event_queue.now(), &mut self.hosts[to.0]);
         host.machine.receive(now, bytes, signatures(&message));
         let handled =
             host.node.as_mut().map_or(Ok(()), |node| node.handle_message(host.clock.read(now), sender, message));
@@ -156,11 +156,11 @@ impl World {
         if !self.host(to).is_up() {
             return Ok(());
         }
-        let caller = Caller { link: Link(client.0 as u64), key: self.clients[client.0].key.public() };
-        let heard = self.misbehave(to, request, |behaviour, means, request| behaviour.request(means, caller, request));
+        let caller = Caller { link: ConnectionId(client.0 as u64), key: self.clients[client.0].key.public() };
+        let heard = self.misbehave(to, request, |behaviour, env, request| behaviour.request(env, caller, request));
         let Some(request) = heard else { return Ok(()) };
         self.trace_step(to, |_| format!("<- client {} {request:?}", client.0));
-        let (now, host) = (self.agenda.now(), &mut self.hosts[to.0]);
+        let (now, host) = (self.event_queue.now(), &mut self.hosts[to.0]);
         let bundle = if let Request::Submit(bundle) = &request { Some(bundle) } else { None };
         host.machine.receive(now, bundle.map_or(0, Bundle::size), usize::from(bundle.is_some()));
         let handled =
@@ -183,7 +183,7 @@ impl World {
     }
 
     fn flush(&mut self, id: HostId) -> Result<(), Violation> {
-        let (now, host) = (self.agenda.now(), &mut self.hosts[id.0]);
+        let (now, host) = (self.event_queue.now(), &mut self.hosts[id.0]);
         host.wake = None;
         let Some(node) = &mut host.node else { return Ok(()) };
         let mut outputs = Vec::new();
@@ -216,38 +216,37 @@ impl World {
         match output {
             Output::Send(receivers, message) => {
                 if correct {
-                    self.votes.observe(&self.roster, self.hosts[id.0].key(), &message)?;
+                    self.votes.observe(&self.registry, self.hosts[id.0].key(), &message)?;
                 }
                 for (to, message) in receivers.iter().zip(std::iter::repeat_n(message, receivers.len())) {
-                    let sent =
-                        self.misbehave(id, message, |behaviour, means, message| behaviour.send(means, *to, message));
+                    let sent = self.misbehave(id, message, |behaviour, env, message| behaviour.send(env, *to, message));
                     sent.into_iter().for_each(|message| self.transmit(id, *to, message));
                 }
             }
             Output::Reply(link, reply) => {
-                let sent = self.misbehave(id, reply, |behaviour, means, reply| behaviour.reply(means, reply));
+                let sent = self.misbehave(id, reply, |behaviour, env, reply| behaviour.reply(env, reply));
                 sent.into_iter().for_each(|reply| self.answer(id, link, reply));
             }
             Output::Reject(peer, cause) if correct => {
                 let (name, blamed) = match peer {
-                    Peer::Replica(key) => (self.roster.name(key), self.roster.is_byzantine(key)),
+                    Peer::Replica(key) => (self.registry.name(key), self.registry.is_byzantine(key)),
                     Peer::Client(_) => ("a client", false),
                 };
                 ensure!(blamed, NoFalseBlame, "{} rejects {name}: {cause}", self.host(id).name);
                 self.counters.count("Byzantine messages rejected");
             }
             Output::Reject(..) => {}
-            Output::Event(event) => self.witness(id, &event)?,
+            Output::Event(event) => self.observe(id, &event)?,
         }
         Ok(())
     }
 
-    fn witness(&mut self, id: HostId, event: &Event) -> Result<(), Violation> {
+    fn observe(&mut self, id: HostId, event: &Event) -> Result<(), Violation> {
         self.trace_step(id, |_| format!("** {event:?}"));
         let host = &mut self.hosts[id.0];
         if host.is_correct() {
-            self.events.observe(&mut self.roster, &mut self.counters, host, event)?;
-            self.progress.iter().try_for_each(|progress| progress.check_leader(&self.roster, host.cluster, event))?;
+            self.events.observe(&mut self.registry, &mut self.counters, host, event)?;
+            self.progress.iter().try_for_each(|progress| progress.check_leader(&self.registry, host.cluster, event))?;
         }
         match *event {
             Event::Executed { round, .. } | Event::SnapshotInstalled(round) => host.executed = Some(round),
@@ -262,34 +261,35 @@ impl World {
         &mut self,
         id: HostId,
         item: T,
-        mut act: impl FnMut(&mut dyn Behaviour, &mut Means<'_>, T) -> Option<T>,
+        mut act: impl FnMut(&mut dyn Behaviour, &mut Env<'_>, T) -> Option<T>,
     ) -> Option<T> {
         let host = &mut self.hosts[id.0];
         if host.is_correct() {
             return Some(item);
         }
-        let mut means = Means {
-            now: self.agenda.now(),
+        let mut env = Env {
+            now: self.event_queue.now(),
             network: &self.network,
             plan: &self.plan,
             key: &host.secret,
             cluster: host.cluster,
-            roster: &self.roster,
-            dice: &mut self.dice,
+            registry: &self.registry,
+            rng: &mut self.rng,
             messages: Vec::new(),
             held: Vec::new(),
             replies: Vec::new(),
         };
-        let item = host.behaviours.iter_mut().try_fold(item, |item, behaviour| act(&mut **behaviour, &mut means, item));
-        let Means { messages, held, replies, .. } = means;
-        held.into_iter().for_each(|(until, to, message)| self.agenda.add(until, Happening::Release(id, to, message)));
+        let item = host.behaviours.iter_mut().try_fold(item, |item, behaviour| act(&mut **behaviour, &mut env, item));
+        let Env { messages, held, replies, .. } = env;
+        held.into_iter()
+            .for_each(|(until, to, message)| self.event_queue.add(until, SimEvent::Release(id, to, message)));
         messages.into_iter().for_each(|(to, message)| self.transmit(id, to, message));
         replies.into_iter().for_each(|(link, reply)| self.answer(id, link, reply));
         item
     }
 
     fn transmit(&mut self, from: HostId, to: PublicKey, message: Message) {
-        match *self.roster.hosts(to) {
+        match *self.registry.hosts(to) {
             [only] => self.transmit_to(from, only, message),
             [one, twin] => {
                 self.transmit_to(from, one, message.clone());
@@ -311,50 +311,50 @@ impl World {
         let kind = Kind::of(&message);
         let (now, bytes) = (self.now(), borsh::object_length(&message).unwrap_or_default());
         let Some(sent) = self.hosts[from.0].machine.send(now, bytes) else { return };
-        let delays = match self.wires.drops(&Packet { from, to, remote, kind, message: &message }) {
+        let delays = match self.net.drops(&Packet { from, to, remote, kind, message: &message }) {
             true => (None, None),
-            false => self.wires.delays(&mut self.dice, remote),
+            false => self.net.delays(&mut self.rng, remote),
         };
         if let Some(delay) = delays.1 {
-            self.agenda.add(sent + delay, Happening::Message(from, to, bytes, message.clone()));
+            self.event_queue.add(sent + delay, SimEvent::Message(from, to, bytes, message.clone()));
         }
         match delays.0 {
-            Some(delay) => self.agenda.add(sent + delay, Happening::Message(from, to, bytes, message)),
+            Some(delay) => self.event_queue.add(sent + delay, SimEvent::Message(from, to, bytes, message)),
             None => self.trace_step(from, |world| format!("-x {} {kind:?}", world.host(to).name)),
         }
     }
 
-    fn answer(&mut self, from: HostId, link: Link, reply: Reply) {
+    fn answer(&mut self, from: HostId, link: ConnectionId, reply: Reply) {
         self.trace_step(from, |_| format!("-> client {} {reply:?}", link.0));
-        if let (Some(delay), _) = self.wires.delays(&mut self.dice, false) {
+        if let (Some(delay), _) = self.net.delays(&mut self.rng, false) {
             let sent = self.now().max(self.host(from).machine.flushed());
-            self.agenda.add(sent + delay, Happening::Reply(from, ClientId(link.0 as usize), reply));
+            self.event_queue.add(sent + delay, SimEvent::Reply(from, ClientId(link.0 as usize), reply));
         }
     }
 
     /// Lets a client act, and sends its requests.
     pub(crate) fn with_client<T>(&mut self, id: ClientId, act: impl FnOnce(&mut Client, &mut Context<'_>) -> T) -> T {
-        let (now, client) = (self.agenda.now(), &mut self.clients[id.0]);
+        let (now, client) = (self.event_queue.now(), &mut self.clients[id.0]);
         let mut cx = Context {
             now,
             network: &self.network,
             bundle_lifetime: self.plan.bundle_lifetime,
-            roster: &self.roster,
+            registry: &self.registry,
             history: &mut self.history,
             counters: &mut self.counters,
-            dice: &mut self.dice,
+            rng: &mut self.rng,
             requests: Vec::new(),
         };
         let before = client.wake;
         let result = act(client, &mut cx);
         if let Some(wake) = client.wake.filter(|wake| Some(*wake) != before) {
-            self.agenda.add(wake, Happening::ClientTimer(id));
+            self.event_queue.add(wake, SimEvent::ClientTimer(id));
         }
         for (to, request) in cx.requests {
-            for host in self.roster.hosts(to) {
-                let (first, second) = self.wires.delays(&mut self.dice, false);
+            for host in self.registry.hosts(to) {
+                let (first, second) = self.net.delays(&mut self.rng, false);
                 for delay in first.into_iter().chain(second) {
-                    self.agenda.add(now + delay, Happening::Request(id, *host, request.clone()));
+                    self.event_queue.add(now + delay, SimEvent::Request(id, *host, request.clone()));
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! Laggards and learners.
 
 use hamava_protocol::Role;
-use hamava_protocol::wire::{Answer, Message};
+use hamava_protocol::wire::{Message, SyncResponse};
 use hamava_sim::{Attack, Kind, Plan, Task};
 
 use crate::script::*;
@@ -30,7 +30,7 @@ fn a_join_completes_though_the_donor_dies_and_snapshots_roll_over() -> Verdict {
     for engine in ENGINES {
         let mut world = found(one_cluster(4, engine))?;
         write(&mut world, "eu", 60)?;
-        let chunks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(Answer::Chunk(..))));
+        let chunks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(SyncResponse::Chunk(..))));
         let joiner = world.join("eu", &[]).unwrap();
         world.run_until("a chunk is on its way", |_| chunks.len() > 0)?;
         let stall = world.drop_if(|packet| packet.kind == Kind::Snapshot);

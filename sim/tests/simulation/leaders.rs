@@ -2,7 +2,7 @@
 
 use hamava_protocol::wire::Message;
 use hamava_protocol::{Engine, Phase, View};
-use hamava_sim::{Attack, ClusterPlan, Finished, Kind, Plan, Task, Weather};
+use hamava_sim::{Attack, ClusterPlan, Finished, Kind, LinkConditions, Plan, Task};
 
 use crate::script::*;
 
@@ -27,7 +27,8 @@ fn a_replica_that_complains_alone_as_the_decision_arrives_keeps_executing() -> V
         let mut world = found(one_cluster(4, engine))?;
         let lone = world.named("eu-3");
         let complaints = Tap::on(&mut world, move |packet| {
-            packet.from == lone && matches!(packet.message, Message::Beacon(beacon) if beacon.wish > beacon.view)
+            packet.from == lone
+                && matches!(packet.message, Message::Beacon(heartbeat) if heartbeat.wish > heartbeat.view)
         });
         let decides = |kind| matches!(kind, Kind::Quorum(Phase::Commit) | Kind::Vote(Phase::Commit));
         let decision = Tap::on(&mut world, move |packet| packet.to == lone && decides(packet.kind));
@@ -195,7 +196,7 @@ fn an_idle_network_runs_no_rounds_and_keeps_its_leaders() -> Verdict {
 fn timeouts_grow_until_rounds_fit_in_them() -> Verdict {
     for engine in ENGINES {
         let mut world = found(two_clusters(engine))?;
-        world.set_weather(Weather { lag: 1200, ..Weather::default() });
+        world.set_conditions(LinkConditions { lag: 1200, ..LinkConditions::default() });
         write(&mut world, "eu", 3)?;
         assert!(world.counters().get("leader changes") > 0);
         world.settle()?;

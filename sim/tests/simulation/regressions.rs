@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use hamava_protocol::wire::{Accusation, Answer, Ask, Consensus, HotStuff, Message};
+use hamava_protocol::wire::{ComplaintCertificate, Consensus, HotStuff, Message, SyncRequest, SyncResponse};
 use hamava_protocol::{Engine, Epoch, Phase, Role, View, codec};
 use hamava_sim::{Attack, Kind, Plan, Task};
 
@@ -12,7 +12,7 @@ use crate::script::*;
 fn members_that_know_of_the_next_epoch_and_lack_its_last_batch_still_elect_a_leader() -> Verdict {
     let mut world = found(one_cluster(5, Engine::HotStuff))?;
     let (leader, others) = (world.named("eu-0"), world.members("eu")[1..4].to_vec());
-    // The leader alone completes the round. It hands out the seal and not the batch, and dies.
+    // The leader alone completes the round. It hands out the commit proof and not the batch, and dies.
     world.drop_if(move |packet| {
         packet.from == leader && matches!(packet.kind, Kind::Quorum(Phase::Commit) | Kind::Fetch)
     });
@@ -77,7 +77,7 @@ fn a_laggard_outwaits_donors_that_take_long_to_hash_their_state() -> Verdict {
     // Hashing now takes six seconds, and the rounds go on, so that a second attempt would be at another snapshot.
     world.members("eu").into_iter().for_each(|host| world.set_sync_time(host, seconds(1) / 10));
     world.assign(load, (0..60).flat_map(|_| [Task::Write, Task::Pause(seconds(1))]));
-    let asks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Ask(Ask::Manifest(_))));
+    let asks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Ask(SyncRequest::Manifest(_))));
     world.restart(laggard)?;
     world.run_until("it has a snapshot", |world| world.counters().get("snapshots installed") > 0)?;
     assert!(!world.is_idle(load), "it succeeded only once the rounds had stopped");
@@ -124,7 +124,7 @@ fn a_restarted_leader_still_justifies_the_batch_that_it_proposes_again() -> Verd
     Ok(())
 }
 
-/// A member that knows the accuser's epoch passes a complaint on without checking its seals.
+/// A member that knows the accuser's epoch passes a complaint on without checking its commit proofs.
 #[test]
 fn a_member_is_not_blamed_for_a_bad_seal_in_a_complaint_that_it_passes_on() -> Verdict {
     let mut world = found(two_clusters(Engine::HotStuff))?;
@@ -132,8 +132,9 @@ fn a_member_is_not_blamed_for_a_bad_seal_in_a_complaint_that_it_passes_on() -> V
     let batches = Tap::on(&mut world, move |packet| packet.kind == Kind::Inter && us.contains(&packet.from));
     write(&mut world, "us", 1)?;
     let Some((_, _, Message::Inter(certified))) = batches.take().pop() else { panic!("us has sent no batch") };
-    // The seal ends no epoch, so it cannot lead to the one that the complaint names.
-    let mut accusation = Accusation { votes: certified.seal.commit.clone(), changes: vec![certified.seal.clone()] };
+    // The commit proof ends no epoch, so it cannot lead to the one that the complaint names.
+    let mut accusation =
+        ComplaintCertificate { votes: certified.seal.commit.clone(), changes: vec![certified.seal.clone()] };
     accusation.votes.ballot.slot.epoch = Epoch(1);
     world.deliver(world.named("eu-1"), world.named("eu-2"), Message::Complaint(accusation));
     world.settle()?;
@@ -148,13 +149,13 @@ fn a_peer_that_keeps_asking_cannot_pin_a_snapshot_for_ever() -> Verdict {
     write(&mut world, "eu", 3)?;
     world.run_for(seconds(1))?;
     let round = world.host(donor).executed().unwrap();
-    world.deliver(asker, donor, Message::Ask(Ask::Manifest(round)));
+    world.deliver(asker, donor, Message::Ask(SyncRequest::Manifest(round)));
     world.run_for(seconds(1))?;
-    let chunks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(Answer::Chunk(..))));
-    let refusals = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(Answer::NoSnapshot(_))));
+    let chunks = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(SyncResponse::Chunk(..))));
+    let refusals = Tap::on(&mut world, |packet| matches!(packet.message, Message::Answer(SyncResponse::NoSnapshot(_))));
     while refusals.len() == 0 {
         assert!(world.now() < seconds(3600), "the snapshot is still served");
-        world.deliver(asker, donor, Message::Ask(Ask::Chunk(round, 0)));
+        world.deliver(asker, donor, Message::Ask(SyncRequest::Chunk(round, 0)));
         world.run_for(seconds(2))?;
     }
     assert!(chunks.len() > 100, "it was let go after {} chunks", chunks.len());

@@ -7,10 +7,10 @@ use hamava_kv::{Answer as KvAnswer, Command, KvApplication, KvError, Lease, Leas
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_NOTICE_BYTES;
 use hamava_protocol::storage::{MemoryStore, Store, Transaction};
-use hamava_protocol::wire::{Answer, Ask, Beacon, Chunk, Manifest, Message};
-use hamava_protocol::{Application, Bundle, ClusterId, Config, Digest, Directory, Engine, Epoch, Network, Payload};
-use hamava_protocol::{PublicKey, Round, Seat, SecretKey, Service, Time, Version, View, Witness};
-use hamava_sim::{Attack, Dice, Kind, Plan, Property, Task, Violation, World};
+use hamava_protocol::wire::{Chunk, Heartbeat, Manifest, Message, SyncRequest, SyncResponse};
+use hamava_protocol::{Application, Bundle, ClusterId, Config, Digest, Directory, Engine, Epoch, NetworkId, Payload};
+use hamava_protocol::{ClusterEntry, NoticeSender, PublicKey, RestoreState, Round, SecretKey, Time, Version, View};
+use hamava_sim::{Attack, Kind, Plan, Property, SimRng, Task, Violation, World};
 
 use crate::script::*;
 
@@ -31,18 +31,19 @@ fn a_former_member_and_one_liar_cannot_give_a_joiner_a_false_state() -> Verdict 
 
     let (membership, round, digest) = (world.membership("eu").clone(), Round(1000), Digest::of_bytes(b"false"));
     let (cluster, epoch, view) = (membership.cluster, membership.epoch, View(0));
-    let seats = vec![Seat { membership, first: Round(1), last: None }];
-    let directory = Directory { seats, busy_until: Round(0), service: Service::Serving };
+    let seats = vec![ClusterEntry { membership, first: Round(1), last: None }];
+    let directory = Directory { seats, busy_until: Round(0), service: RestoreState::Serving };
     let state: Chunk = vec![
         (Bytes::from_static(b"\x01d"), encode(&directory).into()),
         (Bytes::from_static(b"\x01h"), encode(&(round, digest)).into()),
     ];
     let chunk = Bytes::from(encode(&state));
-    let beacon = Beacon { cluster, epoch, view, wish: view, executed: Some(round), digest, floor: round, tips: vec![] };
+    let heartbeat =
+        Heartbeat { cluster, epoch, view, wish: view, executed: Some(round), digest, floor: round, tips: vec![] };
     let lies = [
-        Message::Beacon(beacon),
-        Message::Answer(Answer::Manifest(Manifest { round, chunks: vec![Digest::of_bytes(&chunk)] })),
-        Message::Answer(Answer::Chunk(round, 0, chunk)),
+        Message::Beacon(heartbeat),
+        Message::Answer(SyncResponse::Manifest(Manifest { round, chunks: vec![Digest::of_bytes(&chunk)] })),
+        Message::Answer(SyncResponse::Chunk(round, 0, chunk)),
     ];
 
     let joiner = world.join("eu", &[]).expect("the cluster is settled");
@@ -72,8 +73,8 @@ impl Member {
         let operations = Vec::from_iter(command.map(|command| Bytes::from(encode(&command))));
         self.application.execute(&mut state, &operations, false).unwrap();
         for (key, notice) in [1, 2].into_iter().filter_map(|seed| Some((PublicKey([seed; 32]), notice.as_ref()?))) {
-            let witness = Witness { key, cluster: ClusterId(1), epoch: Epoch(0), needed: 2 };
-            self.application.notice(&mut state, witness, notice).unwrap();
+            let observe = NoticeSender { key, cluster: ClusterId(1), epoch: Epoch(0), needed: 2 };
+            self.application.notice(&mut state, observe, notice).unwrap();
         }
         self.application.end_round(&mut state).unwrap();
         self.store.apply(state.into_writes()).unwrap();
@@ -147,15 +148,15 @@ fn a_slow_leader_is_replaced_though_more_waits_than_one_batch_holds() -> Verdict
 }
 
 /// The network's identity and the key of the last member of `eu`, which the seed has drawn after the authority's.
-fn credentials(world: &mut World, seed: u64) -> Result<(Network, SecretKey), Violation> {
-    let (members, mut dice) = (world.members("eu"), Dice::new(seed));
+fn credentials(world: &mut World, seed: u64) -> Result<(NetworkId, SecretKey), Violation> {
+    let (members, mut rng) = (world.members("eu"), SimRng::new(seed));
     let last = members[members.len() - 1];
-    let key = std::iter::repeat_with(|| dice.key()).nth(members.len()).expect("there is no end to keys");
+    let key = std::iter::repeat_with(|| rng.key()).nth(members.len()).expect("there is no end to keys");
     assert_eq!(key.public(), world.host(last).key());
-    let tap = Tap::on(world, |packet| matches!(packet.message, Message::Answer(Answer::Charter(_))));
-    world.deliver(last, members[0], Message::Ask(Ask::Charter));
+    let tap = Tap::on(world, |packet| matches!(packet.message, Message::Answer(SyncResponse::Charter(_))));
+    world.deliver(last, members[0], Message::Ask(SyncRequest::Charter));
     world.run_until("the charter is sent", |_| tap.len() > 0)?;
-    let Some((.., Message::Answer(Answer::Charter(lineage)))) = tap.take().pop() else { unreachable!() };
+    let Some((.., Message::Answer(SyncResponse::Charter(lineage)))) = tap.take().pop() else { unreachable!() };
     Ok((lineage.genesis.network(), key))
 }
 

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use hamava_net::status::{PeerStatus, ReplicaStatus, Role};
 use hamava_protocol::{
-    Charter, ClusterId, Directory, Engine, Genesis, Lineage, Member, Membership, PublicKey, Round, Seat, SecretKey,
-    Service, Version,
+    ClusterEntry, ClusterGenesis, ClusterId, Directory, Engine, Genesis, Member, Membership, MembershipProof,
+    PublicKey, RestoreState, Round, SecretKey, Version,
 };
 
 use super::{Facts, Home, Pod, Step, Volume, note_peers, plan};
@@ -28,14 +28,14 @@ fn member(cluster: &str, ordinal: usize, key: PublicKey) -> Member {
     Member { name: format!("{cluster}-{ordinal}"), key, address: format!("{cluster}-{ordinal}:7000") }
 }
 
-fn seat(id: u64, name: &str, size: usize) -> Seat {
+fn seat(id: u64, name: &str, size: usize) -> ClusterEntry {
     let members = (0..size).map(|ordinal| member(name, ordinal, key(ordinal))).collect();
     let membership = Membership::new(ClusterId(id), name.into(), Engine::HotStuff, members).unwrap();
-    Seat { membership, first: Round(1), last: None }
+    ClusterEntry { membership, first: Round(1), last: None }
 }
 
-fn directory(seats: Vec<Seat>) -> Directory {
-    Directory { seats, busy_until: Round(0), service: Service::Serving }
+fn directory(seats: Vec<ClusterEntry>) -> Directory {
+    Directory { seats, busy_until: Round(0), service: RestoreState::Serving }
 }
 
 fn pod(key: PublicKey, role: Role) -> Pod {
@@ -64,8 +64,8 @@ fn at_rest(size: usize) -> Facts {
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
         clusters: vec![seat(2, "us", 4).membership],
     };
-    let charter = Charter::sign(&genesis.network(), &authority, own.membership.clone());
-    let lineage = Lineage { genesis, charter, changes: Vec::new() };
+    let charter = ClusterGenesis::sign(&genesis.network(), &authority, own.membership.clone());
+    let lineage = MembershipProof { genesis, charter, changes: Vec::new() };
     let mut facts = Facts {
         name: "eu".into(),
         desired: size,

@@ -1,0 +1,295 @@
+//! The replicated state, and the one function that advances it.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use super::budget::ExecutionBudget;
+use super::rejection::{Refused, Rejection, StoredOutcome};
+use super::{ClusterEntry, Directory, RestoreState, Schedule, admin, keys, reply_cache};
+use crate::codec::encode;
+use crate::limits::MAX_BUNDLE_OPERATIONS;
+use crate::storage::{Scoped, StateView, StorageError, Store, Transaction, WriteSet, scoped_key};
+use crate::wire::Refusal;
+use crate::{
+    Access, Application, Bundle, CertifiedBatch, ClusterId, Digest, Genesis, Grant, NetworkId, Outcome, Payload,
+};
+use crate::{BundleId, PublicKey, Round, Verified, Version};
+
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+struct Head {
+    round: Round,
+    digest: Digest,
+}
+
+/// What one round did.
+#[derive(Debug, Default)]
+pub struct Executed {
+    /// The outcome of each bundle that was executed for the first time.
+    pub outcomes: Vec<(BundleId, Outcome)>,
+    /// How many of the application's operations took effect.
+    pub operations: usize,
+}
+
+/// What admin operations change, and what is kept in memory beside the store.
+pub(super) struct SystemState {
+    pub network: NetworkId,
+    pub window: u64,
+    pub directory: Directory,
+    pub clients: BTreeMap<PublicKey, Access>,
+    pub schedule: Schedule,
+}
+
+/// A round's writes so far.
+pub(super) struct RoundWrites<'a> {
+    pub round: Round,
+    pub version: Version,
+    pub system: Transaction<'a>,
+    pub data: Transaction<'a>,
+    pub application: &'a mut dyn Application,
+}
+
+impl RoundWrites<'_> {
+    fn cost(&self) -> usize {
+        self.system.cost() + self.data.cost()
+    }
+}
+
+/// The state after the last executed round.
+pub struct Executor {
+    system_state: SystemState,
+    bundle_lifetime: u64,
+    head: Head,
+    state: StateView,
+}
+
+impl Executor {
+    /// The writes that make round 0.
+    pub(crate) fn founding_state(genesis: &Genesis) -> WriteSet {
+        let mut seats: Vec<ClusterEntry> = (genesis.clusters.iter().cloned())
+            .map(|membership| ClusterEntry { membership, first: Round(1), last: None })
+            .collect();
+        seats.sort_by_key(|seat| seat.membership.cluster);
+        let directory = Directory { seats, busy_until: Round(0), service: RestoreState::Pristine };
+        let head = Head { round: Round(0), digest: genesis.network().id };
+        let version = genesis.version();
+        let schedule = Schedule { previous: version, target: version, from: Round(0) };
+        [(keys::HEAD, encode(&head)), (keys::DIRECTORY, encode(&directory))]
+            .into_iter()
+            .chain((version > Version::V1).then(|| (keys::VERSION, encode(&schedule))))
+            .map(|(key, value)| (Bytes::from_static(key), Some(value.into())))
+            .collect()
+    }
+
+    /// Opens what `store` holds, if that is a whole state, and loads `application` from it.
+    pub fn open(
+        genesis: &Genesis,
+        store: &dyn Store,
+        application: &mut dyn Application,
+    ) -> Result<Option<Self>, StorageError> {
+        let state = store.freeze();
+        let Some(head) = keys::load::<Head>(&*state, keys::HEAD)? else {
+            return Ok(None);
+        };
+        let directory = keys::load(&*state, keys::DIRECTORY)?
+            .ok_or_else(|| StorageError::Damaged("the store has no list of clusters".into()))?;
+        let grants: Vec<Grant> = keys::load_all(&*state, keys::CLIENTS)?;
+        let clients = grants.into_iter().map(|grant| (grant.key, grant.access)).collect();
+        let schedule: Schedule = keys::load(&*state, keys::VERSION)?.unwrap_or_default();
+        if schedule.target > Version::LATEST {
+            let (theirs, ours) = (schedule.target, Version::LATEST);
+            let cause = format!("the network runs version {theirs}, and this release supports up to version {ours}");
+            return Err(StorageError::Damaged(cause));
+        }
+        application.load(&Scoped { scope: keys::APPLICATION, inner: &*state })?;
+        application.set_version(schedule.version_in(head.round.next()));
+        let system_state =
+            SystemState { network: genesis.network(), window: genesis.window, directory, clients, schedule };
+        Ok(Some(Self { system_state, bundle_lifetime: genesis.bundle_lifetime, head, state }))
+    }
+
+    /// The last executed round.
+    pub fn round(&self) -> Round {
+        self.head.round
+    }
+
+    /// A chain over all rounds so far: `H(previous, round, batch digests, write set)`.
+    pub fn digest(&self) -> Digest {
+        self.head.digest
+    }
+
+    /// The clusters.
+    pub fn directory(&self) -> &Directory {
+        &self.system_state.directory
+    }
+
+    /// Which version runs which rounds.
+    pub fn schedule(&self) -> Schedule {
+        self.system_state.schedule
+    }
+
+    /// Whether `application` needs another round, even an empty one.
+    pub(crate) fn has_upkeep(&self, application: &dyn Application) -> bool {
+        !self.is_restoring() && application.has_upkeep()
+    }
+
+    pub(crate) fn state(&self) -> &StateView {
+        &self.state
+    }
+
+    /// Takes the same state from `store` again. Only local keys change between rounds.
+    pub(crate) fn refreeze(&mut self, store: &dyn Store) {
+        self.state = store.freeze();
+    }
+
+    pub(crate) fn access(&self, key: PublicKey) -> Option<Access> {
+        self.system_state.access(key)
+    }
+
+    /// Whether `key` must wait for a restore to finish.
+    pub(crate) fn is_closed_to(&self, key: PublicKey) -> bool {
+        self.is_restoring() && key != self.system_state.network.authority
+    }
+
+    fn is_restoring(&self) -> bool {
+        matches!(self.directory().service, RestoreState::Restoring(_))
+    }
+
+    pub(crate) fn has_retired(&self, cluster: ClusterId) -> Result<bool, StorageError> {
+        Ok(self.state.get(&keys::retired(cluster))?.is_some())
+    }
+
+    /// The round that executed a bundle and what came of it, until the bundle expires.
+    pub(crate) fn outcome(&self, id: BundleId) -> Result<Option<(Round, Outcome)>, StorageError> {
+        reply_cache::get(&*self.state, id)
+    }
+
+    /// Whether a bundle with this expiry could execute in the next round.
+    pub(crate) fn check_expiry(&self, expiry: Round) -> Result<(), Refusal> {
+        match expiry {
+            _ if expiry <= self.round() => Err(Refusal::Expired),
+            _ if expiry > self.round().next() + self.bundle_lifetime => Err(Refusal::Premature),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether `bundle` is worth a place in the queue. Only execution decides what it may do.
+    pub(crate) fn screen(&self, bundle: &Bundle) -> Result<(), Refusal> {
+        let signer = bundle.signer();
+        if !self.system_state.may_submit(bundle) {
+            return Err(Refusal::Denied);
+        }
+        if self.is_closed_to(signer) {
+            return Err(Refusal::Restoring);
+        }
+        self.check_expiry(bundle.id().expiry)
+    }
+
+    /// Executes the next round. A replica passes the batch of every cluster in it; recovery from a lost region
+    /// leaves that region's out, and it counts as empty.
+    pub fn execute(
+        &mut self,
+        store: &mut dyn Store,
+        application: &mut dyn Application,
+        batches: &[Verified<CertifiedBatch>],
+    ) -> Result<Executed, StorageError> {
+        let round = self.round().next();
+        let find = |seat: &ClusterEntry| {
+            let place = (seat.membership.cluster, round);
+            batches.iter().find(|certified| (certified.batch.cluster, certified.batch.round) == place)
+        };
+        let ordered: Vec<&Verified<CertifiedBatch>> = self.directory().seats_in(round).filter_map(find).collect();
+
+        let before = self.directory().clone();
+        let base = self.state.clone();
+        let data = Scoped { scope: keys::APPLICATION, inner: &*base };
+        let (system, data) = (Transaction::new(&*base), Transaction::new(&data));
+        let mut writes = RoundWrites { round, version: self.schedule().version_in(round), system, data, application };
+        let mut executed = Executed::default();
+        for certified in &ordered {
+            self.execute_batch(&mut writes, &certified.batch.bundles, &mut executed)?;
+        }
+        for certified in &ordered {
+            self.system_state.reconfigure(&certified.seal);
+        }
+        self.end_round(&mut writes)?;
+        if *self.directory() != before {
+            writes.system.put(keys::DIRECTORY, encode(self.directory()));
+        }
+        writes.application.set_version(self.schedule().version_in(round.next()));
+
+        let data = writes.data.into_writes().into_iter();
+        let data = data.map(|(key, value)| (Bytes::from(scoped_key(keys::APPLICATION, &key)), value));
+        let mut writes: WriteSet = writes.system.into_writes().into_iter().chain(data).collect();
+        let digests: Vec<Digest> = ordered.iter().map(|certified| certified.seal.header.digest()).collect();
+        self.head = Head { round, digest: Digest::of_large(&(self.digest(), round, digests, &writes)) };
+        writes.insert(Bytes::from_static(keys::HEAD), Some(encode(&self.head).into()));
+        store.apply(writes)?;
+        self.state = store.freeze();
+        Ok(executed)
+    }
+
+    /// Executes each bundle that is new, within its lifetime and within its budget, and keeps its outcome for retries.
+    fn execute_batch(
+        &mut self,
+        writes: &mut RoundWrites,
+        bundles: &[Bundle],
+        done: &mut Executed,
+    ) -> Result<(), StorageError> {
+        let mut budget = ExecutionBudget::default();
+        for bundle in bundles {
+            let (id, account) = (bundle.id(), self.system_state.account(bundle.signer()));
+            let is_due = self.check_expiry(id.expiry).is_ok() && budget.allows(account);
+            if !is_due || (reply_cache::contains(&writes.system, id)? && !planted!(NoRetryTable)) {
+                continue;
+            }
+            let before = writes.cost();
+            let outcome = self.execute_bundle(writes, bundle)?;
+            if let StoredOutcome::Applied(results) = &outcome {
+                done.operations += results.len();
+            }
+            reply_cache::put(&mut writes.system, id, writes.round, &outcome);
+            done.outcomes.push((id, outcome.into()));
+            budget.charge(account, writes.cost() - before);
+        }
+        Ok(())
+    }
+
+    fn execute_bundle(&mut self, writes: &mut RoundWrites, bundle: &Bundle) -> Result<StoredOutcome, StorageError> {
+        let (signer, version) = (bundle.signer(), writes.version);
+        let by_authority = signer == self.system_state.network.authority;
+        if by_authority && bundle.upgrade().is_some_and(|upgrade| self.system_state.upgrade(writes, &upgrade)) {
+            return Ok(StoredOutcome::Applied(Vec::new()));
+        }
+        Ok(match bundle.payload_in(version) {
+            Err(fault) => StoredOutcome::rejected(version, Refused(Rejection::Malformed, Some(fault))),
+            Ok(Payload::Admin(operation)) if by_authority => admin::execute(&mut self.system_state, writes, operation)?,
+            Ok(Payload::Upgrade(_)) if by_authority => StoredOutcome::rejected(version, Rejection::UpgradeNotAgreed),
+            Ok(Payload::Admin(_) | Payload::Upgrade(_)) => StoredOutcome::Denied,
+            Ok(_) if self.is_restoring() => StoredOutcome::rejected(version, Rejection::Restoring),
+            Ok(Payload::Operations(_)) if self.access(signer) != Some(Access::ReadWrite) => StoredOutcome::Denied,
+            Ok(Payload::Operations(operations)) if operations.len() > MAX_BUNDLE_OPERATIONS => {
+                StoredOutcome::rejected(version, Rejection::TooManyOperations)
+            }
+            Ok(Payload::Operations(operations)) => {
+                self.system_state.directory.service = RestoreState::Serving;
+                StoredOutcome::Applied(writes.application.execute(&mut writes.data, &operations, by_authority)?)
+            }
+            Ok(Payload::Notice(notice)) => match self.system_state.notice_sender(signer) {
+                Some(sender) => {
+                    writes.application.notice(&mut writes.data, sender, &notice)?;
+                    StoredOutcome::Applied(Vec::new())
+                }
+                None => StoredOutcome::Denied,
+            },
+        })
+    }
+
+    fn end_round(&mut self, writes: &mut RoundWrites) -> Result<(), StorageError> {
+        reply_cache::sweep(&*self.state, &mut writes.system, writes.round)?;
+        let window = self.system_state.window;
+        self.system_state.directory.seats.retain(|seat| seat.last.is_none_or(|last| writes.round < last + window));
+        if self.is_restoring() { Ok(()) } else { writes.application.end_round(&mut writes.data) }
+    }
+}

@@ -1,0 +1,37 @@
+//! How someone who trusts only the authority learns a cluster's members.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{ClusterGenesis, Genesis, Membership};
+use crate::types::error::ensure;
+use crate::{CommitProof, Invalid, NetworkId, PublicKey};
+
+/// A cluster's history of membership: its cluster genesis, then the commit proof of each round that ended an epoch.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct MembershipProof {
+    /// The network. The cluster genesis's signature covers its digest.
+    pub genesis: Genesis,
+    /// Epoch 0.
+    pub charter: ClusterGenesis,
+    /// `changes[e]` ended epoch `e`.
+    pub changes: Vec<CommitProof>,
+}
+
+impl MembershipProof {
+    /// Checks the whole history against `authority`, and returns its newest membership.
+    pub fn verify(&self, authority: PublicKey) -> Result<Membership, Invalid> {
+        ensure(self.genesis.authority == authority, "the network has another authority")?;
+        self.genesis.check()?;
+        let network = self.genesis.network();
+        self.charter.verify(&network)?;
+        self.changes.iter().try_fold(self.charter.membership.clone(), |known, proof| known.follow(&network, proof))
+    }
+}
+
+impl Membership {
+    /// The next epoch, given the commit proof that ended this one.
+    pub fn follow(&self, network: &NetworkId, proof: &CommitProof) -> Result<Membership, Invalid> {
+        proof.verify(network, self)?;
+        proof.next_membership(network, self).ok_or(Invalid::Rule("a proof of an epoch change changes no member"))
+    }
+}

@@ -1,0 +1,148 @@
+//! Who may send which message, and which part handles it.
+
+use super::{Caller, Node, Peer};
+use crate::requests;
+use crate::sync::{RateLimit, heartbeat};
+use crate::types::error::{Failure, ensure};
+use crate::wire::{Message, Reply, Request, SyncRequest, SyncResponse};
+use crate::{PublicKey, Version};
+
+/// How many complaints of one key are checked or answered in a leader timeout, beyond one for each cluster.
+const COMPLAINTS_PER_KEY: usize = 4;
+/// How many probes of one key are answered in a leader timeout. A correct member probes four rounds of four steps.
+const PROBES_PER_KEY: usize = 20;
+/// How many pages of epoch changes one replica gets in a leader timeout.
+const PAGES_PER_KEY: usize = 32;
+
+/// Bounds the messages that cost far more to handle than to send.
+#[derive(Default)]
+pub(super) struct MessageLimits {
+    complaints: RateLimit,
+    probes: RateLimit,
+    epoch_pages: RateLimit,
+}
+
+impl Node {
+    /// Whether `from` may send `message`, and is within its limits. Any other message is dropped.
+    fn admits(&mut self, from: PublicKey, message: &Message) -> bool {
+        let Self { cx, state, sync, limits, .. } = self;
+        let is_replica = state.is_replica(from);
+        let complaints = COMPLAINTS_PER_KEY + state.batches().iter().count();
+        match message {
+            // These prove themselves, and their senders may have joined in an epoch that we have not seen.
+            Message::Beacon(_) | Message::Answer(SyncResponse::Beacon(_) | SyncResponse::Changes(_)) => true,
+            Message::RemoteComplaint(_) => limits.complaints.allows(cx, from, is_replica, complaints),
+            // Strangers share one allowance.
+            Message::Ask(SyncRequest::Changes(_)) => {
+                limits.epoch_pages.allows(cx, if is_replica { from } else { PublicKey::default() }, true, PAGES_PER_KEY)
+            }
+            // The server checks who asks.
+            Message::Ask(_) | Message::Follow(_) => true,
+            // A learner may be a member already, in an epoch that we have not seen.
+            Message::Consensus(..) | Message::Change(_) => sync.knows(state, from),
+            Message::Complaint(_) => limits.complaints.allows(cx, from, is_replica, complaints) && is_replica,
+            // The answer to a complaint about a batch that we hold is that batch.
+            Message::LocalComplaint(accused, vote) => {
+                let is_cheap = state.batches().lacks(*accused, vote.ballot.slot.round);
+                is_replica && (is_cheap || limits.complaints.allows(cx, from, true, complaints))
+            }
+            Message::Probe(_) => {
+                let is_expected = state.newest().contains(from) && state.version() >= Version::V2;
+                is_expected && limits.probes.allows(cx, from, true, PROBES_PER_KEY)
+            }
+            Message::ProbeAnswer(_) => state.newest().contains(from),
+            Message::Forward { .. }
+            | Message::Inter(_)
+            | Message::Local(_)
+            | Message::Collected(_)
+            | Message::Answer(_)
+            | Message::Announce(_)
+            | Message::Subscribe(_)
+            | Message::Unsubscribe(_) => is_replica,
+        }
+    }
+
+    pub(super) fn dispatch_message(&mut self, from: PublicKey, message: Message) -> Result<(), Failure> {
+        if !self.admits(from, &message) {
+            return Ok(());
+        }
+        let Self { cx, state, ordering, reconfiguration, inter_cluster, sync, .. } = self;
+        let (complaints, subscriptions) = (&mut inter_cluster.complaints, &mut inter_cluster.subscriptions);
+        match message {
+            Message::Consensus(slot, message) => {
+                ensure(slot.cluster == state.cluster(), "a consensus message is for another cluster")?;
+                // Whoever works on a round holds the one before.
+                let held = [(slot.cluster, slot.round.back(1))];
+                sync.fetcher.claim(state.batches(), from, &held, cx.now + cx.config.grace());
+                ordering.voter.receive(from, slot, message);
+            }
+            Message::Forward { bundle, overdue } => requests::on_forward(cx, state, ordering, (from, overdue), bundle)?,
+            Message::Probe(nonce) => {
+                state.require_sync()?;
+                cx.send([from], Message::ProbeAnswer(nonce));
+            }
+            Message::ProbeAnswer(nonce) => ordering.voter.on_probe_answer(cx.now, state.newest(), from, nonce),
+
+            Message::Change(request) => {
+                let (subject, epoch) = (request.subject(), request.epoch);
+                if reconfiguration.collection.on_request(cx, state, &ordering.voter, request)? && subject == from {
+                    cx.send([from], Message::Collected(epoch));
+                }
+            }
+            Message::Collected(epoch) => reconfiguration.joiner.on_collected(from, epoch),
+
+            Message::Inter(certified) => self.on_received_batch(certified, true)?,
+            Message::Local(certified) => self.on_received_batch(certified, false)?,
+            Message::LocalComplaint(accused, vote) => {
+                complaints.sender.on_local_complaint(cx, state, from, accused, vote)?;
+            }
+            Message::RemoteComplaint(complaint) => {
+                complaints.receiver.on_complaint(
+                    cx,
+                    state,
+                    (&mut ordering.voter, &sync.peers),
+                    Some(from),
+                    complaint,
+                )?;
+            }
+            Message::Complaint(complaint) => {
+                complaints.receiver.on_complaint(cx, state, (&mut ordering.voter, &sync.peers), None, complaint)?;
+            }
+            Message::Announce(round) => subscriptions.on_announce(cx.now, state.batches(), from, round),
+            Message::Subscribe(of) => subscriptions.on_subscribe(cx, state.batches(), state.cluster(), from, of),
+            Message::Unsubscribe(of) => subscriptions.on_unsubscribe(from, of),
+
+            Message::Beacon(heartbeat) | Message::Answer(SyncResponse::Beacon(heartbeat)) => {
+                sync.on_heartbeat(cx, state, &mut ordering.voter, from, heartbeat)?;
+            }
+            Message::Follow(credential) => {
+                sync.server.learners.admit(cx, state, from, *credential)?;
+                cx.send([from], Message::Beacon(heartbeat(state, &ordering.voter)));
+            }
+            Message::Ask(request) => {
+                sync.server.on_request(cx, state, &ordering.voter, Peer::Replica(from), request)?
+            }
+            Message::Answer(SyncResponse::Changes(proofs)) => state.accept_changes(cx, &proofs)?,
+            Message::Answer(SyncResponse::Rounds(page)) => self.on_fetched_batches(from, page)?,
+            Message::Answer(response) => sync.transfer.on_answer(cx, from, response)?,
+        }
+        Ok(())
+    }
+
+    pub(super) fn dispatch_request(&mut self, caller: Caller, request: Request) -> Result<(), Failure> {
+        let Self { cx, state, ordering, requests, .. } = self;
+        match request {
+            Request::Submit(bundle) => requests.write(cx, state, ordering, caller, (bundle.id(), Some(bundle)))?,
+            Request::Await(id) => requests.write(cx, state, ordering, caller, (id, None))?,
+            Request::Read(read) => requests.read(cx, state, &ordering.voter, caller, read)?,
+            Request::Change(request) => {
+                let (subject, epoch) = (request.subject(), request.epoch);
+                if self.reconfiguration.collection.on_request(cx, state, &ordering.voter, request)? {
+                    cx.reply(caller.link, Reply::Collected { subject, epoch });
+                }
+            }
+            Request::Ask(ask) => self.sync.server.on_request(cx, state, &ordering.voter, Peer::Client(caller), ask)?,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Asks for a view change when the leader makes no progress (Algorithm 8).
+//!
+//! A leader can fail in two ways. It can stall a round that is due, or it can complete rounds while it leaves out
+//! a bundle or the reconfiguration flag. Each has its own timer, and progress on one never resets the other.
+
+use std::time::Duration;
+
+use crate::{BundleId, Config, Round, Time};
+
+/// The timeout grows to at most 32 times its setting.
+const MAX_DOUBLINGS: u64 = 5;
+/// Something is left out once it has waited for this many timeouts and this many rounds. Counting rounds too
+/// means that a window which another region keeps shut is not held against our leader.
+const CENSORED_AFTER: (u32, u64) = (3, 8);
+
+#[derive(Clone, Copy)]
+struct Waiting<T> {
+    what: T,
+    since: Time,
+    round: Round,
+}
+
+/// Times one thing that the leader should include.
+struct Watch<T>(Option<Waiting<T>>);
+
+impl<T> Default for Watch<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T: Copy + PartialEq> Watch<T> {
+    /// For how long and for how many rounds `what` has been the one that waits.
+    fn waited(&mut self, now: Time, round: Round, what: Option<T>) -> (Duration, u64) {
+        if self.0.map(|waiting| waiting.what) != what {
+            self.0 = what.map(|what| Waiting { what, since: now, round });
+        }
+        self.0.map_or((Duration::ZERO, 0), |waiting| (now.since(waiting.since), round.back(waiting.round.0).0))
+    }
+}
+
+/// What is asked of the leader now.
+pub(super) struct PendingWork {
+    pub round: Round,
+    /// Whether the round is open, and has a reason to run.
+    pub due: bool,
+    pub watched: [Option<BundleId>; 2],
+    pub requests_since: Option<Time>,
+}
+
+/// What the timers say.
+#[derive(Default)]
+pub(super) struct TimerActions {
+    /// Send the messages of this slot again.
+    pub repeat: bool,
+    /// Show the watched bundles and requests to all members, so that their timers run too.
+    pub spread: bool,
+    pub complain: bool,
+}
+
+#[derive(Default)]
+pub(super) struct LeaderTimer {
+    /// Views that ended without a decision, less the decisions since.
+    failures: u64,
+    timeout: Duration,
+    round: Watch<Round>,
+    bundle: Watch<BundleId>,
+    notice: Watch<BundleId>,
+    requests: Watch<Time>,
+}
+
+impl LeaderTimer {
+    /// A new leader gets a full timeout for everything.
+    pub fn on_new_leader(&mut self, failed: bool) {
+        *self = Self { failures: self.failures + u64::from(failed), ..Self::default() };
+    }
+
+    /// A timeout that has grown shrinks only after a round that a shorter one would have allowed with ease.
+    pub fn on_decision(&mut self, now: Time) {
+        let took = self.round.0.map_or(Duration::ZERO, |waiting| now.since(waiting.since));
+        if 4 * took <= self.timeout {
+            self.failures /= 2;
+        }
+    }
+
+    pub fn poll(&mut self, config: &Config, now: Time, weak_quorum: usize, work: &PendingWork) -> TimerActions {
+        // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
+        let timeout = config.leader_timeout * (1 << (self.failures / weak_quorum as u64).min(MAX_DOUBLINGS));
+        self.timeout = timeout;
+        let PendingWork { round, due, watched: [bundle, notice], requests_since } = *work;
+        let (stalled, _) = self.round.waited(now, round, due.then_some(round));
+        let left_out = [
+            self.bundle.waited(now, round, bundle),
+            self.notice.waited(now, round, notice),
+            self.requests.waited(now, round, requests_since),
+        ];
+        let censored =
+            |(time, rounds): &(Duration, u64)| *time >= timeout * CENSORED_AFTER.0 && *rounds >= CENSORED_AFTER.1;
+        TimerActions {
+            repeat: stalled >= timeout / 2,
+            spread: left_out.iter().any(|(time, _)| *time >= config.retry()),
+            complain: stalled >= timeout || left_out.iter().any(censored),
+        }
+    }
+}

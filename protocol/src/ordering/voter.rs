@@ -1,0 +1,296 @@
+//! A member's part in its cluster's open round (Algorithms 7 and 8).
+
+use std::time::Duration;
+
+use super::instance::{Instance, InstanceDeps};
+use super::leader_timer::{LeaderTimer, PendingWork};
+use super::message_buffer::MessageBuffer;
+use super::slow_leader::{BatchValue, SlowLeaderDetector};
+use super::view_change::ViewChange;
+use super::{Mempool, Proposer, SafetyState};
+use crate::node::{Context, Throttle};
+use crate::reconfiguration::Collection;
+use crate::wire::{Consensus, Message};
+use crate::{Batch, Bundle, Certificate, CertifiedBatch, CommitProof, DeliveredChanges, Epoch, Event, LeaderChange};
+use crate::{Membership, Peer, PublicKey, Round, Slot, Time, Verified, Version, View};
+
+/// What the rest of the replica has for stage 1.
+pub(super) struct RoundInput<'a> {
+    /// The round after the cluster's last certified one, and who signs it.
+    pub round: Round,
+    pub members: &'a Membership,
+    /// Whether the round is within the window, and the cluster takes part in it.
+    pub open: bool,
+    /// Whether the round must run even if it is empty.
+    pub needed: bool,
+    /// The version that the network runs.
+    pub version: Version,
+    pub mempool: &'a Mempool,
+    pub collection: &'a Collection,
+    pub proposer: &'a mut Proposer,
+}
+
+/// What is known of the open round. Ordering and BRD may finish in different views.
+#[derive(Default)]
+struct Progress {
+    first_vote: Option<Time>,
+    commit: Option<Verified<Certificate>>,
+    delivered: Option<DeliveredChanges>,
+}
+
+#[derive(Default)]
+pub(crate) struct Voter {
+    safety: SafetyState,
+    view_change: ViewChange,
+    timer: LeaderTimer,
+    detector: SlowLeaderDetector,
+    buffer: MessageBuffer,
+    instance: Option<Instance>,
+    progress: Progress,
+    /// The slot of the commit certificate that we hold for the cluster's last round.
+    last_commit: Option<Slot>,
+    repeating: Throttle,
+    spreading: Throttle,
+    due: bool,
+    /// When the pace allows the proposal that waits.
+    wake: Option<Time>,
+}
+
+impl Voter {
+    /// Takes up the votes from before a restart.
+    pub fn resume(&mut self, safety: SafetyState) {
+        self.safety = safety;
+    }
+
+    pub fn safety(&self) -> &SafetyState {
+        &self.safety
+    }
+
+    /// This replica's view in `epoch`, and the one that it wishes for.
+    pub fn view_and_wish(&self, epoch: Epoch) -> (View, View) {
+        let votes = &self.safety.votes;
+        if votes.epoch == epoch { (votes.view, self.view_change.wish(votes.view)) } else { Default::default() }
+    }
+
+    pub fn leader(&self, members: &Membership) -> PublicKey {
+        members.leader(self.view_and_wish(members.epoch).0).key
+    }
+
+    /// Whether the open round has a reason to run.
+    pub fn is_due(&self) -> bool {
+        self.due
+    }
+
+    pub fn wake(&self) -> Option<Time> {
+        self.wake
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffer.bytes()
+    }
+
+    pub fn receive(&mut self, from: PublicKey, slot: Slot, message: Consensus) {
+        if slot.round >= self.safety.votes.round {
+            self.buffer.push(from, slot, message);
+        }
+    }
+
+    pub fn forget_strangers(&mut self, known: impl Fn(PublicKey) -> bool) {
+        self.buffer.retain(known);
+    }
+
+    /// Counts a member's wish for a view.
+    pub fn on_wish(&mut self, epoch: Epoch, from: PublicKey, wish: View) {
+        if epoch == self.safety.votes.epoch {
+            self.view_change.observe(self.safety.votes.view, from, wish);
+        }
+    }
+
+    /// Votes against the leader on behalf of another cluster.
+    pub fn on_remote_complaint(&mut self) {
+        let votes = &mut self.safety.votes;
+        if planted!(UnilateralViewChange) {
+            votes.view = votes.view.next();
+        } else {
+            self.view_change.complain(votes.view, LeaderChange::RemoteComplaint);
+        }
+    }
+
+    /// The cluster has certified a round, whether or not this replica took part.
+    /// Returns the time since its first vote in it.
+    pub fn on_certified(&mut self, now: Time, proof: &CommitProof) -> Option<Duration> {
+        self.last_commit = Some(proof.commit.ballot.slot);
+        self.timer.on_decision(now);
+        std::mem::take(&mut self.progress).first_vote.map(|first| now.since(first))
+    }
+
+    /// Notes that this replica has sent `bundle` on to the leader.
+    pub fn on_forwarded(&mut self, now: Time, mempool: &Mempool, bundle: &Bundle) {
+        self.detector.on_forwarded(now, &self.safety.votes, mempool, bundle);
+    }
+
+    pub fn on_probe_answer(&mut self, now: Time, members: &Membership, from: PublicKey, nonce: u64) {
+        self.detector.on_probe_answer(now, members, from, nonce);
+    }
+
+    /// Whether [`Voter::on_decided`] has use for a batch's value.
+    pub fn judges_batches(&self) -> bool {
+        self.detector.is_measuring()
+    }
+
+    /// Credits the leader with a round, whose bundles have left `pool`.
+    pub(super) fn on_decided(
+        &mut self,
+        cx: &mut Context,
+        members: &Membership,
+        mempool: &Mempool,
+        batch: (Round, BatchValue),
+        pace: Duration,
+    ) {
+        self.detector.on_decided(cx, members, mempool, batch, pace);
+    }
+
+    /// Stands down, as a replica that is no member of the open round.
+    pub fn step_down(&mut self) {
+        (self.instance, self.due, self.wake) = (None, false, None);
+        self.detector.pause();
+    }
+
+    /// Does all that can be done now, and returns the round if that completes it.
+    pub(super) fn advance(&mut self, cx: &mut Context, input: RoundInput) -> Option<Verified<CertifiedBatch>> {
+        let RoundInput { round, members, open, needed, version, mempool, collection, proposer } = input;
+        if round < self.safety.votes.round {
+            // A snapshot has put us behind our own votes. They still bind us, so we wait until we are back there.
+            self.step_down();
+            return None;
+        }
+        let slot = self.enter_view(cx, members, round);
+        let votes = &self.safety.votes;
+        let has_work = !mempool.is_empty() || collection.since().is_some();
+        self.due = open && (needed || has_work || votes.voted.is_some());
+        self.wake = None;
+        self.instance.take_if(|instance| instance.slot != slot);
+
+        if open {
+            let settled = slot.view == View(0) || self.last_commit == Some(Slot { round: round.back(1), ..slot });
+            let mut deps = InstanceDeps { cx, members, safety: &mut self.safety, mempool, collection };
+            let instance = self.instance.get_or_insert_with(|| Instance::open(&mut deps, slot, settled));
+            for (from, message) in self.buffer.take(slot).into_iter().filter(|(from, _)| members.contains(*from)) {
+                if let Err(why) = instance.handle(&mut deps, from, message) {
+                    deps.cx.reject(Peer::Replica(from), why);
+                }
+            }
+            // A new leader always runs a round: members that voted under the last one wait for it.
+            let pressing = needed || !instance.settled;
+            if instance.wants_batch() && (self.due || pressing || proposer.anticipates(round, deps.cx.window)) {
+                let (bundles, full) = mempool.peek(deps.cx.config.batch_operations);
+                let earliest = proposer.next_proposal(deps.cx.window);
+                if pressing || full || deps.cx.now >= earliest {
+                    proposer.on_proposal(deps.cx.now);
+                    let reconfigures = collection.since().is_some();
+                    #[cfg(feature = "experiments")]
+                    let bundles =
+                        if reconfigures && !deps.cx.config.reconfigures_beside { Vec::new() } else { bundles };
+                    instance.propose(&mut deps, Batch { cluster: slot.cluster, round, reconfigures, bundles });
+                } else {
+                    self.wake = Some(earliest);
+                }
+            }
+        }
+        if open && version >= Version::V2 && self.leader(members) != cx.me {
+            self.detector.charge(cx, members, &self.safety.votes, mempool, needed);
+        } else {
+            self.detector.pause();
+        }
+        let completed = self.complete(cx.now, members);
+        if completed.is_none() {
+            self.watch_leader(cx, members, mempool, collection);
+        }
+        completed
+    }
+
+    /// Moves to the epoch, round and view that the cluster is in.
+    fn enter_view(&mut self, cx: &mut Context, members: &Membership, round: Round) -> Slot {
+        if round > self.safety.votes.round {
+            self.safety.open(round);
+            self.progress = Progress::default();
+        }
+        let votes = &mut self.safety.votes;
+        if members.epoch > votes.epoch {
+            votes.epoch = members.epoch;
+            if !planted!(NoReelection) {
+                votes.view = View(0);
+            }
+            self.view_change = ViewChange::default();
+            self.timer.on_new_leader(false);
+            self.detector.on_new_leader(members);
+        }
+        // A certificate of a later view shows that a quorum has been there.
+        let certified = self.last_commit.filter(|slot| slot.epoch == votes.epoch && !planted!(UnilateralViewChange));
+        let agreed = self.view_change.next_view(members, votes.view).max(certified.map(|slot| slot.view));
+        if let Some(view) = agreed.filter(|view| *view > votes.view) {
+            votes.view = view;
+            if planted!(BrdForgetsLock) {
+                votes.valid = None;
+            }
+            self.timer.on_new_leader(true);
+            self.detector.on_new_leader(members);
+            self.spreading.reset();
+            cx.report(Event::LeaderChanged {
+                epoch: votes.epoch,
+                view,
+                leader: members.leader(view).key,
+                reason: self.view_change.take_cause(),
+                during_brd: self
+                    .instance
+                    .as_ref()
+                    .is_some_and(|open| open.slot.round == round && open.is_disseminating()),
+            });
+        }
+        Slot { cluster: members.cluster, epoch: members.epoch, round, view: votes.view }
+    }
+
+    /// A round is complete with its decision, its batch and, if that is flagged, BRD's set.
+    fn complete(&mut self, now: Time, members: &Membership) -> Option<Verified<CertifiedBatch>> {
+        let (instance, progress) = (self.instance.as_ref()?, &mut self.progress);
+        if self.safety.votes.voted.is_some() {
+            progress.first_vote.get_or_insert(now);
+            self.due = true;
+        }
+        progress.commit = instance.decision().cloned().or(progress.commit.take());
+        progress.delivered = progress.delivered.take().or_else(|| instance.delivered(members));
+        let commit = progress.commit.as_ref()?;
+        let batch = self.safety.batch(commit.ballot.digest)?;
+        let changes = if batch.reconfigures { Some(Box::new(progress.delivered.clone()?)) } else { None };
+        let proof = CommitProof { header: batch.header(), commit: commit.clone().into_inner(), changes };
+        Some(Verified::trust(CertifiedBatch { batch: batch.clone(), seal: proof }))
+    }
+
+    fn watch_leader(&mut self, cx: &mut Context, members: &Membership, mempool: &Mempool, collection: &Collection) {
+        let (watched, votes) = (mempool.watched(), &self.safety.votes);
+        let work = PendingWork {
+            round: votes.round,
+            due: self.due,
+            watched: watched.map(|bundle| bundle.map(Bundle::id)),
+            requests_since: collection.since(),
+        };
+        let actions = self.timer.poll(&cx.config, cx.now, members.weak_quorum(), &work);
+        if let Some(instance) = self.instance.as_ref().filter(|_| actions.repeat)
+            && self.repeating.allows(cx.now, cx.config.leader_timeout / 2)
+        {
+            instance.repeat(cx, members);
+        }
+        if actions.spread && self.spreading.allows(cx.now, cx.config.leader_timeout / 2) {
+            let bundles =
+                watched.into_iter().flatten().map(|bundle| Message::Forward { bundle: bundle.clone(), overdue: true });
+            let requests = collection.requests().cloned().map(Message::Change);
+            bundles.chain(requests).for_each(|message| cx.send(members.keys(), message));
+        }
+        if (actions.complain || self.detector.is_slow()) && self.view_change.wish(votes.view) == votes.view {
+            let cause = if actions.complain { LeaderChange::LocalTimeout } else { LeaderChange::SlowLeader };
+            self.view_change.complain(votes.view, cause);
+            // Ours may be the vote that completes the quorum.
+            self.wake = Some(cx.now);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The replica's side of clients: where bundles and reads come in, and their results go out.
+//!
+//! # Rules
+//!
+//! - Upon a bundle from an admitted client, a member verifies it, queues it, and forwards it to the leader.
+//! - Upon executing a bundle, a member sends its outcome to every client that waits for it (`writes.rs`).
+//! - Upon a linearizable read, a member notes the highest round that it may have helped to commit, and answers once
+//!   it has executed that round (`reads.rs`).
+//! - Upon a notice from the application, a member signs it and has it ordered like a bundle (`notices.rs`).
+//!
+//! `client/` has the rules by which a client accepts these replies.
+
+mod admission;
+mod notices;
+mod reads;
+mod writes;
+
+use admission::enqueue;
+pub(crate) use admission::{drop_stale, on_forward};
+pub(crate) use notices::tick;
+use reads::{ReadSource, Reads};
+use writes::Writes;
+
+use crate::execution::Executed;
+use crate::node::Context;
+use crate::ordering::{LocalOrdering, Source, Voter};
+use crate::storage::{ReplicaState, StorageError};
+use crate::types::error::Failure;
+use crate::wire::{Read, Refusal, Reply};
+use crate::{Bundle, BundleId, Caller, ConnectionId, Outcome, Round};
+
+#[derive(Default)]
+pub(crate) struct ClientRequests {
+    reads: Reads,
+    writes: Writes,
+}
+
+impl ClientRequests {
+    pub fn read(
+        &mut self,
+        cx: &mut Context,
+        state: &ReplicaState,
+        voter: &Voter,
+        caller: Caller,
+        read: Read,
+    ) -> Result<(), StorageError> {
+        let Some((executor, _)) = state.serving() else {
+            Reads::refuse_as_non_member(cx, state, caller.link, &read);
+            return Ok(());
+        };
+        self.reads.begin(cx, ReadSource { state, executor, voted: voter.safety().high() }, caller, read)
+    }
+
+    /// Arranges for `caller` to hear the outcome of the bundle `id`, and queues that bundle if it is given.
+    pub fn write(
+        &mut self,
+        cx: &mut Context,
+        state: &ReplicaState,
+        ordering: &mut LocalOrdering,
+        caller: Caller,
+        (id, bundle): (BundleId, Option<Bundle>),
+    ) -> Result<(), Failure> {
+        let accepted = match state.executor() {
+            Some(executor) if executor.access(caller.key).is_none() => Err(Refusal::Denied),
+            Some(executor) => match (executor.outcome(id)?, state.serving()) {
+                (Some((round, outcome)), _) => {
+                    cx.reply(caller.link, executed(state, &ordering.voter, id, round, outcome));
+                    Ok(())
+                }
+                (None, None) if state.is_removed() => Err(Refusal::Removed),
+                (None, None) => Err(Refusal::NotMember),
+                (None, Some(_)) => {
+                    let waits = executor.check_expiry(id.expiry).map(|()| self.writes.wait(caller.link, id));
+                    match bundle.filter(|_| waits.is_ok()) {
+                        Some(bundle) => enqueue(cx, state, ordering, Source::Client(caller.key), bundle)?,
+                        None => waits,
+                    }
+                }
+            },
+            None => Err(Refusal::NotMember),
+        };
+        if let Err(refusal) = accepted {
+            cx.reply(caller.link, Reply::Refused { ticket: id, refusal, epoch: state.newest().epoch });
+        }
+        Ok(())
+    }
+
+    pub fn hang_up(&mut self, link: ConnectionId) {
+        self.reads.hang_up(link);
+        self.writes.hang_up(link);
+    }
+
+    pub fn on_executed(&mut self, cx: &mut Context, state: &ReplicaState, voter: &Voter, done: Executed) {
+        let (round, epoch) = (state.executed().unwrap_or_default(), state.newest().epoch);
+        for (id, outcome) in done.outcomes {
+            for link in self.writes.take(id) {
+                cx.reply(link, executed(state, voter, id, round, outcome.clone()));
+            }
+        }
+        while let Some(id) = self.writes.expired(round) {
+            for link in self.writes.take(id) {
+                cx.reply(link, Reply::Refused { ticket: id, refusal: Refusal::Expired, epoch });
+            }
+        }
+    }
+
+    /// Whether reads are left that need only another call of [`ClientRequests::release_reads`].
+    pub fn is_behind(&self, state: &ReplicaState) -> bool {
+        self.reads.is_behind() && state.executor().is_some()
+    }
+
+    pub fn release_reads(&mut self, cx: &mut Context, state: &ReplicaState, voter: &Voter) -> Result<(), StorageError> {
+        let source = state.executor().map(|executor| ReadSource { state, executor, voted: voter.safety().high() });
+        source.map_or(Ok(()), |source| self.reads.release(cx, source))
+    }
+}
+
+fn executed(state: &ReplicaState, voter: &Voter, id: BundleId, round: Round, outcome: Outcome) -> Reply {
+    let members = state.newest();
+    Reply::Executed { ticket: id, round, outcome, epoch: members.epoch, leader: voter.leader(members) }
+}

@@ -1,0 +1,68 @@
+//! The layout of the store.
+
+use borsh::BorshDeserialize;
+
+use crate::codec::decode;
+use crate::storage::{State, StorageError};
+use crate::{BundleId, ClusterId, Epoch, PublicKey, Round};
+
+const LOCAL: u8 = 0;
+const SYSTEM: u8 = 1;
+/// The first byte of the application's keys.
+pub const APPLICATION: u8 = 2;
+
+/// The bounds of all replicated keys.
+pub const REPLICATED: (&[u8], &[u8]) = (&[SYSTEM], &[APPLICATION + 1]);
+
+/// The round after which the log is whole. It also marks a store that has held state at some time.
+pub(crate) const FLOOR: &[u8] = &[LOCAL, b'f'];
+/// The last executed round and the state digest. A store without it has no usable state.
+pub(crate) const HEAD: &[u8] = &[SYSTEM, b'h'];
+pub(crate) const DIRECTORY: &[u8] = &[SYSTEM, b'd'];
+/// The [`Schedule`](crate::Schedule) of versions. A store without it runs version 1.
+pub(crate) const VERSION: &[u8] = &[SYSTEM, b'v'];
+/// The first expired outcome that is still to be deleted, if the last round left any.
+pub(crate) const SWEEP: &[u8] = &[SYSTEM, b's'];
+/// The bounds of the admitted clients.
+pub const CLIENTS: (&[u8], &[u8]) = (&[SYSTEM, b'a'], &[SYSTEM, b'b']);
+
+/// The commit proof that ended an epoch.
+pub(crate) fn epoch_change(cluster: ClusterId, epoch: Epoch) -> Vec<u8> {
+    [&[LOCAL, b'e'][..], &cluster.0.to_be_bytes(), &epoch.0.to_be_bytes()].concat()
+}
+
+pub(crate) fn client(key: PublicKey) -> Vec<u8> {
+    [CLIENTS.0, &key.0].concat()
+}
+
+/// Marks the id of a removed cluster, which is never used again.
+pub(crate) fn retired(cluster: ClusterId) -> Vec<u8> {
+    [&[SYSTEM, b'r'][..], &cluster.0.to_be_bytes()].concat()
+}
+
+/// What the keys of all outcomes with this expiry start with.
+pub(crate) fn outcomes(expiry: Round) -> Vec<u8> {
+    [&[SYSTEM, b'o'][..], &expiry.0.to_be_bytes()].concat()
+}
+
+pub(crate) fn outcome(id: BundleId) -> Vec<u8> {
+    [&outcomes(id.expiry)[..], &id.id.0].concat()
+}
+
+/// Reads and decodes one value.
+pub(crate) fn load<T: BorshDeserialize>(state: &dyn State, key: &[u8]) -> Result<Option<T>, StorageError> {
+    Ok(state.get(key)?.map(|bytes| decode(&bytes)).transpose()?)
+}
+
+/// Reads and decodes the values in `from..to`.
+pub(crate) fn load_all<T: BorshDeserialize>(
+    state: &dyn State,
+    (from, to): (&[u8], &[u8]),
+) -> Result<Vec<T>, StorageError> {
+    let mut values = Vec::new();
+    state.scan(from, to, &mut |_, value| {
+        values.push(value);
+        true
+    })?;
+    Ok(values.iter().map(|bytes| decode(bytes)).collect::<Result<_, _>>()?)
+}

@@ -1,0 +1,46 @@
+//! The operations that only the authority may sign.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::{ClusterGenesis, ClusterId, Digest, PublicKey};
+
+/// What an admitted client may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Access {
+    /// Read.
+    ReadOnly,
+    /// Read and write.
+    ReadWrite,
+}
+
+/// An admitted client.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Grant {
+    /// Its key.
+    pub key: PublicKey,
+    /// Its name, for people.
+    pub name: String,
+    /// What it may do.
+    pub access: Access,
+}
+
+/// An ordered operation that only the authority may sign.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Admin {
+    /// Admits a client key, or changes its access.
+    AdmitClient(Grant),
+    /// Withdraws a client key.
+    RevokeClient(PublicKey),
+    /// Adds a cluster, from one window after the round that executes this.
+    AddCluster(ClusterGenesis),
+    /// Removes a cluster, from one window after the round that executes this.
+    RemoveCluster(ClusterId),
+    /// Starts or resumes loading the backup with this digest into a network that no client has written to.
+    /// Clients are refused until it is finished.
+    BeginRestore(Digest),
+    /// Loads raw entries of the application's state.
+    Restore(Vec<(Bytes, Bytes)>),
+    /// Opens a restored network to clients.
+    FinishRestore,
+}

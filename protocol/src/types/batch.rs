@@ -1,0 +1,128 @@
+//! A cluster's contribution to a round, and the proof that the cluster agreed on it.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{
+    Bundle, Certificate, ChangeSet, ClusterId, Digest, Invalid, Membership, NetworkId, Phase, Round, Verified,
+};
+
+/// The part of a batch that votes are about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct BatchHeader {
+    /// The cluster.
+    pub cluster: ClusterId,
+    /// The round.
+    pub round: Round,
+    /// Whether the round also runs BRD, and is complete only with its set.
+    pub reconfigures: bool,
+    /// The digest of the bundles' ids.
+    pub contents: Digest,
+}
+
+impl BatchHeader {
+    /// The batch's digest.
+    pub fn digest(&self) -> Digest {
+        Digest::of(self)
+    }
+}
+
+/// The bundles that one cluster orders in one round.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Batch {
+    /// The cluster.
+    pub cluster: ClusterId,
+    /// The round.
+    pub round: Round,
+    /// See [`BatchHeader::reconfigures`].
+    pub reconfigures: bool,
+    /// The bundles, in the order of execution.
+    pub bundles: Vec<Bundle>,
+}
+
+impl Batch {
+    /// The header that stands for this batch.
+    pub fn header(&self) -> BatchHeader {
+        let ids: Vec<Digest> = self.bundles.iter().map(|bundle| bundle.id().id).collect();
+        BatchHeader {
+            cluster: self.cluster,
+            round: self.round,
+            reconfigures: self.reconfigures,
+            contents: Digest::of(&ids),
+        }
+    }
+
+    /// The digest of its header.
+    pub fn digest(&self) -> Digest {
+        self.header().digest()
+    }
+
+    /// The sum of its bundles' sizes.
+    pub fn size(&self) -> usize {
+        self.bundles.iter().map(Bundle::size).sum()
+    }
+}
+
+/// A set of joins and leaves with the Ready votes that delivered it.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct DeliveredChanges {
+    /// The set.
+    pub set: ChangeSet,
+    /// A quorum's Ready votes for it.
+    pub ready: Certificate,
+}
+
+/// The proof that a cluster has completed a round.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CommitProof {
+    /// The batch.
+    pub header: BatchHeader,
+    /// A quorum's final votes for it.
+    pub commit: Certificate,
+    /// BRD's result, exactly if the header asks for one.
+    pub changes: Option<Box<DeliveredChanges>>,
+}
+
+impl CommitProof {
+    pub(crate) fn verify(&self, network: &NetworkId, signers: &Membership) -> Result<(), Invalid> {
+        let check = |certificate: &Certificate, phase: Phase, digest: Digest| {
+            let ballot = certificate.ballot;
+            let place = (ballot.slot.cluster, ballot.slot.round) == (self.header.cluster, self.header.round);
+            if !place || (ballot.phase, ballot.digest) != (phase, digest) {
+                return Err(Invalid::Certificate("for something else"));
+            }
+            certificate.verify(network, signers, signers.quorum())
+        };
+        check(&self.commit, Phase::Commit, self.header.digest())?;
+        match (&self.changes, self.header.reconfigures) {
+            (Some(changes), true) => check(&changes.ready, Phase::Ready, changes.set.digest()),
+            (None, false) => Ok(()),
+            _ => Err(Invalid::Certificate("the reconfiguration flag and set disagree")),
+        }
+    }
+
+    /// The membership from the next round on, if this round changed it.
+    pub(crate) fn next_membership(&self, network: &NetworkId, signers: &Membership) -> Option<Membership> {
+        signers.reconfigure(network, self.header.round, &self.changes.as_ref()?.set)
+    }
+}
+
+/// A batch with its commit proof: what clusters send each other, and what replicas execute.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CertifiedBatch {
+    /// The batch.
+    pub batch: Batch,
+    /// Its proof.
+    pub seal: CommitProof,
+}
+
+impl CertifiedBatch {
+    /// Checks the commit proof against the membership of that round. The bundles' signatures need no second check:
+    /// the correct members of the quorum made it before they voted.
+    pub fn verify(self, network: &NetworkId, signers: &Membership) -> Result<Verified<Self>, Invalid> {
+        self.seal.verify(network, signers)?;
+        if self.batch.header() != self.seal.header {
+            return Err(Invalid::Certificate("for another batch"));
+        }
+        Ok(Verified::trust(self))
+    }
+}

@@ -1,0 +1,158 @@
+//! What clients sign: bundles of operations, and what comes of them.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::codec::{decode, encode};
+use crate::limits::MAX_BUNDLE_BYTES;
+use crate::types::crypto::Purpose;
+use crate::types::error::at_most;
+use crate::{Admin, Digest, Invalid, NetworkId, PublicKey, Round, SecretKey, Signature, Upgrade, Version};
+
+/// The content of a bundle.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Payload {
+    /// A client's concurrent operations for the application.
+    Operations(Vec<Bytes>),
+    /// An operation of the authority.
+    Admin(Admin),
+    /// What one member has seen on its own clock; see [`Application::tick`](crate::Application::tick).
+    Notice(Bytes),
+    /// The authority's order to switch versions.
+    Upgrade(Upgrade),
+}
+
+/// The payloads of version 1. It stores the text of a decoding error in the state, so that text has to stay.
+#[derive(BorshDeserialize)]
+enum FirstPayload {
+    Operations(Vec<Bytes>),
+    Admin(Admin),
+    Notice(Bytes),
+}
+
+/// What executing a bundle came to. It is kept until the bundle expires, and given to every retry.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Outcome {
+    /// It took effect: one result for each of the application's operations, none for other payloads.
+    Applied(Vec<Bytes>),
+    /// The signer may not do this. It had no effect and never will.
+    Denied,
+    /// It was refused for the given cause. It had no effect and never will.
+    Rejected(String),
+}
+
+/// Names a bundle, and where its outcome is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct BundleId {
+    /// The last round in which the bundle may execute.
+    pub expiry: Round,
+    /// The digest of what was signed.
+    pub id: Digest,
+}
+
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+struct Signed {
+    signer: PublicKey,
+    nonce: u128,
+    expiry: Round,
+    payload: Bytes,
+    signature: Signature,
+    /// Computed when first needed, so that a duplicate of a batch is dropped without hashing it.
+    #[borsh(skip)]
+    id: OnceLock<Digest>,
+}
+
+/// A payload under one signature. A retry sends the identical bundle, and it takes effect once. Cheap to clone.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct Bundle(Arc<Signed>);
+
+fn identify(signer: PublicKey, nonce: u128, expiry: Round, payload: &[u8]) -> Digest {
+    Digest::of(&(signer, nonce, expiry, Digest::of_bytes(payload)))
+}
+
+impl Bundle {
+    /// Signs `payload`. The `nonce` must differ between bundles of one key that are meant to take effect separately.
+    pub fn sign(network: &NetworkId, key: &SecretKey, nonce: u128, expiry: Round, payload: &Payload) -> Self {
+        let (signer, payload) = (key.public(), Bytes::from(encode(payload)));
+        let id = identify(signer, nonce, expiry, &payload);
+        let signature = network.sign(key, Purpose::Bundle, &id);
+        Self(Arc::new(Signed { signer, nonce, expiry, payload, signature, id: id.into() }))
+    }
+
+    /// The bundle's name.
+    pub fn id(&self) -> BundleId {
+        let Signed { signer, nonce, expiry, payload, id, .. } = &*self.0;
+        BundleId { expiry: *expiry, id: *id.get_or_init(|| identify(*signer, *nonce, *expiry, payload)) }
+    }
+
+    /// Who claims to have signed it.
+    pub fn signer(&self) -> PublicKey {
+        self.0.signer
+    }
+
+    /// The length of its encoding.
+    pub fn size(&self) -> usize {
+        const FIXED_FIELDS: usize = 32 + 16 + 8 + 4 + 64;
+        FIXED_FIELDS + self.0.payload.len()
+    }
+
+    /// Decodes the content.
+    pub fn payload(&self) -> Result<Payload, Invalid> {
+        decode(&self.0.payload)
+    }
+
+    /// Decodes the content as a release whose latest version is `version` does.
+    pub(crate) fn payload_in(&self, version: Version) -> Result<Payload, Invalid> {
+        if version > Version::V1 {
+            return self.payload();
+        }
+        Ok(match decode(&self.0.payload)? {
+            FirstPayload::Operations(operations) => Payload::Operations(operations),
+            FirstPayload::Admin(operation) => Payload::Admin(operation),
+            FirstPayload::Notice(notice) => Payload::Notice(notice),
+        })
+    }
+
+    /// The switch that it orders, if it is one.
+    pub(crate) fn upgrade(&self) -> Option<Upgrade> {
+        match (self.0.payload.first() == Some(&3)).then(|| self.payload()) {
+            Some(Ok(Payload::Upgrade(upgrade))) => Some(upgrade),
+            _ => None,
+        }
+    }
+
+    /// How many operations it says that it holds, read without decoding them.
+    pub(crate) fn operations(&self) -> usize {
+        match *self.0.payload {
+            [0, a, b, c, d, ..] => u32::from_le_bytes([a, b, c, d]) as usize,
+            _ => 1,
+        }
+    }
+
+    /// Whether it says that it is a [`Payload::Notice`], read without decoding it.
+    pub(crate) fn is_notice(&self) -> bool {
+        self.0.payload.first() == Some(&2)
+    }
+
+    pub(crate) fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
+        at_most(self.0.payload.len(), MAX_BUNDLE_BYTES, "a bundle's size")?;
+        network.verify(self.0.signer, Purpose::Bundle, &self.id().id, &self.0.signature)
+    }
+}
+
+impl PartialEq for Bundle {
+    fn eq(&self, other: &Self) -> bool {
+        self.id() == other.id()
+    }
+}
+
+impl Eq for Bundle {}
+
+impl fmt::Debug for Bundle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Bundle({:?})", self.id().id)
+    }
+}
