@@ -1,5 +1,5 @@
 # The image of replicas and gateways, for each HamavaCluster that names none. No image is published: build and push
-# your own, as docs/kubernetes.md shows. A change restarts the replicas of each cluster one at a time.
+# your own, as docs/operate/kubernetes.md shows. A change restarts the replicas of each cluster one at a time.
 image:
   repository: hamava
   # Empty means the chart's appVersion.
@@ -32,7 +32,7 @@ operator:
   priorityClassName: ""
 
 # Everything here is off by default, since each part needs something else in the Kubernetes cluster.
-# docs/monitoring.md explains them.
+# docs/operate/monitoring.md explains them.
 monitoring:
   # How often pods are scraped.
   interval: 15s

@@ -1,4 +1,4 @@
-#![doc = include_str!("../../docs/client.md")]
+#![doc = include_str!("../../docs/reference/client.md")]
 
 #[doc(hidden)]
 pub mod admin;

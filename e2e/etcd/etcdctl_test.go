@@ -108,7 +108,7 @@ func TestEtcdctlAcrossRegions(t *testing.T) {
 	})
 }
 
-// The steps of "Moving in" in docs/etcd-api.md.
+// The steps of "Moving in" in docs/reference/etcd-api.md.
 func TestMovingIn(t *testing.T) {
 	ctx, from, to := t.Context(), startEtcd(t), startNetwork(t, "eu=4").cluster("eu").Etcd
 	old := connect(t, from)

@@ -1,4 +1,4 @@
-//! What `docs/plain-machines.md` describes.
+//! What `docs/operate/plain-machines.md` describes.
 
 use hamava_net::status::Role;
 

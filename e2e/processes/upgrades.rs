@@ -1,4 +1,4 @@
-//! What `docs/upgrades.md` describes. `.ci/steps/upgrade` runs the tests that need the first release.
+//! What `docs/operate/upgrades.md` describes. `.ci/steps/upgrade` runs the tests that need the first release.
 
 use std::path::{Path, PathBuf};
 

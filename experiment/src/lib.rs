@@ -1,4 +1,5 @@
-//! `hamava experiment`: the paper's experiments, and the comparison with etcd. `docs/performance.md` has the results.
+//! `hamava experiment`: the paper's experiments, and the comparison with etcd.
+//! `docs/concepts/performance.md` has the results.
 //!
 //! A figure is either measured on real processes ([`live`]) or simulated by running the real protocol code under a
 //! model of CPU time and bandwidth ([`model`]), and says which.

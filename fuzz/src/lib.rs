@@ -1,7 +1,7 @@
 //! What must hold for any bytes that reach one of Hamava's decoders.
 //!
 //! Each module has a `check`, which panics on a finding, and `samples` of sound input to start from. libFuzzer runs
-//! them through `targets/`, and `cargo test` through seeded mutations. `docs/fuzzing.md` says how.
+//! them through `targets/`, and `cargo test` through seeded mutations. `docs/internals/fuzzing.md` says how.
 
 pub mod backup;
 pub mod commands;

@@ -1,4 +1,4 @@
-# Joins us, from the namespace hamava of the GKE cluster hamava-asia. See docs/kubernetes-regions.md.
+# Joins us, from the namespace hamava of the GKE cluster hamava-asia. See docs/operate/kubernetes-regions.md.
 apiVersion: hamava.io/v1alpha1
 kind: HamavaCluster
 metadata:

@@ -1,4 +1,4 @@
-# Founds the network, in the namespace hamava of the GKE cluster hamava-us. See docs/kubernetes-regions.md.
+# Founds the network, in the namespace hamava of the GKE cluster hamava-us. See docs/operate/kubernetes-regions.md.
 apiVersion: hamava.io/v1alpha1
 kind: HamavaCluster
 metadata:

@@ -1,7 +1,7 @@
 //! A replica process: it gives the protocol's `Node` a log, a store, links and an HTTP API.
 //!
 //! One thread owns the node and the disk. The caller's runtime does TLS and decoding, and hands over inputs through
-//! a queue that each key may fill only so far. `docs/storage.md` describes the files.
+//! a queue that each key may fill only so far. `docs/operate/storage.md` describes the files.
 //!
 //! This crate is internal to the workspace. Programs use `hamava-client`.
 

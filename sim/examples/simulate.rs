@@ -1,4 +1,4 @@
-//! Runs a range of seeds, or replays one with its trace. See `docs/simulation.md`.
+//! Runs a range of seeds, or replays one with its trace. See `docs/internals/simulation.md`.
 
 use std::fmt::Debug;
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 //!
 //! A [`World`] holds replicas, clients, an authority and the network between them. A script drives one by hand, and
 //! [`run`] lets a seed choose its shape and its faults. Either way the checkers watch every step, and
-//! [`World::settle`] heals all faults and demands progress. See `docs/simulation.md`.
+//! [`World::settle`] heals all faults and demands progress. See `docs/internals/simulation.md`.
 
 mod application;
 mod authority;

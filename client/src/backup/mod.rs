@@ -1,5 +1,5 @@
 //! Backups: taking one from a serving network or from the survivors of a lost region, checking it, and loading it
-//! into a new network. `docs/backup.md` is the manual.
+//! into a new network. `docs/operate/backup.md` is the manual.
 //!
 //! This module serves the `hamava` command, and is not part of the stable API.
 

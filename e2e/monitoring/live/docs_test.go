@@ -37,11 +37,11 @@ func describe(name, kind string, labels []string) string {
 	return strings.Join(append([]string{name, kind}, slices.Compact(slices.Sorted(slices.Values(labels)))...), " ")
 }
 
-// documented describes each metric in the tables of docs/metrics.md in the same way.
+// documented describes each metric in the tables of docs/reference/metrics.md in the same way.
 func documented(t *testing.T) []string {
 	row := regexp.MustCompile("(?m)^\\| `(\\w+)` \\| (\\w+) \\|([^|]*)\\|")
 	var all []string
-	for _, match := range row.FindAllStringSubmatch(read(t, filepath.Join(root, "docs/metrics.md")), -1) {
+	for _, match := range row.FindAllStringSubmatch(read(t, filepath.Join(root, "docs/reference/metrics.md")), -1) {
 		all = append(all, describe(match[1], match[2], regexp.MustCompile(`\w+`).FindAllString(match[3], -1)))
 	}
 	return all
@@ -63,12 +63,12 @@ func checkMetrics(t *testing.T, urls ...string) {
 	found, listed := exposed(scrapes), documented(t)
 	for _, metric := range found {
 		if !slices.Contains(listed, metric) {
-			t.Errorf("docs/metrics.md lacks: %s", metric)
+			t.Errorf("docs/reference/metrics.md lacks: %s", metric)
 		}
 	}
 	for _, metric := range listed {
 		if !slices.Contains(found, metric) {
-			t.Errorf("docs/metrics.md lists what nothing exposes: %s", metric)
+			t.Errorf("docs/reference/metrics.md lists what nothing exposes: %s", metric)
 		}
 	}
 }

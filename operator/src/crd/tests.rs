@@ -28,12 +28,12 @@ fn all_fields() -> Vec<(String, Value)> {
 
 #[test]
 fn each_field_has_a_description_and_is_in_the_reference() {
-    let (fields, reference) = (all_fields(), include_str!("../../../docs/kubernetes-reference.md"));
+    let (fields, reference) = (all_fields(), include_str!("../../../docs/reference/kubernetes.md"));
     assert!(fields.iter().any(|(path, _)| path == "advertise.gke.membership"));
     for (path, field) in fields {
         assert!(field["description"].is_string(), "{path} has no description");
         let listed = field["properties"].is_object() || reference.contains(&format!("`{path}`"));
-        assert!(listed, "docs/kubernetes-reference.md lacks {path}");
+        assert!(listed, "docs/reference/kubernetes.md lacks {path}");
     }
 }
 

@@ -26,10 +26,20 @@ fn kept_objects(name: &str) -> [(&'static str, Labels); 3] {
     ]
 }
 
+/// The text of every Markdown page at or under `path`.
+fn pages(path: &Path) -> String {
+    if path.is_dir() {
+        fs::read_dir(path).unwrap().map(|entry| pages(&entry.unwrap().path())).collect()
+    } else if path.extension().is_some_and(|extension| extension == "md") {
+        fs::read_to_string(path).unwrap()
+    } else {
+        String::new()
+    }
+}
+
 /// Every `kubectl delete` in `docs/` that does not name its objects.
 fn bulk_deletions() -> Vec<String> {
-    let pages = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs")).unwrap();
-    let text: String = pages.filter_map(|page| fs::read_to_string(page.unwrap().path()).ok()).collect();
+    let text = pages(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs"));
     let commands = text.split(['\n', '`', ';']).filter_map(|line| Some(line.split_once("kubectl delete ")?.1));
     let in_bulk = |command: &&str| [" --selector", " -l", " --all"].iter().any(|flag| command.contains(flag));
     commands.filter(in_bulk).map(Into::into).collect()

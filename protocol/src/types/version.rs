@@ -11,7 +11,7 @@ pub struct Version(pub u16);
 impl Version {
     /// The first released version.
     pub const V1: Self = Self(1);
-    /// `docs/upgrades.md` lists what it changes.
+    /// `docs/operate/upgrades.md` lists what it changes.
     pub const V2: Self = Self(2);
     /// The highest version that this release supports.
     pub const LATEST: Self = Self::V2;

@@ -1,4 +1,4 @@
-//! Prometheus metrics. `docs/metrics.md` lists them, and a test keeps that list true.
+//! Prometheus metrics. `docs/reference/metrics.md` lists them, and a test keeps that list true.
 //!
 //! Counters and histograms are kept here, and cost a few atomic additions a round or a frame. Gauges are worked out
 //! from a report when someone scrapes.

@@ -1,4 +1,4 @@
-//! The rule of docs/storage.md: the files take at most one and a half times what is live, plus a constant.
+//! The rule of docs/operate/storage.md: the files take at most one and a half times what is live, plus a constant.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -1,4 +1,4 @@
-//! The rule of docs/storage.md, for a whole data directory.
+//! The rule of docs/operate/storage.md, for a whole data directory.
 
 use std::path::Path;
 
