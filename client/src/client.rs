@@ -14,8 +14,8 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::discovery::{Ancestry, Sighting, Wanted, discover};
-use crate::lane::Lane;
+use crate::batcher::Batcher;
+use crate::discovery::{SeedReply, VerifiedMembership, Wanted, discover};
 use crate::session::{Freshness, Reads, Session, Writes};
 use crate::{Config, Error, state_file};
 
@@ -55,10 +55,10 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     session: Arc<Session>,
-    writes: Arc<Lane<Writes>>,
-    linearizable: Arc<Lane<Reads>>,
-    monotonic: Arc<Lane<Reads>>,
-    local: Arc<Lane<Reads>>,
+    writes: Arc<Batcher<Writes>>,
+    linearizable: Arc<Batcher<Reads>>,
+    monotonic: Arc<Batcher<Reads>>,
+    local: Arc<Batcher<Reads>>,
     /// Held by the one caller that polls for a new round on behalf of all.
     polling: Mutex<()>,
     /// Dropped with the last clone, which ends the tasks and closes the links.
@@ -72,17 +72,17 @@ impl Client {
         check(&config)?;
         config.timeout = config.timeout.min(MAX_TIMEOUT);
         let identity = Identity::new(&config.key);
-        let (ancestry, sightings) = find_home(&config, &identity).await?;
-        let session = Arc::new(Session::new(config, identity, ancestry));
-        session.absorb(sightings);
+        let (verified, replies) = find_home(&config, &identity).await?;
+        let session = Arc::new(Session::new(config, identity, verified));
+        session.absorb(replies);
         let mut tasks = JoinSet::new();
         session.start(&mut tasks);
-        let mut reads = |consistency| Lane::start(Reads(session.clone(), consistency), &mut tasks);
+        let mut reads = |consistency| Batcher::start(Reads(session.clone(), consistency), &mut tasks);
         Ok(Self(Arc::new(Shared {
             linearizable: reads(Consistency::Linearizable),
             monotonic: reads(Consistency::Monotonic),
             local: reads(Consistency::Local),
-            writes: Lane::start(Writes(session.clone()), &mut tasks),
+            writes: Batcher::start(Writes(session.clone()), &mut tasks),
             polling: Mutex::new(()),
             session,
             _tasks: tasks,
@@ -109,13 +109,13 @@ impl Client {
     pub async fn query(&self, query: Query, consistency: Consistency) -> Result<Proven, Error> {
         query.check()?;
         let (item, deadline) = (Bytes::from(encode(&query)), self.deadline());
-        let lane = match consistency {
+        let batcher = match consistency {
             Consistency::Linearizable => &self.0.linearizable,
             Consistency::Monotonic => &self.0.monotonic,
             Consistency::Local => &self.0.local,
         };
         for leads in [false, true] {
-            let (round, result) = lane.call(item.clone(), leads, deadline).await?;
+            let (round, result) = batcher.call(item.clone(), leads, deadline).await?;
             match decode::<QueryResult>(&result).map_err(|_| Error::unreadable_answer())? {
                 Err(KvError::Crowded) => {}
                 result => return Ok(Proven { round, answer: result? }),
@@ -174,7 +174,7 @@ impl Client {
     /// The network's name, which need not be unique.
     #[doc(hidden)]
     pub fn network_name(&self) -> String {
-        self.session().ancestry().lineage().genesis.name.clone()
+        self.session().verified().lineage().genesis.name.clone()
     }
 
     /// Whether links to a quorum of the home cluster are up.
@@ -187,8 +187,8 @@ impl Client {
         query: wire::Query,
         consistency: Consistency,
     ) -> Result<T, Error> {
-        let believed = self.session().read(&query, self.session().freshness(consistency), self.deadline()).await?;
-        decode(&believed.result).map_err(|_| Error::unreadable_answer())
+        let proven = self.session().read(&query, self.session().freshness(consistency), self.deadline()).await?;
+        decode(&proven.result).map_err(|_| Error::unreadable_answer())
     }
 
     pub(crate) fn session(&self) -> &Session {
@@ -221,24 +221,24 @@ fn check(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-async fn find_home(config: &Config, identity: &Identity) -> Result<(Ancestry, Vec<Sighting>), Error> {
+async fn find_home(config: &Config, identity: &Identity) -> Result<(VerifiedMembership, Vec<SeedReply>), Error> {
     let wanted = Wanted { authority: config.authority, network: config.network, cluster: None };
     if let Some(path) = &config.state_file
-        && let Some(ancestry) = state_file::load(path, wanted)?
+        && let Some(verified) = state_file::load(path, wanted)?
     {
-        return Ok((ancestry, Vec::new()));
+        return Ok((verified, Vec::new()));
     }
     let deadline = Instant::now() + config.timeout;
     let mut failure = Error::Unavailable(format!("no answer from {}", config.seeds.join(", ")));
     while let Ok(attempt) = timeout_at(deadline, discover(identity, &config.seeds, wanted)).await {
         match attempt {
-            Ok(sightings) => {
-                let Some(newest) = sightings.first() else { break };
+            Ok(replies) => {
+                let Some(newest) = replies.first() else { break };
                 if let Some(path) = &config.state_file {
-                    let saved = state_file::save(path, newest.ancestry.lineage()).await;
+                    let saved = state_file::save(path, newest.verified.lineage()).await;
                     saved.map_err(|error| Error::Config(format!("cannot write the state file {error}")))?;
                 }
-                return Ok((newest.ancestry.clone(), sightings));
+                return Ok((newest.verified.clone(), replies));
             }
             Err(error) if error.is_transient() => failure = error,
             Err(error) => return Err(error),

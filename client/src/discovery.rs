@@ -17,13 +17,13 @@ const GRACE: Duration = Duration::from_millis(500);
 
 /// A lineage that has been checked, with the membership that it ends in.
 #[derive(Clone, Debug)]
-pub(crate) struct Ancestry {
+pub(crate) struct VerifiedMembership {
     network: NetworkId,
     lineage: MembershipProof,
     newest: Membership,
 }
 
-impl Ancestry {
+impl VerifiedMembership {
     pub fn verify(lineage: MembershipProof, authority: PublicKey) -> Result<Self, Invalid> {
         Ok(Self { newest: lineage.verify(authority)?, network: lineage.genesis.network(), lineage })
     }
@@ -64,19 +64,19 @@ pub(crate) struct Wanted {
 }
 
 /// What one seed proved.
-pub(crate) struct Sighting {
+pub(crate) struct SeedReply {
     pub address: String,
     pub key: PublicKey,
-    pub ancestry: Ancestry,
+    pub verified: VerifiedMembership,
 }
 
 /// Asks all `seeds` once. Returns at least one sighting, all of the cluster that most seeds belong to, newest first.
 ///
 /// A faulty seed cannot forge a lineage, but it could show an old one, or that of a cluster which was removed.
-pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Vec<Sighting>, Error> {
-    let mut attempts: FuturesUnordered<_> = seeds.iter().map(|seed| sight(identity, seed, wanted)).collect();
-    let (mut seen, mut failures) = (Vec::<Sighting>::new(), Vec::new());
-    let support = |seen: &[Sighting], home| seen.iter().filter(|other| other.ancestry.home() == home).count();
+pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Vec<SeedReply>, Error> {
+    let mut attempts: FuturesUnordered<_> = seeds.iter().map(|seed| ask_seed(identity, seed, wanted)).collect();
+    let (mut seen, mut failures) = (Vec::<SeedReply>::new(), Vec::new());
+    let support = |seen: &[SeedReply], home| seen.iter().filter(|other| other.verified.home() == home).count();
     let mut grace_ends = None;
     loop {
         let attempt = match grace_ends {
@@ -84,9 +84,9 @@ pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Want
             None => attempts.next().await,
         };
         match attempt {
-            Some(Ok(sighting)) => {
-                let home = sighting.ancestry.home();
-                seen.push(sighting);
+            Some(Ok(reply)) => {
+                let home = reply.verified.home();
+                seen.push(reply);
                 grace_ends.get_or_insert(Instant::now() + GRACE);
                 if 2 * support(&seen, home) > seeds.len() {
                     break;
@@ -96,17 +96,17 @@ pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Want
             None => break,
         }
     }
-    let home = seen.iter().map(|sighting| sighting.ancestry.home()).max_by_key(|home| support(&seen, *home));
+    let home = seen.iter().map(|reply| reply.verified.home()).max_by_key(|home| support(&seen, *home));
     let home = home.ok_or_else(|| summarize(&failures))?;
-    seen.retain(|sighting| sighting.ancestry.home() == home);
-    seen.sort_by_key(|sighting| std::cmp::Reverse(sighting.ancestry.newest.epoch));
+    seen.retain(|reply| reply.verified.home() == home);
+    seen.sort_by_key(|reply| std::cmp::Reverse(reply.verified.newest.epoch));
     Ok(seen)
 }
 
 /// The newest lineage that `seeds` prove.
-pub(crate) async fn trace(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Ancestry, Error> {
+pub(crate) async fn trace(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<VerifiedMembership, Error> {
     let newest = discover(identity, seeds, wanted).await?.into_iter().next();
-    newest.map(|sighting| sighting.ancestry).ok_or_else(|| summarize(&[]))
+    newest.map(|reply| reply.verified).ok_or_else(|| summarize(&[]))
 }
 
 /// The settings are to blame only if every seed says so, since any one of them may lie.
@@ -126,7 +126,7 @@ fn summarize(failures: &[Error]) -> Error {
     }
 }
 
-async fn sight(identity: &Identity, address: &str, wanted: Wanted) -> Result<Sighting, Error> {
+async fn ask_seed(identity: &Identity, address: &str, wanted: Wanted) -> Result<SeedReply, Error> {
     let mut probe = Probe::open(identity, address, None).await?;
     let SyncResponse::Charter(lineage) = probe.ask(SyncRequest::Charter).await? else {
         return Err(probe.fault("it did not name its network"));
@@ -139,16 +139,16 @@ async fn sight(identity: &Identity, address: &str, wanted: Wanted) -> Result<Sig
     if let Some(network) = wanted.network.filter(|network| *network != theirs.id) {
         return mismatch(format!("belongs to the network {}, not {network}", theirs.id));
     }
-    let mut ancestry = Ancestry::verify(*lineage, wanted.authority).map_err(|cause| probe.fault(cause))?;
-    if wanted.cluster.is_some_and(|cluster| cluster != ancestry.newest.cluster) {
-        return mismatch(format!("belongs to another cluster, named {}", ancestry.newest.name));
+    let mut verified = VerifiedMembership::verify(*lineage, wanted.authority).map_err(|cause| probe.fault(cause))?;
+    if wanted.cluster.is_some_and(|cluster| cluster != verified.newest.cluster) {
+        return mismatch(format!("belongs to another cluster, named {}", verified.newest.name));
     }
     loop {
-        let SyncResponse::Changes(seals) = probe.ask(SyncRequest::Changes(ancestry.newest.epoch)).await? else {
+        let SyncResponse::Changes(seals) = probe.ask(SyncRequest::Changes(verified.newest.epoch)).await? else {
             return Err(probe.fault("it did not list its cluster's changes"));
         };
-        if !ancestry.extend(seals).map_err(|cause| probe.fault(cause))? {
-            return Ok(Sighting { address: address.into(), key: probe.peer(), ancestry });
+        if !verified.extend(seals).map_err(|cause| probe.fault(cause))? {
+            return Ok(SeedReply { address: address.into(), key: probe.peer(), verified });
         }
     }
 }

@@ -5,15 +5,15 @@ pub mod admin;
 #[doc(hidden)]
 pub mod backup;
 
+mod batcher;
 mod client;
 mod config;
 mod discovery;
 mod error;
-mod lane;
+mod kv_api;
 mod probe;
 mod session;
 mod state_file;
-mod store;
 mod watch;
 
 pub use client::{Client, Consistency, Proven};

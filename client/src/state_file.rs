@@ -9,13 +9,13 @@ use hamava_protocol::MembershipProof;
 use hamava_protocol::codec::{decode, encode};
 
 use crate::Error;
-use crate::discovery::{Ancestry, Wanted};
+use crate::discovery::{VerifiedMembership, Wanted};
 
 /// The file's kind and version.
 const HEADER: &[u8] = b"hamava client state 1\n";
 
 /// What the file proves, unless it does not exist yet.
-pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<Ancestry>, Error> {
+pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<VerifiedMembership>, Error> {
     let refuse = |cause: String| {
         Error::Config(format!("the state file {} {cause}; delete it to start from the seeds", path.display()))
     };
@@ -24,11 +24,11 @@ pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<Ancestry>, Erro
         read => read.map_err(|error| refuse(format!("cannot be read ({error})")))?,
     };
     let body = bytes.strip_prefix(HEADER).ok_or_else(|| refuse("is of another kind or version".into()))?;
-    let ancestry = decode(body).and_then(|lineage| Ancestry::verify(lineage, wanted.authority));
-    let ancestry = ancestry.map_err(|cause| refuse(format!("proves nothing ({cause})")))?;
+    let verified = decode(body).and_then(|lineage| VerifiedMembership::verify(lineage, wanted.authority));
+    let verified = verified.map_err(|cause| refuse(format!("proves nothing ({cause})")))?;
     match wanted.network {
-        Some(network) if network != ancestry.network().id => Err(refuse("belongs to another network".into())),
-        _ => Ok(Some(ancestry)),
+        Some(network) if network != verified.network().id => Err(refuse("belongs to another network".into())),
+        _ => Ok(Some(verified)),
     }
 }
 

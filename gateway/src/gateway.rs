@@ -8,20 +8,20 @@ use hamava_client::{Client, Config, Consistency, Error};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::access::Access;
+use crate::auth::Auth;
 use crate::backlog::Backlog;
-use crate::callers::Callers;
-use crate::failure::Failure;
-use crate::feed::Feed;
+use crate::error::Failure;
 use crate::http::Events;
+use crate::limits::Callers;
 use crate::metrics::Metrics;
 use crate::quorum::Quorum;
+use crate::watch_hub::WatchHub;
 
 /// The pause between attempts to reach the cluster at the start.
 const RETRY: Duration = Duration::from_millis(200);
 
 pub struct Gateway {
-    pub access: Access,
+    pub auth: Auth,
     pub callers: Callers,
     pub backlog: Arc<Backlog>,
     pub events: Events,
@@ -32,13 +32,13 @@ pub struct Gateway {
     pub draining: CancellationToken,
     /// The listeners and their connections.
     pub tasks: TaskTracker,
-    home: OnceLock<(Client, Arc<Feed>)>,
+    home: OnceLock<(Client, Arc<WatchHub>)>,
 }
 
 impl Gateway {
-    pub fn new(access: Access, etcd_members: Vec<String>) -> prometheus::Result<Self> {
+    pub fn new(auth: Auth, etcd_members: Vec<String>) -> prometheus::Result<Self> {
         Ok(Self {
-            access,
+            auth,
             callers: Callers::default(),
             backlog: Arc::default(),
             events: Events::default(),
@@ -62,14 +62,14 @@ impl Gateway {
             tokio::time::sleep(RETRY).await;
         };
         tracing::info!(cluster = %client.membership().name, "found the cluster");
-        let (client, feed) = self.home.get_or_init(|| (client.clone(), Arc::new(Feed::new(client))));
+        let (client, hub) = self.home.get_or_init(|| (client.clone(), Arc::new(WatchHub::new(client))));
         tokio::select! {
-            never = feed.run() => match never {},
+            never = hub.run() => match never {},
             never = self.quorum.run(client) => match never {},
         }
     }
 
-    fn home(&self) -> Result<&(Client, Arc<Feed>), Error> {
+    fn home(&self) -> Result<&(Client, Arc<WatchHub>), Error> {
         self.home.get().ok_or_else(|| Error::Unavailable("the gateway has not reached its cluster yet".into()))
     }
 
@@ -77,7 +77,7 @@ impl Gateway {
         Ok(&self.home()?.0)
     }
 
-    pub fn feed(&self) -> Result<&Arc<Feed>, Error> {
+    pub fn hub(&self) -> Result<&Arc<WatchHub>, Error> {
         Ok(&self.home()?.1)
     }
 

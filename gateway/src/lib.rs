@@ -7,17 +7,17 @@ pub mod etcd;
 #[doc(hidden)]
 pub mod http;
 
-mod access;
 mod args;
+mod auth;
 mod backlog;
-mod callers;
-mod failure;
-mod feed;
+mod error;
 mod gateway;
+mod limits;
 mod metrics;
 mod quorum;
 mod refusals;
 mod server;
+mod watch_hub;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,14 +28,14 @@ use tokio::net::{TcpListener, TcpSocket};
 
 pub use args::Args;
 
-use crate::access::Access;
-use crate::callers::Resource;
+use crate::auth::Auth;
 use crate::gateway::Gateway;
+use crate::limits::Resource;
 use crate::server::Api;
 
 /// Serves until `shutdown` resolves, and then finishes the requests that are under way.
 pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
-    let (access, config) = (Access::new(&args)?, args.client_config()?);
+    let (auth, config) = (Auth::new(&args)?, args.client_config()?);
     let http = listen("--listen", args.listen)?;
     let etcd = args.etcd.map(|address| listen("--etcd", address)).transpose()?;
     let (http_address, etcd_address) = (http.local_addr()?, etcd.as_ref().map(TcpListener::local_addr).transpose()?);
@@ -51,7 +51,7 @@ pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
         tracing::warn!(files, connections, "the hard limit on open files lowers the limit on connections");
     }
 
-    let gateway = Arc::new(Gateway::new(access, args.etcd_members)?);
+    let gateway = Arc::new(Gateway::new(auth, args.etcd_members)?);
     gateway.tasks.spawn(server::accept(gateway.clone(), http, Api::Http));
     if let Some(etcd) = etcd {
         gateway.tasks.spawn(server::accept(gateway.clone(), etcd, Api::Etcd));

@@ -9,9 +9,9 @@ use prometheus::{
     exponential_buckets,
 };
 
-use crate::callers::Resource;
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::gateway::Gateway;
+use crate::limits::Resource;
 use crate::server::Api;
 
 /// The `operation` label.

@@ -23,9 +23,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use crate::backlog::Sender;
-use crate::callers::{Caller, Resource};
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::gateway::Gateway;
+use crate::limits::{Caller, Resource};
 use crate::refusals::{Refusals, connection_capacity};
 use crate::{etcd, http};
 
@@ -120,7 +120,7 @@ async fn start(gateway: &Arc<Gateway>, refusals: &mut Refusals, stream: TcpStrea
 impl Connection {
     async fn secure(mut self, stream: TcpStream, peer: SocketAddr, api: Api) {
         let _ = stream.set_nodelay(true);
-        let Some(acceptor) = &self.gateway.access.tls else {
+        let Some(acceptor) = &self.gateway.auth.tls else {
             return self.serve(stream, api).await;
         };
         match timeout(HANDSHAKE, acceptor.accept(stream)).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())) {

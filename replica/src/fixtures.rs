@@ -10,10 +10,11 @@ use hamava_net::status::ReplicaStatus;
 use hamava_protocol::{Application, Config, Node, NodeParts, Role, SecretKey, Time, Version, codec};
 use tempfile::TempDir;
 
-use crate::data_dir::DataDir;
+use crate::Options;
 use crate::metrics::Metrics;
+use crate::storage::data_dir::DataDir;
+use crate::storage::disk;
 use crate::testing::copy_directory;
-use crate::{Options, disk};
 
 /// Opens a data directory as a replica does, and dials nobody.
 fn open(data_dir: &Path, was: &ReplicaStatus) -> Node {

@@ -24,16 +24,16 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::Options;
-use crate::host::Report;
-use crate::inbox::{Command, Inbox};
-use crate::listener::serve_each;
 use crate::metrics::Metrics;
+use crate::runtime::Report;
+use crate::runtime::inbox::{Command, Inbox};
+use crate::transport::listener::serve_each;
 
 const CONNECTIONS: usize = 64;
 /// How many enrollments are read and checked at once.
 const ENROLLMENTS: usize = 2;
 /// How long the node's thread, or a request's body, may take.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Api {
     inbox: Inbox,
@@ -97,7 +97,7 @@ pub(crate) fn serve(
 
 impl Api {
     async fn report(&self) -> Result<Report, Failure> {
-        let report = timeout(PATIENCE, self.inbox.ask(Command::Report)).await.ok().flatten();
+        let report = timeout(REQUEST_TIMEOUT, self.inbox.ask(Command::Report)).await.ok().flatten();
         report.ok_or_else(|| unavailable("the replica is recovering, or waits for its disk"))
     }
 
@@ -133,7 +133,7 @@ async fn scrape(State(api): State<Arc<Api>>) -> Result<Response, Failure> {
 
 async fn enroll(State(api): State<Arc<Api>>, body: Body) -> Result<Json<ReplicaStatus>, Failure> {
     let permit = api.enrollments.clone().acquire_owned().await.map_err(unavailable)?;
-    let body = timeout(PATIENCE, to_bytes(body, MAX_FRAME_BYTES)).await.map_err(invalid)?.map_err(invalid)?;
+    let body = timeout(REQUEST_TIMEOUT, to_bytes(body, MAX_FRAME_BYTES)).await.map_err(invalid)?.map_err(invalid)?;
     let checker = api.clone();
     let (verified, _permit) = spawn_blocking(move || (checker.verify(&body), permit)).await.map_err(unavailable)?;
     let enrollment = Box::new(verified.map_err(invalid)?);

@@ -5,23 +5,17 @@
 //!
 //! This crate is internal to the workspace. Programs use `hamava-client`.
 
-mod data_dir;
-mod disk;
 mod error;
 #[cfg(test)]
 mod fixtures;
-mod host;
 mod http;
-mod inbox;
-mod label;
-mod links;
-mod listener;
-mod log;
 mod metrics;
 mod options;
-mod store;
+mod runtime;
+mod storage;
 #[cfg(test)]
 mod testing;
+mod transport;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -30,14 +24,15 @@ use hamava_net::Identity;
 use tokio::net::TcpListener;
 
 pub use error::Error;
-pub use log::check_log_segment;
 pub use options::{Addresses, Options};
-pub use store::DiskStore;
+pub use storage::state::DiskStore;
+pub use storage::wal::check_log_segment;
 
-use crate::data_dir::DataDir;
-use crate::host::Host;
-use crate::inbox::{Inbox, StopGuard};
 use crate::metrics::Metrics;
+use crate::runtime::Host;
+use crate::runtime::inbox::{Inbox, StopGuard};
+use crate::storage::data_dir::DataDir;
+use crate::transport::listener;
 
 /// Runs a replica until `shutdown` resolves or its disk fails. A `current_thread` runtime suits it best.
 pub async fn run(options: Options, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
@@ -56,7 +51,7 @@ pub async fn run(options: Options, shutdown: impl Future<Output = ()>) -> Result
     let (inbox, inputs) = Inbox::new();
     let identity = data.secret_key().map(Identity::new);
     let api = http::serve(api, inbox.clone(), metrics.clone(), &options, data.public_key());
-    let links = links::accept(links, identity, inbox.clone());
+    let links = listener::accept(links, identity, inbox.clone());
     let mut host = Host::new(options, addresses.advertise, data, inbox.clone(), metrics).spawn(inputs)?;
     let running = StopGuard(inbox);
     tokio::select! {

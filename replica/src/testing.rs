@@ -16,12 +16,12 @@ pub(crate) fn files_under(root: &Path) -> Vec<PathBuf> {
         name if root.join(&name).is_dir() => files_under(&root.join(&name)).iter().map(|it| name.join(it)).collect(),
         name => vec![name],
     };
-    crate::disk::list(root).unwrap().into_iter().flat_map(paths).collect()
+    crate::storage::disk::list(root).unwrap().into_iter().flat_map(paths).collect()
 }
 
 pub(crate) fn copy_directory(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
-    for name in crate::disk::list(from).unwrap() {
+    for name in crate::storage::disk::list(from).unwrap() {
         match (from.join(&name), to.join(&name)) {
             (from, to) if from.is_dir() => copy_directory(&from, &to),
             (from, to) => drop(fs::copy(from, to).unwrap()),

@@ -37,7 +37,7 @@ impl Admin {
         self.check_releases(&candidates).await?;
         let lineage = self.charter(plan, &candidates).await?;
         let charter = lineage.charter.clone();
-        let sponsor = Some(session.ancestry().lineage().clone());
+        let sponsor = Some(session.verified().lineage().clone());
         enroll_chartered(&candidates, &Enrollment { lineage, admission: None, sponsor }).await?;
 
         let chartered = candidates.iter().filter(|candidate| charter.membership.contains(candidate.status.key));
@@ -51,7 +51,7 @@ impl Admin {
 
     /// The lineage that an earlier attempt gave the replicas, or else a new one.
     async fn charter(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<MembershipProof, Error> {
-        let genesis = self.client.session().ancestry().lineage().genesis.clone();
+        let genesis = self.client.session().verified().lineage().genesis.clone();
         match earlier_lineage(self.key(), candidates).await? {
             Some(lineage) if lineage.genesis == genesis && lineage.charter.membership.name == plan.name => Ok(lineage),
             Some(MembershipProof { genesis, charter, .. }) => Err(Error::Rejected(format!(

@@ -26,7 +26,7 @@ pub use founding::{ClusterPlan, NetworkPlan, found};
 pub use http::{enroll, replica_status};
 pub use versions::{MemberVersion, Versions};
 
-use crate::discovery::{self, Ancestry, Wanted};
+use crate::discovery::{self, VerifiedMembership, Wanted};
 use crate::{Client, Config, Consistency, Error};
 
 /// The pause between two attempts at a step.
@@ -73,8 +73,8 @@ pub async fn trace(
     seeds: &[String],
     authority: PublicKey,
 ) -> Result<(MembershipProof, Membership), Error> {
-    let ancestry = discovery::trace(identity, seeds, Wanted { authority, network: None, cluster: None }).await?;
-    Ok((ancestry.lineage().clone(), ancestry.newest().clone()))
+    let verified = discovery::trace(identity, seeds, Wanted { authority, network: None, cluster: None }).await?;
+    Ok((verified.lineage().clone(), verified.newest().clone()))
 }
 
 /// A client with the authority's key. It can change every cluster of the network, not only its home. Cheap to clone.
@@ -105,8 +105,8 @@ impl Admin {
     /// The home cluster's lineage with the membership that it ends in, as far as they have been proven to this
     /// client. After a read, that is at least as far as the read's round.
     pub fn lineage(&self) -> (MembershipProof, Membership) {
-        let ancestry = self.client.session().ancestry();
-        (ancestry.lineage().clone(), ancestry.newest().clone())
+        let verified = self.client.session().verified();
+        (verified.lineage().clone(), verified.newest().clone())
     }
 
     /// Admits a client key, or changes its name or access.
@@ -131,7 +131,7 @@ impl Admin {
 
     async fn write(&self, payload: Payload) -> Result<(), Error> {
         let (session, deadline) = (self.client.session(), self.client.deadline());
-        let cleared = timeout_at(deadline, session.clear_write()).await;
+        let cleared = timeout_at(deadline, session.prepare_write()).await;
         let expiry = cleared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
         session.write(payload, expiry, deadline).await.map(drop)
     }
@@ -141,20 +141,20 @@ impl Admin {
     }
 
     /// The newest lineage that the members of `cluster` prove.
-    async fn ancestry_of(&self, cluster: &Membership) -> Result<Ancestry, Error> {
+    async fn ancestry_of(&self, cluster: &Membership) -> Result<VerifiedMembership, Error> {
         let session = self.client.session();
         let (authority, network) = (session.network.authority, Some(session.network.id));
-        let ancestry = if cluster.cluster == session.members().cluster {
-            session.ancestry()
+        let verified = if cluster.cluster == session.members().cluster {
+            session.verified()
         } else {
             let seeds: Vec<String> = cluster.members.iter().map(|member| member.address.clone()).collect();
             let wanted = Wanted { authority, network, cluster: Some(cluster.cluster) };
             discovery::trace(&session.identity, &seeds, wanted).await?
         };
-        if ancestry.newest().epoch < cluster.epoch {
+        if verified.newest().epoch < cluster.epoch {
             return Err(Error::Unavailable(format!("cluster {} has not shown its newest members", cluster.name)));
         }
-        Ok(ancestry)
+        Ok(verified)
     }
 }
 

@@ -37,8 +37,8 @@ impl Admin {
         }
         self.check_releases(std::slice::from_ref(&candidate)).await?;
         if status.role == Role::Unenrolled || may_be_stranded(status, &executed) {
-            let ancestry = self.ancestry_of(&executed).await?;
-            let (members, lineage) = (ancestry.newest(), ancestry.lineage().clone());
+            let verified = self.ancestry_of(&executed).await?;
+            let (members, lineage) = (verified.newest(), verified.lineage().clone());
             let admission =
                 if members.contains(status.key) && lineage.genesis.clusters.iter().any(|it| it.contains(status.key)) {
                     // A founder whose enrollment never arrived.
@@ -65,8 +65,8 @@ impl Admin {
         let Some(leaver) = executed.member(key) else {
             return Ok(Progress::Done);
         };
-        let ancestry = self.ancestry_of(&executed).await?;
-        let members = ancestry.newest();
+        let verified = self.ancestry_of(&executed).await?;
+        let members = verified.newest();
         if members.contains(key) {
             if !members.allows(&Change::Leave(key)) {
                 let cause = format!("cluster {cluster} needs at least {MIN_MEMBERS} replicas; add one first");

@@ -54,7 +54,7 @@ impl Versions {
         let session = client.session();
         let asked: Vec<_> = members_of(clusters).map(|member| claim_of(&session.identity, member)).collect();
         let claims = stream::iter(asked).buffered(IN_FLIGHT).collect().await;
-        Self::tally(session.ancestry().lineage().genesis.version(), clusters, claims)
+        Self::tally(session.verified().lineage().genesis.version(), clusters, claims)
     }
 
     /// `claims` are in the order of the clusters' members.

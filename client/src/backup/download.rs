@@ -50,15 +50,15 @@ impl Download {
             let members = session.members();
             let dial = |member| open(&session.identity, member);
             let probes = join_all(members.members.iter().map(dial)).await.into_iter().flatten().collect();
-            let believed = session.read(&Query::Directory, freshness, client.deadline()).await?;
-            let directory: Directory = decode(&believed.result).map_err(|_| Error::unreadable_answer())?;
+            let proven = session.read(&Query::Directory, freshness, client.deadline()).await?;
+            let directory: Directory = decode(&proven.result).map_err(|_| Error::unreadable_answer())?;
             if matches!(directory.service, RestoreState::Restoring(_)) {
                 return Err(Error::Rejected("the network is being restored; finish that first".into()));
             }
             let mut reminders = JoinSet::new();
             if session.members().epoch == members.epoch
                 && let Ok(Some((manifest, voucher))) =
-                    timeout(HASHING, agree(&members, probes, believed.round, &mut reminders)).await
+                    timeout(HASHING, agree(&members, probes, proven.round, &mut reminders)).await
             {
                 let mut donors = VecDeque::from(members.members.clone());
                 donors.rotate_left(members.keys().position(|key| key == voucher).unwrap_or(0));

@@ -12,9 +12,9 @@ use tokio::time::Instant;
 use super::lock;
 
 /// The least time that the leader gets before a bundle goes to every member.
-const MIN_PATIENCE: Duration = Duration::from_millis(500);
+const MIN_RETRY_TIMEOUT: Duration = Duration::from_millis(500);
 /// The most, and the longest pause between two such rounds of sending.
-pub(super) const MAX_PATIENCE: Duration = Duration::from_secs(4);
+pub(super) const MAX_RETRY_TIMEOUT: Duration = Duration::from_secs(4);
 /// The pause after a sample. A large one adds a microsecond for each of its bytes.
 const SAMPLE_PAUSE: Duration = Duration::from_millis(100);
 /// A larger bundle's time says more about its size than about the leader.
@@ -40,7 +40,7 @@ pub(super) struct Latency(Mutex<State>);
 impl Latency {
     /// Sending to every member multiplies the load, so a cluster that is merely slow gets more time.
     pub fn patience(&self) -> Duration {
-        (3 * lock(&self.0).average).clamp(MIN_PATIENCE, MAX_PATIENCE)
+        (3 * lock(&self.0).average).clamp(MIN_RETRY_TIMEOUT, MAX_RETRY_TIMEOUT)
     }
 
     /// Whether a bundle of `size` bytes goes to every member at once.

@@ -1,12 +1,12 @@
 //! A client's standing with its home cluster: who the members are, links to them, and what they have said.
 
-mod carriers;
-mod hearsay;
-mod keeper;
+mod connection;
+mod hints;
 mod latency;
-mod link;
-mod mailbox;
+mod pending;
 mod read;
+mod reconnect;
+mod senders;
 mod write;
 
 use std::collections::BTreeMap;
@@ -17,15 +17,15 @@ use hamava_net::Identity;
 use hamava_protocol::{CommitProof, Invalid, Membership, NetworkId, PublicKey, Round};
 use tokio::sync::watch;
 
-pub(crate) use carriers::{Reads, Writes};
-use hearsay::Hearsay;
+use connection::Link;
+use hints::LeaderHints;
 use latency::Latency;
-use link::Link;
-use mailbox::Mailboxes;
+use pending::PendingRequests;
 pub(crate) use read::Freshness;
+pub(crate) use senders::{Reads, Writes};
 
 use crate::Config;
-use crate::discovery::{Ancestry, Sighting};
+use crate::discovery::{SeedReply, VerifiedMembership};
 
 /// Locks state that every critical section leaves whole, so that another thread's panic does not matter.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -34,7 +34,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// The members of the newest proven epoch, and the links to them that are up.
 #[derive(Clone)]
-struct Roster {
+struct Connections {
     members: Arc<Membership>,
     links: BTreeMap<PublicKey, Link>,
 }
@@ -45,14 +45,14 @@ pub(crate) struct Session {
     pub identity: Identity,
     pub network: NetworkId,
     bundle_lifetime: u64,
-    ancestry: Mutex<Ancestry>,
-    roster: watch::Sender<Arc<Roster>>,
+    verified: Mutex<VerifiedMembership>,
+    connections: watch::Sender<Arc<Connections>>,
     /// The seeds that turned out to be members. Behind a tunnel, they are the only addresses that work.
     aliases: Mutex<BTreeMap<PublicKey, String>>,
     /// Why the last link failed, for error messages.
     last_failure: Mutex<Option<String>>,
-    hearsay: watch::Sender<Hearsay>,
-    mailboxes: Mailboxes,
+    hints: watch::Sender<LeaderHints>,
+    pending: PendingRequests,
     latency: Latency,
     /// Numbers reads and links.
     counter: AtomicU64,
@@ -63,19 +63,19 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub fn new(config: Config, identity: Identity, ancestry: Ancestry) -> Self {
-        let roster = Roster { members: Arc::new(ancestry.newest().clone()), links: BTreeMap::new() };
+    pub fn new(config: Config, identity: Identity, verified: VerifiedMembership) -> Self {
+        let connections = Connections { members: Arc::new(verified.newest().clone()), links: BTreeMap::new() };
         Self {
             config,
             identity,
-            network: ancestry.network(),
-            bundle_lifetime: ancestry.lineage().genesis.bundle_lifetime,
-            ancestry: Mutex::new(ancestry),
-            roster: watch::Sender::new(Arc::new(roster)),
+            network: verified.network(),
+            bundle_lifetime: verified.lineage().genesis.bundle_lifetime,
+            verified: Mutex::new(verified),
+            connections: watch::Sender::new(Arc::new(connections)),
             aliases: Mutex::default(),
             last_failure: Mutex::default(),
-            hearsay: watch::Sender::default(),
-            mailboxes: Mailboxes::default(),
+            hints: watch::Sender::default(),
+            pending: PendingRequests::default(),
             latency: Latency::default(),
             counter: AtomicU64::new(0),
             proven: watch::Sender::default(),
@@ -83,22 +83,22 @@ impl Session {
         }
     }
 
-    fn roster(&self) -> Arc<Roster> {
-        self.roster.borrow().clone()
+    fn connections(&self) -> Arc<Connections> {
+        self.connections.borrow().clone()
     }
 
     pub fn members(&self) -> Arc<Membership> {
-        self.roster.borrow().members.clone()
+        self.connections.borrow().members.clone()
     }
 
-    pub fn ancestry(&self) -> Ancestry {
-        lock(&self.ancestry).clone()
+    pub fn verified(&self) -> VerifiedMembership {
+        lock(&self.verified).clone()
     }
 
     /// Whether links to a quorum of the members are up.
     pub fn is_connected(&self) -> bool {
-        let roster = self.roster.borrow();
-        roster.links.len() >= roster.members.quorum()
+        let connections = self.connections.borrow();
+        connections.links.len() >= connections.members.quorum()
     }
 
     fn next_number(&self) -> u64 {
@@ -111,15 +111,15 @@ impl Session {
 
     /// Moves to the newest epoch that `seals` prove, and returns whether that is a new one.
     fn follow(&self, seals: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
-        let mut ancestry = lock(&self.ancestry);
-        let followed = ancestry.extend(seals);
-        let newest = ancestry.newest();
+        let mut verified = lock(&self.verified);
+        let followed = verified.extend(seals);
+        let newest = verified.newest();
         if newest.epoch > self.members().epoch {
             tracing::debug!(cluster = newest.name, epoch = newest.epoch.0, "the members changed");
-            self.roster.send_modify(|roster| {
-                let roster = Arc::make_mut(roster);
-                roster.members = Arc::new(newest.clone());
-                roster.links.retain(|key, _| newest.contains(*key));
+            self.connections.send_modify(|connections| {
+                let connections = Arc::make_mut(connections);
+                connections.members = Arc::new(newest.clone());
+                connections.links.retain(|key, _| newest.contains(*key));
             });
             lock(&self.aliases).retain(|key, _| newest.contains(*key));
         }
@@ -127,9 +127,9 @@ impl Session {
     }
 
     /// Takes in what seeds of the home cluster have proven.
-    pub fn absorb(&self, sightings: Vec<Sighting>) {
-        for Sighting { address, key, ancestry } in sightings {
-            if self.follow(ancestry.lineage().changes.iter().cloned()).is_ok() && self.members().contains(key) {
+    pub fn absorb(&self, replies: Vec<SeedReply>) {
+        for SeedReply { address, key, verified } in replies {
+            if self.follow(verified.lineage().changes.iter().cloned()).is_ok() && self.members().contains(key) {
                 lock(&self.aliases).insert(key, address);
             }
         }
@@ -137,9 +137,9 @@ impl Session {
 
     /// Why the cluster may not have answered.
     pub fn diagnosis(&self) -> String {
-        let roster = self.roster();
-        let (name, up, size) = (&roster.members.name, roster.links.len(), roster.members.members.len());
-        if up >= roster.members.quorum() {
+        let connections = self.connections();
+        let (name, up, size) = (&connections.members.name, connections.links.len(), connections.members.members.len());
+        if up >= connections.members.quorum() {
             let timeout = self.config.timeout;
             return format!(
                 "cluster {name} gave no result within {timeout:?}; `hamava status` shows what it waits for"

@@ -9,9 +9,9 @@ use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, Whe
 use hamava_protocol::{PublicKey, Round};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::link::frame;
-use super::mailbox::Subject;
-use super::{Roster, Session};
+use super::connection::frame;
+use super::pending::Subject;
+use super::{Connections, Session};
 use crate::Error;
 
 /// How many members are asked for the result itself, besides its digest.
@@ -63,9 +63,9 @@ impl Session {
         let mut pause = MIN_PAUSE;
         loop {
             match Attempt::new(self, query, freshness).run().await {
-                Some(Ok(believed)) => {
-                    self.note_proven(believed.round);
-                    return Ok(believed);
+                Some(Ok(proven)) => {
+                    self.note_proven(proven.round);
+                    return Ok(proven);
                 }
                 Some(Err(refusal @ (Refusal::Denied | Refusal::Removed | Refusal::Restoring))) => return Err(refusal),
                 Some(Err(_)) => back_off(&mut pause).await,
@@ -76,7 +76,7 @@ impl Session {
 
     /// The members to ask for the result itself. They take turns, so that no one of them can slow every read.
     fn bearers(&self, turn: u64) -> Vec<PublicKey> {
-        let prompt = self.hearsay.borrow().prompt(PROMPT);
+        let prompt = self.hints.borrow().prompt(PROMPT);
         let first = (turn % prompt.len().max(1) as u64) as usize;
         prompt.into_iter().cycle().skip(first).take(FULL_RESULTS).collect()
     }
@@ -113,29 +113,29 @@ impl<'a> Attempt<'a> {
 
     /// Returns `None` when the read has to start afresh.
     async fn run(mut self) -> Option<Result<ProvenRead, Refusal>> {
-        let mailbox = self.session.mailboxes.open(Subject::Read(self.read.nonce));
-        let mut changes = self.session.roster.subscribe();
+        let request = self.session.pending.open(Subject::Read(self.read.nonce));
+        let mut changes = self.session.connections.subscribe();
         let members = self.session.members();
         let mut tally = ReadTally::new(&members, self.freshness == Freshness::Linearizable);
         let (began, mut pause) = (Instant::now(), MIN_PAUSE);
         let (mut retry, mut align) = (began + SILENCE, None);
         loop {
-            let roster = changes.borrow_and_update().clone();
-            if roster.members.epoch != members.epoch {
+            let connections = changes.borrow_and_update().clone();
+            if connections.members.epoch != members.epoch {
                 return None;
             }
-            self.send(&roster);
+            self.send(&connections);
             tokio::select! {
-                (from, reply) = mailbox.next() => {
+                (from, reply) = request.next() => {
                     let Reply::Read(reply) = reply else { continue };
                     self.replied.insert(from);
                     match self.is_fresh(&reply).then(|| tally.add(&members, from, reply)) {
-                        Some(ReadStep::Done(believed)) => return Some(Ok(believed)),
+                        Some(ReadStep::Done(proven)) => return Some(Ok(proven)),
                         Some(ReadStep::Refused(refusal)) => return Some(Err(refusal)),
                         Some(ReadStep::Align(round)) => align = Some(round),
                         Some(ReadStep::Wait) | None => {}
                     }
-                    let everyone = roster.links.keys().all(|key| self.replied.contains(key));
+                    let everyone = connections.links.keys().all(|key| self.replied.contains(key));
                     let wait = match align.filter(|round| self.read.when != When::Exactly(*round)) {
                         Some(_) if everyone => {
                             retry = self.ask_again(align);
@@ -181,9 +181,9 @@ impl<'a> Attempt<'a> {
         Instant::now() + SILENCE
     }
 
-    fn send(&mut self, roster: &Roster) {
+    fn send(&mut self, connections: &Connections) {
         let mut frames = [None, None];
-        for (key, link) in &roster.links {
+        for (key, link) in &connections.links {
             if self.sent.insert(link.number) {
                 let full = self.bearers.is_empty() || self.bearers.contains(key);
                 let encode = || frame(&Request::Read(Read { full, ..self.read.clone() }));

@@ -11,20 +11,20 @@ use hamava_protocol::wire::{Query, Refusal, Reply, Request, SyncRequest};
 use hamava_protocol::{Access, Bundle, Epoch, Outcome, Payload, PublicKey, Round};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::latency::MAX_PATIENCE;
-use super::link::frame;
-use super::mailbox::Subject;
-use super::{Freshness, Roster, Session};
+use super::connection::frame;
+use super::latency::MAX_RETRY_TIMEOUT;
+use super::pending::Subject;
+use super::{Connections, Freshness, Session};
 use crate::Error;
 
 /// The first pause after a refusal that a member's catching up will cure.
 const REFUSAL_PAUSE: Duration = Duration::from_millis(25);
 /// How often members are asked for their round while too few have told it.
-const BEACON_PAUSE: Duration = Duration::from_millis(250);
+const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
 
 impl Session {
     /// Waits until a bundle may be sent, and returns its expiry. An error means that nothing was sent.
-    pub async fn clear_write(&self) -> Result<Round, Error> {
+    pub async fn prepare_write(&self) -> Result<Round, Error> {
         let is_authority = self.identity.key() == self.network.authority;
         if !is_authority && !self.may_write.load(Ordering::Relaxed) {
             if self.access().await? != Some(Access::ReadWrite) {
@@ -37,23 +37,23 @@ impl Session {
 
     /// What the client's key may do now.
     pub async fn access(&self) -> Result<Option<Access>, Error> {
-        let believed = self.prove(&Query::Access, Freshness::Linearizable).await.map_err(|why| self.refused(why))?;
-        decode(&believed.result).map_err(|_| Error::unreadable_answer())
+        let proven = self.prove(&Query::Access, Freshness::Linearizable).await.map_err(|why| self.refused(why))?;
+        decode(&proven.result).map_err(|_| Error::unreadable_answer())
     }
 
     async fn recent_round(&self) -> Round {
-        let mut heard = self.hearsay.subscribe();
+        let mut heard = self.hints.subscribe();
         let recent = || {
             let members = self.members();
-            self.hearsay.borrow().recent_round(&members)
+            self.hints.borrow().recent_round(&members)
         };
         loop {
             if let Some(round) = recent() {
                 return round;
             }
-            self.roster().links.values().for_each(|link| link.ask(SyncRequest::Beacon));
+            self.connections().links.values().for_each(|link| link.ask(SyncRequest::Beacon));
             let answered = async { while heard.changed().await.is_ok() && recent().is_none() {} };
-            let _asks_again = timeout(BEACON_PAUSE, answered).await;
+            let _asks_again = timeout(HEARTBEAT_PAUSE, answered).await;
         }
     }
 
@@ -113,7 +113,7 @@ struct Delivery<'a> {
 impl<'a> Delivery<'a> {
     fn new(session: &'a Session, bundle: Bundle) -> Self {
         let (ticket, members) = (bundle.id(), session.members());
-        let leader = session.hearsay.borrow().leader(&members);
+        let leader = session.hints.borrow().leader(&members);
         Self {
             session,
             subject: Subject::Bundle(ticket),
@@ -129,15 +129,15 @@ impl<'a> Delivery<'a> {
     }
 
     async fn conclude(&mut self) -> Result<(Round, Outcome), Refusal> {
-        let mailbox = self.session.mailboxes.open(self.subject);
-        let mut changes = self.session.roster.subscribe();
+        let request = self.session.pending.open(self.subject);
+        let mut changes = self.session.connections.subscribe();
         let (mut patience, mut refusal_pause) = (self.session.latency.patience(), REFUSAL_PAUSE);
         let mut retry = Instant::now() + patience;
         loop {
-            let roster = changes.borrow_and_update().clone();
-            self.send(&roster);
+            let connections = changes.borrow_and_update().clone();
+            self.send(&connections);
             tokio::select! {
-                (from, reply) = mailbox.next() => match reply {
+                (from, reply) = request.next() => match reply {
                     Reply::Executed { round, outcome, .. } => {
                         self.reported.insert(from);
                         if let Some(proven) = self.tally.add(&self.session.members(), from, round, outcome) {
@@ -147,10 +147,10 @@ impl<'a> Delivery<'a> {
                     Reply::Refused { refusal, epoch, .. } if epoch == self.epoch => {
                         self.refusals.insert(from, refusal);
                         // Fewer than a quorum may just be behind, for instance with the key's admission.
-                        if let Some(refusal) = self.common_refusal(roster.members.quorum()).filter(is_lasting) {
+                        if let Some(refusal) = self.common_refusal(connections.members.quorum()).filter(is_lasting) {
                             return Err(refusal);
                         }
-                        let blocked = self.leader == Some(from) || self.refusals.len() > roster.members.faults();
+                        let blocked = self.leader == Some(from) || self.refusals.len() > connections.members.faults();
                         if blocked && refusal != Refusal::Busy {
                             retry = retry.min(Instant::now() + refusal_pause);
                         }
@@ -161,8 +161,8 @@ impl<'a> Delivery<'a> {
                 () = sleep_until(retry) => {
                     self.widen();
                     retry = Instant::now() + patience;
-                    patience = MAX_PATIENCE.min(2 * patience);
-                    refusal_pause = MAX_PATIENCE.min(2 * refusal_pause);
+                    patience = MAX_RETRY_TIMEOUT.min(2 * patience);
+                    refusal_pause = MAX_RETRY_TIMEOUT.min(2 * refusal_pause);
                 }
             }
         }
@@ -175,17 +175,17 @@ impl<'a> Delivery<'a> {
     }
 
     /// Brings every link up to date with this attempt.
-    fn send(&mut self, roster: &Roster) {
-        if roster.members.epoch != self.epoch {
-            self.epoch = roster.members.epoch;
+    fn send(&mut self, connections: &Connections) {
+        if connections.members.epoch != self.epoch {
+            self.epoch = connections.members.epoch;
             self.reported.clear();
             self.refusals.clear();
             self.sent.clear();
         }
-        if self.leader.is_some_and(|leader| !roster.links.contains_key(&leader)) {
+        if self.leader.is_some_and(|leader| !connections.links.contains_key(&leader)) {
             self.widen();
         }
-        for (key, link) in &roster.links {
+        for (key, link) in &connections.links {
             if !self.reported.contains(key) && self.sent.insert(link.number) {
                 link.send(
                     if self.leader.is_none_or(|leader| leader == *key) { &self.submit } else { &self.wait }.clone(),

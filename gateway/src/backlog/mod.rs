@@ -23,9 +23,9 @@ use prometheus::IntCounter;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::callers::Resource::{InTransit, Unsent};
-use crate::callers::{Caller, Held, Resource};
-use crate::failure::Failure;
+use crate::error::Failure;
+use crate::limits::Resource::{InTransit, Unsent};
+use crate::limits::{Caller, Held, Resource};
 use crate::lock;
 
 /// An answer up to this size goes to hyper whole, and is not counted.

@@ -1,7 +1,7 @@
 use futures::FutureExt;
 
 use super::*;
-use crate::callers::Callers;
+use crate::limits::Callers;
 
 const MIB: usize = 1 << 20;
 

@@ -14,7 +14,7 @@ use super::proto::{
     Member, MemberListResponse, StatusResponse,
 };
 use super::{Context, errors, member_id};
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::gateway::{Gateway, no_space};
 
 /// The etcd whose API this is. Clients choose features by it.
@@ -69,7 +69,7 @@ pub async fn status(context: Context, _: Ignored) -> Result<StatusResponse, Fail
 /// `called` is the address that the client used. Unlike the one that the gateway listens on, it is known to work.
 pub async fn members(context: Context, called: Uri) -> Result<MemberListResponse, Failure> {
     let gateway = context.gateway();
-    let scheme = if gateway.access.tls.is_some() { "https" } else { "http" };
+    let scheme = if gateway.auth.tls.is_some() { "https" } else { "http" };
     let own = called.authority().map(|authority| format!("{scheme}://{authority}"));
     let urls = if gateway.etcd_members.is_empty() { own.as_slice() } else { &gateway.etcd_members };
     let member = |url: &String| {
@@ -94,10 +94,10 @@ pub async fn alarm(context: Context, request: AlarmRequest) -> Result<AlarmRespo
 
 /// The password is the gateway's token, and goes back to the client as the token to send with each call.
 pub async fn authenticate(context: Context, request: AuthenticateRequest) -> Result<AuthenticateResponse, Failure> {
-    let (access, header) = (&context.gateway().access, context.header(0));
-    if access.is_token(request.password.as_bytes()) {
+    let (auth, header) = (&context.gateway().auth, context.header(0));
+    if auth.is_token(request.password.as_bytes()) {
         Ok(AuthenticateResponse { header, token: request.password })
-    } else if access.open || context.connection.certified {
+    } else if auth.open || context.connection.certified {
         Ok(AuthenticateResponse { header, token: "unneeded".into() })
     } else {
         Err(Failure::WrongPassword)

@@ -6,7 +6,7 @@ use hamava_client::kv::{
 };
 
 use super::proto::{self, KeyValue, ResponseHeader};
-use crate::failure::Failure;
+use crate::error::Failure;
 
 fn invalid(message: &str) -> Failure {
     Failure::Invalid(format!("etcdserver: {message}"))

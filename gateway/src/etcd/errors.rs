@@ -4,7 +4,7 @@ use hamava_client::Error;
 use hamava_client::kv::KvError;
 use tonic::{Code, Status};
 
-use crate::failure::Failure;
+use crate::error::Failure;
 
 pub const COMPACTED: &str = "etcdserver: mvcc: required revision has been compacted";
 pub const NO_LEADER: &str = "etcdserver: no leader";

@@ -23,8 +23,8 @@ use tonic_prost::ProstCodec;
 
 use super::{Context, errors};
 use crate::backlog::{Chunks, CutOff};
-use crate::callers::Held;
-use crate::failure::Failure;
+use crate::error::Failure;
+use crate::limits::Held;
 use crate::metrics::Operation;
 use crate::server::Api;
 

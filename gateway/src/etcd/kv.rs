@@ -11,7 +11,7 @@ use super::proto::{
     RangeResponse, RangeStreamResponse, Request, TxnRequest, TxnResponse,
 };
 use super::{Context, convert};
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::metrics::Operation;
 
 /// A serializable read is local. Like one etcd member, a gateway still never goes back in time.
@@ -111,7 +111,7 @@ fn is_serializable(txn: &TxnRequest) -> bool {
 
 pub async fn compact(context: Context, request: CompactionRequest) -> Result<HeaderOnly, Failure> {
     let revision = context.gateway().usage().await?.revision;
-    context.gateway().feed()?.settle(request.revision.min(revision)).await;
+    context.gateway().hub()?.wait_for_watchers(request.revision.min(revision)).await;
     let applied = context.client()?.execute(Command::Compact(request.revision)).await?;
     Ok(HeaderOnly { header: context.header(applied.revision) })
 }

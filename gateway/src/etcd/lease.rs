@@ -15,7 +15,7 @@ use super::proto::{
     HeaderOnly, Ignored, LeaseGrantRequest, LeaseId, LeaseLeasesResponse, LeaseResponse, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse,
 };
-use crate::failure::Failure;
+use crate::error::Failure;
 
 /// How many renewals of one stream are under way at once. They share bundles.
 const RENEWALS: usize = 1024;

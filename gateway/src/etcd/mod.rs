@@ -24,7 +24,7 @@ pub use self::client::Client;
 
 use self::grpc::Call;
 use self::proto::ResponseHeader;
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::gateway::Gateway;
 use crate::metrics::Operation;
 use crate::server::{Api, Connection};
@@ -45,7 +45,7 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
     let serve = async {
         connection.check()?;
         if path != AUTHENTICATE && !path.starts_with(HEALTH) {
-            connection.gateway.access.check(&head.headers, connection.certified)?;
+            connection.gateway.auth.check(&head.headers, connection.certified)?;
         }
         let requires_leader = head.headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true");
         if requires_leader && connection.gateway.quorum.is_lost() {

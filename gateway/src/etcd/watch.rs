@@ -18,10 +18,10 @@ use tonic::Streaming;
 use super::grpc::Streamed;
 use super::proto::{Event, WatchAction, WatchCreateRequest, WatchRequest, WatchResponse};
 use super::{Context, errors};
-use crate::failure::Failure;
-use crate::feed::{Batch, Seat};
+use crate::error::Failure;
 use crate::metrics::Operation;
 use crate::server::Api;
+use crate::watch_hub::{Batch, Subscription};
 
 /// How often a quiet watch that asked for them gets a progress notice.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
@@ -33,7 +33,7 @@ const NO_WATCH: i64 = -1;
 type Batches = Abortable<BoxStream<'static, (i64, Result<Batch, Failure>)>>;
 
 struct Watch {
-    seat: Arc<Seat>,
+    subscription: Arc<Subscription>,
     stop: AbortHandle,
     /// The kinds of events to leave out: puts, and deletes. etcd numbers events and filters alike.
     filtered: [bool; 2],
@@ -73,7 +73,7 @@ pub fn serve(
     context: Context,
     requests: Streaming<WatchRequest>,
 ) -> impl Stream<Item = Result<WatchResponse, Failure>> {
-    let session = context.gateway().feed().map(|feed| feed.advances()).map(|advances| Session {
+    let session = context.gateway().hub().map(|hub| hub.advances()).map(|advances| Session {
         context,
         requests: Some(requests),
         watches: BTreeMap::new(),
@@ -157,20 +157,20 @@ impl Session {
         }
         let from = if request.start_revision == 0 { self.revision + 1 } else { request.start_revision };
         let (gateway, caller) = (self.context.gateway(), &self.context.connection.caller);
-        let feed = gateway.feed().map_err(|error| error.to_string())?;
-        let watcher =
-            feed.watch(caller, keys, Cursor::at(from), request.prev_kv, self.revision).map_err(|failure| {
-                gateway.metrics.failed(Api::Etcd, Operation::Watch, &failure);
-                failure.to_string()
-            })?;
-        let seat = watcher.seat();
+        let hub = gateway.hub().map_err(|error| error.to_string())?;
+        let watcher = hub.watch(caller, keys, Cursor::at(from), request.prev_kv, self.revision).map_err(|failure| {
+            gateway.metrics.failed(Api::Etcd, Operation::Watch, &failure);
+            failure.to_string()
+        })?;
+        let subscription = watcher.subscription();
         let batches =
             stream::unfold(watcher, move |mut watcher| async move { Some(((id, watcher.next().await), watcher)) });
         let (batches, stop) = stream::abortable(batches.boxed());
         self.batches.push(batches);
         let filtered = [0, 1].map(|kind| request.filters.contains(&kind));
         let (fragment, wants_progress) = (request.fragment, request.progress_notify);
-        self.watches.insert(id, Watch { seat, stop, filtered, fragment, wants_progress, quiet: true, floor: from - 1 });
+        self.watches
+            .insert(id, Watch { subscription, stop, filtered, fragment, wants_progress, quiet: true, floor: from - 1 });
         Ok(id)
     }
 
@@ -215,7 +215,7 @@ impl Session {
     fn progress<'a>(&self, mut watches: impl Iterator<Item = &'a Watch>) -> Option<Revision> {
         let newest = self.revision.max(*self.advances.borrow());
         let (reached, floor) = watches.try_fold((newest, 0), |(reached, floor), watch| {
-            Some((reached.min(watch.seat.progress()?), floor.max(watch.floor)))
+            Some((reached.min(watch.subscription.progress()?), floor.max(watch.floor)))
         })?;
         (reached >= floor).then_some(reached)
     }

@@ -15,9 +15,9 @@ use serde::Serialize;
 
 use super::json::{self, Shown};
 use super::request::{Parameters, decode_conditions};
-use crate::callers::Held;
-use crate::failure::Failure;
+use crate::error::Failure;
 use crate::gateway::Gateway;
+use crate::limits::Held;
 use crate::server::Connection;
 
 const DEFAULT_LIMIT: i64 = 1000;

@@ -22,7 +22,7 @@ use serde_json::json;
 pub(crate) use self::events::Events;
 pub use self::request::{Parameters, decode_conditions, decode_key};
 pub use self::txn::decode_txn;
-pub use crate::failure::Failure;
+pub use crate::error::Failure;
 
 use crate::metrics::Operation;
 use crate::server::{Api, Connection};
@@ -76,7 +76,7 @@ async fn serve(
 ) -> Result<Response, Failure> {
     let (gateway, (head, body)) = (&connection.gateway, request.into_parts());
     connection.check()?;
-    gateway.access.check(&head.headers, connection.certified)?;
+    gateway.auth.check(&head.headers, connection.certified)?;
     let (operation, held) = (operation?, connection.caller.admit()?);
     let parameters = Parameters::decode(head.uri.query().unwrap_or_default())?;
     let key = || decode_key(head.uri.path().strip_prefix(KEY_PATH).unwrap_or_default());

@@ -7,7 +7,7 @@ use hyper::HeaderMap;
 use hyper::header::{IF_MATCH, IF_NONE_MATCH};
 use percent_encoding::percent_decode_str;
 
-use crate::failure::Failure;
+use crate::error::Failure;
 
 /// The bytes of percent-encoded text.
 pub fn decode_key(text: &str) -> Result<Bytes, Failure> {

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::json::{self, Shown};
 use super::request::Parameters;
-use crate::callers::Held;
-use crate::failure::Failure;
+use crate::error::Failure;
+use crate::limits::Held;
 use crate::server::Connection;
 
 /// Leaves room for base64 and for JSON's own bytes.

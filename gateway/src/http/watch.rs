@@ -15,10 +15,10 @@ use tokio::time::sleep;
 use super::json;
 use super::request::Parameters;
 use crate::backlog::Chunks;
-use crate::failure::Failure;
-use crate::feed::Watcher;
+use crate::error::Failure;
 use crate::metrics::Operation;
 use crate::server::{Api, Connection};
+use crate::watch_hub::Watcher;
 
 /// A quiet stream gets a comment this often, which keeps proxies from closing it and finds dead consumers.
 const HEARTBEAT: Duration = Duration::from_secs(15);
@@ -38,7 +38,7 @@ pub async fn start(
         return Err(KvError::Compacted { oldest: usage.compacted }.into());
     }
     let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
-    let watcher = gateway.feed()?.watch(&connection.caller, keys, from, false, usage.revision)?;
+    let watcher = gateway.hub()?.watch(&connection.caller, keys, from, false, usage.revision)?;
 
     let events = stream::unfold(Some((connection.clone(), watcher)), |state| async {
         let (connection, mut watcher) = state?;
@@ -58,7 +58,7 @@ async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks,
         batch = watcher.next() => batch,
         () = sleep(HEARTBEAT) => {
             // A consumer of quiet keys then resumes from here, and not from history that may be gone.
-            let progress = watcher.seat().progress().filter(|_| gateway.has_quorum());
+            let progress = watcher.subscription().progress().filter(|_| gateway.has_quorum());
             let text = progress.map_or_else(|| ":\n\n".into(), |revision| place(Cursor::at(revision + 1)));
             return Some((sender.send(text), true));
         }

@@ -7,9 +7,9 @@ use hamava_protocol::quorum;
 use prometheus::{GaugeVec, Opts, Registry, Result};
 
 use super::register;
-use crate::data_dir::{LOG, STATE};
-use crate::disk;
-use crate::host::{Detail, Report};
+use crate::runtime::{Detail, Report};
+use crate::storage::data_dir::{LOG, STATE};
+use crate::storage::disk;
 
 struct Gauges(Registry);
 
@@ -94,7 +94,7 @@ fn membership(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Resul
 fn progress(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
     gauges.one("hamava_executed_round", "The last executed round.", status.executed_round.unwrap_or(0) as f64)?;
     gauges.one("hamava_lag_rounds", "Rounds that this replica is behind those it follows.", status.lag as f64)?;
-    let (awaited, waited) = (crate::host::awaited(&detail.status), detail.status.waited.as_secs_f64());
+    let (awaited, waited) = (crate::runtime::awaited(&detail.status), detail.status.waited.as_secs_f64());
     let waits = status.members.keys().map(|name| (name, if awaited.contains(name) { waited } else { 0.0 }));
     let help = "How long the next round has waited for that cluster's batch.";
     gauges.each("hamava_round_wait_seconds", help, "peer_cluster", waits)?;

@@ -17,7 +17,7 @@ use prometheus::{
     exponential_buckets,
 };
 
-use crate::host::Report;
+use crate::runtime::Report;
 
 /// The counters of one scope of links.
 pub(crate) struct Traffic {

@@ -18,7 +18,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 /// Far above what anything takes, since the machine may be busy.
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 pub fn authority() -> SecretKey {
     SecretKey::from_seed([1; 32])
@@ -26,7 +26,7 @@ pub fn authority() -> SecretKey {
 
 /// Polls until `attempt` gives something.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(value) = attempt().await {
             return value;
@@ -38,7 +38,7 @@ pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<
 
 /// Repeats one of the authority's steps until it is done.
 pub async fn complete<F: Future<Output = Result<Progress, hamava_client::Error>>>(step: impl FnMut() -> F) {
-    admin::until_done(PATIENCE, step, |_| {}).await.unwrap();
+    admin::until_done(TIMEOUT, step, |_| {}).await.unwrap();
 }
 
 struct Running {
@@ -108,7 +108,7 @@ impl Rig {
     /// Starts a replica that must stop by itself, and returns why it did.
     pub async fn refusal(&mut self, name: &str) -> Error {
         let run = hamava_replica::run(self.options(name), std::future::pending());
-        timeout(PATIENCE, run).await.expect("the replica runs on").unwrap_err()
+        timeout(TIMEOUT, run).await.expect("the replica runs on").unwrap_err()
     }
 
     pub async fn stop(&mut self, name: &str) {
@@ -136,7 +136,7 @@ impl Rig {
     pub async fn admin(&self) -> Admin {
         let seeds = self.running.keys().map(|name| self.ports[name].0.to_string());
         let config = hamava_client::Config::new(seeds, authority().public(), authority());
-        Admin::new(Client::connect(hamava_client::Config { timeout: PATIENCE, ..config }).await.unwrap()).unwrap()
+        Admin::new(Client::connect(hamava_client::Config { timeout: TIMEOUT, ..config }).await.unwrap()).unwrap()
     }
 
     /// Starts a replica and has it join, in place of any member of its name.

@@ -1,0 +1,78 @@
+//! How a lane's flights become bundles and reads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hamava_protocol::codec::decode;
+use hamava_protocol::limits::MAX_BUNDLE_OPERATIONS;
+use hamava_protocol::wire::Query;
+use hamava_protocol::{Payload, Round};
+use tokio::time::Instant;
+
+use super::{Freshness, Session};
+use crate::batcher::Sender;
+use crate::{Consistency, Error};
+
+/// Carries commands, a bundle a flight.
+#[derive(Clone)]
+pub(crate) struct Writes(pub Arc<Session>);
+
+impl Sender for Writes {
+    const MIN_INTERVAL: Duration = Duration::from_millis(10);
+    /// The bundle's expiry.
+    type Prepared = Round;
+
+    fn max_calls(&self) -> usize {
+        self.0.config.bundle_operations.map_or(MAX_BUNDLE_OPERATIONS, |most| most.get().min(MAX_BUNDLE_OPERATIONS))
+    }
+
+    async fn prepare(&self) -> Result<Round, Error> {
+        self.0.prepare_write().await
+    }
+
+    async fn send(self, expiry: Round, items: Vec<Bytes>, deadline: Instant) -> Result<(Round, Vec<Bytes>), Error> {
+        let count = items.len();
+        let (round, results) = self.0.write(Payload::Operations(items), expiry, deadline).await?;
+        (results.len() == count).then_some((round, results)).ok_or_else(Error::unreadable_outcome)
+    }
+
+    fn expired(&self, sent: bool) -> Error {
+        if sent { Error::Unknown(self.0.diagnosis()) } else { Error::Unavailable(self.0.diagnosis()) }
+    }
+}
+
+/// Carries queries of one consistency, a read a flight.
+#[derive(Clone)]
+pub(crate) struct Reads(pub Arc<Session>, pub Consistency);
+
+impl Sender for Reads {
+    const MIN_INTERVAL: Duration = Duration::from_millis(4);
+    type Prepared = ();
+
+    async fn prepare(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    async fn send(self, (): (), items: Vec<Bytes>, deadline: Instant) -> Result<(Round, Vec<Bytes>), Error> {
+        let (Self(session, consistency), count) = (self, items.len());
+        let proven = session.read(&Query::Application(items), session.freshness(consistency), deadline).await?;
+        let results = decode::<Vec<Bytes>>(&proven.result).ok().filter(|results| results.len() == count);
+        Ok((proven.round, results.ok_or_else(Error::unreadable_answer)?))
+    }
+
+    fn expired(&self, _sent: bool) -> Error {
+        Error::Unavailable(self.0.diagnosis())
+    }
+}
+
+impl Session {
+    /// What `consistency` asks of a read that is sent now.
+    pub fn freshness(&self, consistency: Consistency) -> Freshness {
+        match consistency {
+            Consistency::Linearizable => Freshness::Linearizable,
+            Consistency::Monotonic => Freshness::AtLeast(*self.proven.borrow()),
+            Consistency::Local => Freshness::AtLeast(Round(0)),
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The files of a replica: its data directory, the write-ahead log and the executed state.
+
+pub(crate) mod data_dir;
+pub(crate) mod disk;
+pub(crate) mod label;
+pub(crate) mod state;
+pub(crate) mod wal;
