@@ -41,11 +41,11 @@ pub struct World {
     /// While set, replies are computed and not sent.
     pub held: bool,
     pub members: Membership,
-    lineage: Lineage,
+    lineage: MembershipProof,
     round: Round,
     store: MemoryStore,
     application: kv::KvApplication,
-    outcomes: BTreeMap<Ticket, (Round, Outcome)>,
+    outcomes: BTreeMap<BundleId, (Round, Outcome)>,
 }
 
 struct Shared {
@@ -75,7 +75,7 @@ impl Cluster {
         let clusters = vec![members.clone()];
         let genesis =
             Genesis { authority: authority.public(), name: "test".into(), window: 8, bundle_lifetime: 4096, clusters };
-        let charter = Charter::sign(&genesis.network(), &authority, members.clone());
+        let charter = ClusterGenesis::sign(&genesis.network(), &authority, members.clone());
         let world = World {
             conduct: BTreeMap::new(),
             access: Some(Access::ReadWrite),
@@ -83,7 +83,7 @@ impl Cluster {
             reads: 0,
             held: false,
             members,
-            lineage: Lineage { genesis, charter, changes: Vec::new() },
+            lineage: MembershipProof { genesis, charter, changes: Vec::new() },
             round: Round(100_000),
             store: MemoryStore::default(),
             application: kv::KvApplication::default(),
@@ -151,14 +151,14 @@ impl Cluster {
         world.round = world.round.next();
         let slot = Slot { cluster: old.cluster, epoch: old.epoch, round: world.round, view: View(0) };
         let certify = |phase: Phase, digest: Digest| {
-            let ballot = Ballot { slot, phase, digest };
+            let ballot = VoteData { slot, phase, digest };
             let sign = |key: PublicKey| Vote::sign(&network, &self.replicas[&key].0, ballot).signature;
             Certificate { ballot, signatures: (0..).zip(old.keys().map(sign)).collect() }
         };
         let header =
             Batch { cluster: old.cluster, round: world.round, reconfigures: true, bundles: Vec::new() }.header();
-        let changes = Some(Box::new(Delivered { ready: certify(Phase::Ready, set.digest()), set }));
-        let seal = Seal { header, commit: certify(Phase::Commit, header.digest()), changes };
+        let changes = Some(Box::new(DeliveredChanges { ready: certify(Phase::Ready, set.digest()), set }));
+        let seal = CommitProof { header, commit: certify(Phase::Commit, header.digest()), changes };
         world.members = old.follow(&network, &seal).unwrap();
         world.lineage.changes.push(seal);
     }
@@ -194,7 +194,7 @@ async fn converse(shared: &Shared, me: PublicKey, mut link: Connection) -> Optio
 
 impl World {
     pub fn distinct_bundles(&self) -> usize {
-        self.submitted.iter().map(Bundle::ticket).collect::<BTreeSet<_>>().len()
+        self.submitted.iter().map(Bundle::id).collect::<BTreeSet<_>>().len()
     }
 
     /// Executes the write of a client in another cluster.
@@ -243,7 +243,7 @@ impl World {
 
     fn truth(&self, request: &Request) -> Option<Reply> {
         let (epoch, leader) = (self.members.epoch, self.members.members[0].key);
-        let outcome = |ticket: Ticket| match self.outcomes.get(&ticket).cloned() {
+        let outcome = |ticket: BundleId| match self.outcomes.get(&ticket).cloned() {
             Some((round, outcome)) => Some(Reply::Executed { ticket, round, outcome, epoch, leader }),
             None if self.access == Some(Access::ReadWrite) => None,
             None => Some(Reply::Refused { ticket, refusal: Refusal::Denied, epoch }),
@@ -253,9 +253,10 @@ impl World {
             Request::Await(ticket) => outcome(*ticket)?,
             Request::Read(Read { when: When::AtLeast(round), .. }) if *round > self.round => return None,
             Request::Read(read) => Reply::Read(ReadReply { nonce: read.nonce, epoch, answer: self.read(read) }),
-            Request::Ask(SyncRequest::Charter) => {
-                Reply::Answer(SyncResponse::Charter(Box::new(Lineage { changes: Vec::new(), ..self.lineage.clone() })))
-            }
+            Request::Ask(SyncRequest::Charter) => Reply::Answer(SyncResponse::Charter(Box::new(MembershipProof {
+                changes: Vec::new(),
+                ..self.lineage.clone()
+            }))),
             Request::Ask(SyncRequest::Changes(from)) => Reply::Answer(SyncResponse::Changes(
                 self.lineage.changes.get(from.0 as usize).cloned().into_iter().collect(),
             )),
@@ -285,7 +286,8 @@ impl World {
         let [coin, other] = keys::random();
         let round = if coin % 2 == 0 { Round(0) } else { Round(u64::MAX) };
         let epoch = if other % 4 == 0 { Epoch(u64::MAX) } else { self.members.epoch };
-        let executed = |ticket: Ticket| Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader: me };
+        let executed =
+            |ticket: BundleId| Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader: me };
         match request {
             Request::Submit(bundle) => executed(bundle.id()),
             Request::Await(ticket) => executed(*ticket),
