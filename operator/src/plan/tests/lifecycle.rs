@@ -68,7 +68,7 @@ fn a_deleted_cluster_serves_until_its_seat_is_gone() {
     facts.cast(Role::Leaving);
     facts.home = Err("no member".into());
     assert_eq!(facts.reason(), "CannotLeave");
-    facts.peer = Ok(directory(vec![seat(2, "us", 4), Seat { last: Some(Round(9)), ..seat(1, "eu", 4) }]));
+    facts.peer = Ok(directory(vec![seat(2, "us", 4), ClusterEntry { last: Some(Round(9)), ..seat(1, "eu", 4) }]));
     assert!(matches!(facts.step(), Step::Wait(_)));
     facts.peer = Ok(directory(vec![seat(2, "us", 4)]));
     assert_eq!(facts.step(), Step::Dismantle(Remains::Nothing));
