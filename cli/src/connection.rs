@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hamava_client::admin::{self, Admin, Progress};
+use hamava_client::admin::Admin;
 use hamava_client::{Client, Config, Consistency, Directory, Membership, PublicKey};
 use hamava_net::keys;
 
-use crate::dev::{Endpoints, Home};
-use crate::{output, parse};
+use crate::dev::{DataDir, Endpoints};
+use crate::parse;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -28,7 +28,7 @@ pub(crate) struct Connection {
     #[arg(long, env = "HAMAVA_CLUSTER", value_name = "NAME", value_parser = parse::name)]
     cluster: Option<String>,
     /// The data directory of a running `hamava dev`
-    #[arg(long, value_name = "DIR", default_value = Home::DEFAULT)]
+    #[arg(long, value_name = "DIR", default_value = DataDir::DEFAULT)]
     data_dir: PathBuf,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse::positive_duration)]
@@ -42,9 +42,9 @@ impl Connection {
     pub(crate) fn config(&self) -> Result<Config> {
         let key = self.key_file.as_ref().map(keys::read_secret).transpose()?;
         let config = if self.seeds.is_empty() {
-            let home = Home::new(&self.data_dir);
-            let seeds = Endpoints::read(&home)?.seeds(self.cluster.as_deref())?;
-            let authority = keys::read_secret(home.authority_key())?;
+            let dir = DataDir::new(&self.data_dir);
+            let seeds = Endpoints::read(&dir)?.seeds(self.cluster.as_deref())?;
+            let authority = keys::read_secret(dir.authority_key())?;
             Config::new(seeds, self.authority.unwrap_or(authority.public()), key.unwrap_or(authority))
         } else {
             let key = key.context("--seeds needs --key-file, with a key that the network has admitted")?;
@@ -69,7 +69,7 @@ impl Connection {
         if self.cluster.is_some() || !self.seeds.is_empty() {
             return Ok(vec![self.clone()]);
         }
-        let names = Endpoints::read(&Home::new(&self.data_dir))?.clusters.into_keys();
+        let names = Endpoints::read(&DataDir::new(&self.data_dir))?.clusters.into_keys();
         Ok(names.map(|name| Self { cluster: Some(name), ..self.clone() }).collect())
     }
 
@@ -80,28 +80,10 @@ impl Connection {
 
 /// The members of the cluster `name`.
 pub(crate) fn cluster_named<'a>(directory: &'a Directory, name: &str) -> Result<&'a Membership> {
-    let clusters = || directory.seats.iter().map(|seat| &seat.membership);
+    let clusters = || directory.seats.iter().map(|entry| &entry.membership);
     clusters().find(|cluster| cluster.name == name).with_context(|| no_cluster(name, clusters().map(|it| &it.name)))
 }
 
 pub(crate) fn no_cluster<'a>(name: &str, known: impl Iterator<Item = &'a String>) -> String {
     format!("the network has no cluster {name}, only {}", known.map(String::as_str).collect::<Vec<_>>().join(", "))
-}
-
-/// The flag of commands that wait for a change of the network.
-#[derive(Clone, Copy, Debug, clap::Args)]
-pub(crate) struct Patience {
-    /// How long to wait for the change; the command is safe to repeat
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse::positive_duration)]
-    pub(crate) wait: Duration,
-}
-
-impl Patience {
-    /// Repeats `step` until it is done, and says on standard error what it waits for.
-    pub(crate) async fn until_done<F>(self, step: impl FnMut() -> F) -> Result<()>
-    where
-        F: Future<Output = Result<Progress, hamava_client::Error>>,
-    {
-        Ok(admin::until_done(self.wait, step, |reason| output::note(format_args!("waiting: {reason}"))).await?)
-    }
 }

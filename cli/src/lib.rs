@@ -5,7 +5,6 @@
 pub mod bench;
 pub mod dev;
 
-mod backup;
 mod commands;
 mod config;
 mod connection;
@@ -13,6 +12,7 @@ mod http;
 mod output;
 mod parse;
 mod shutdown;
+mod wait;
 
 pub use commands::main;
 pub use commands::replica::check_config;

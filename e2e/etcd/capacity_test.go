@@ -88,7 +88,7 @@ func TestASlowWatcherIsCancelled(t *testing.T) {
 	connection := must(grpc.NewClient(eu.Etcd, grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithStaticStreamWindowSize(1<<16)))
 	defer connection.Close()
-	limited, cancel := context.WithTimeout(ctx, 3*patience)
+	limited, cancel := context.WithTimeout(ctx, 3*waitTimeout)
 	defer cancel()
 	slow := must(pb.NewWatchClient(connection).Watch(limited))
 	check(slow.Send(creation(&pb.WatchCreateRequest{Key: []byte("k")})))

@@ -157,7 +157,7 @@ func dial(t *testing.T, address string) server {
 
 // send leaves out of the reply what names the server, what depends on the clock, and orders that etcd does not define.
 func (s server) send(request proto.Message) exchange {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
 	defer cancel()
 	e, kv, lease := exchange{request: request}, pb.NewKVClient(s), pb.NewLeaseClient(s)
 	switch r := request.(type) {

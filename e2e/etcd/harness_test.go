@@ -25,7 +25,7 @@ import (
 )
 
 // How long anything may take. It is far above what is normal, since the machine may be busy.
-const patience = 2 * time.Minute
+const waitTimeout = 2 * time.Minute
 
 func must[T any](value T, err error) T {
 	check(err)
@@ -54,7 +54,7 @@ func expectText(t *testing.T, got any, pattern string) {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); !holds(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
@@ -67,7 +67,7 @@ func receive[T any](t *testing.T, channel <-chan T) T {
 	case value, open := <-channel:
 		expect(t, "the channel is open", open, true)
 		return value
-	case <-time.After(patience):
+	case <-time.After(waitTimeout):
 		t.Fatal("nothing arrived")
 		panic("unreachable")
 	}
@@ -110,7 +110,7 @@ func (p process) output() string { return string(must(os.ReadFile(p.log))) }
 
 // run returns what a program printed, on either stream.
 func run(input, program string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*waitTimeout)
 	defer cancel()
 	command := exec.CommandContext(ctx, program, args...)
 	command.Stdin = strings.NewReader(input)

@@ -17,7 +17,7 @@ import (
 // keeps for their address.
 func TestSlowReadersCostOnlyThemselves(t *testing.T) {
 	const readers, size = 36, 1_000_000
-	ctx, cancel := context.WithTimeout(t.Context(), 3*patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 3*waitTimeout)
 	defer cancel()
 	n := startNetwork(t, "eu=4")
 	g, c := n.startGateway("eu"), connect(t, n.cluster("eu").Etcd)

@@ -9,7 +9,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/load.sh"
 require_inside
 
 # How long anything may take. It only ends a test that has failed, so it allows for a busy machine.
-PATIENCE=300
+TIMEOUT=300
 WORK=$(mktemp -d "$HAMAVA_BED/test.XXXXXX")
 namespaces=()
 
@@ -24,7 +24,7 @@ fail() {
 new_namespace() {
   NS=$1
   namespaces+=("$NS")
-  kubectl delete namespace "$NS" --ignore-not-found --timeout "${PATIENCE}s" >/dev/null
+  kubectl delete namespace "$NS" --ignore-not-found --timeout "${TIMEOUT}s" >/dev/null
   kubectl create namespace "$NS" >/dev/null
   kubectl label namespace "$NS" pod-security.kubernetes.io/enforce=restricted >/dev/null
 }
@@ -54,7 +54,7 @@ same() { [[ $2 == "$3" ]] || fail "$1: expected '$2', found '$3'"; }
 
 # becomes EXPECTED COMMAND...: repeats COMMAND until it prints just that.
 becomes() {
-  local deadline=$((SECONDS + PATIENCE)) found
+  local deadline=$((SECONDS + TIMEOUT)) found
   until found=$("${@:2}" 2>&1) && [[ $found == "$1" ]]; do
     ((SECONDS < deadline)) || fail "${*:2}: expected '$1', found '$found'"
     sleep 1

@@ -1,5 +1,3 @@
 module hamava/e2e/monitoring
 
 go 1.26.8
-
-require github.com/grafana/grafana-foundation-sdk/go v0.0.22

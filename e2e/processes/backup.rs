@@ -12,7 +12,7 @@ use hamava_kv::{
 use hamava_net::keys;
 use hamava_protocol::RestoreState;
 
-use crate::harness::{Load, Machines, PATIENCE, Ran, block_on, eventually, wait_until};
+use crate::harness::{Load, Machines, Ran, TIMEOUT, block_on, eventually, wait_until};
 
 /// Taken by the first version, whose authority's secret is gone. Every later version must restore it.
 const FIXTURE: &[u8] = include_bytes!("../fixtures/backup-1");
@@ -79,8 +79,7 @@ fn a_backup_under_load_restores_the_same_keys_values_and_revisions() {
 
     rebuild(&mut machines, "file", &[("us", 4), ("asia", 4)]);
     let key = keys::read_secret(machines.file("app.key")).unwrap();
-    let config =
-        Config { timeout: PATIENCE, ..Config::new(machines.seeds("asia"), machines.authority().public(), key) };
+    let config = Config { timeout: TIMEOUT, ..Config::new(machines.seeds("asia"), machines.authority().public(), key) };
     let new = block_on(Client::connect(config)).unwrap();
     assert_ne!(new.network(), old.network());
     assert!(entries(&new, None) == at_backup && entries(&new, Some(5)) == earlier);
@@ -191,10 +190,10 @@ fn a_salvage_executes_what_the_survivors_certified_and_refuses_to_guess() {
 
     kill_cluster(&mut machines, "us");
     let config = Config::new(machines.seeds("asia"), machines.authority().public(), machines.authority());
-    let impatient = eventually("a client connects", || {
+    let short_timeout = eventually("a client connects", || {
         block_on(Client::connect(Config { timeout: Duration::from_secs(1), ..config.clone() }))
     });
-    wait_until("a write is sent", || matches!(block_on(impatient.put("pending", "2")), Err(Error::Unknown(_))));
+    wait_until("a write is sent", || matches!(block_on(short_timeout.put("pending", "2")), Err(Error::Unknown(_))));
     let file = eventually("the pending write is certified", || {
         let ran = salvage(&machines, "us");
         if ran.stderr.contains("Revision:  3\n") { Ok(ran.stdout) } else { Err(ran.stderr) }

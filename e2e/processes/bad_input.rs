@@ -12,7 +12,7 @@ use hamava_protocol::limits::{MAX_BUNDLE_BYTES, MAX_FRAME_BYTES};
 use hamava_protocol::wire::Request;
 use hamava_protocol::{Bundle, NetworkId, Payload, Round};
 
-use crate::harness::{Dev, Machines, PATIENCE, Process, Ran, block_on, eventually, free_port, request, status_at};
+use crate::harness::{Dev, Machines, Process, Ran, TIMEOUT, block_on, eventually, free_port, request, status_at};
 
 /// Every file and directory under `root`, with its content.
 fn tree(root: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
@@ -35,7 +35,7 @@ fn a_bad_message_costs_its_sender_the_connection() {
     let address = machines.address(&target);
 
     let mut plain = TcpStream::connect(&address).unwrap();
-    plain.set_read_timeout(Some(PATIENCE)).unwrap();
+    plain.set_read_timeout(Some(TIMEOUT)).unwrap();
     plain.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
     let ended = plain.read_to_end(&mut Vec::new());
     assert!(ended.is_ok() || ended.is_err_and(|error| error.kind() == ErrorKind::ConnectionReset));
@@ -60,7 +60,7 @@ fn a_bad_message_costs_its_sender_the_connection() {
             let _ = link.writer.write(&bytes).await.and(link.writer.flush().await);
             while let Ok(Some(_)) = link.reader.next(MAX_FRAME_BYTES).await {}
         };
-        let closed = block_on(async { tokio::time::timeout(PATIENCE, sent).await });
+        let closed = block_on(async { tokio::time::timeout(TIMEOUT, sent).await });
         assert!(closed.is_ok(), "the link survived {what}");
     }
     let enrollment = request("POST", &format!("{}/v1/enrollment", machines.url(&target)), &[], b"junk").unwrap();

@@ -20,7 +20,7 @@ fn a_killed_leader_is_replaced_within_three_seconds(engine: &str) {
         written.assert_no_failure();
         written.assert_kept(&dev.client("us"));
         stalls.push(written.slowest);
-        dev.revive(&[&leader]);
+        dev.restart_replicas(&[&leader]);
         dev.assert_agreement();
     }
     println!("writes stalled for {stalls:?}");
@@ -89,7 +89,7 @@ fn f_crashes_in_every_cluster_stop_nothing() {
         let mut clusters = status["clusters"].as_object().unwrap().values();
         status["health"] == "degraded" && clusters.all(|cluster| cluster["faultsToSpare"] == 0)
     });
-    dev.revive(&victims);
+    dev.restart_replicas(&victims);
     dev.assert_agreement();
 }
 
@@ -129,7 +129,7 @@ fn a_replica_that_lost_its_disk_joins_again_with_a_new_key() {
     let old = dev.status("eu-2").key;
     dev.kill(&["eu-2", "eu-gateway"]);
     std::fs::remove_dir_all(dev.replica("eu-2").data_dir).unwrap();
-    dev.revive(&["eu-2", "eu-gateway"]);
+    dev.restart_replicas(&["eu-2", "eu-gateway"]);
     assert_ne!(dev.status("eu-2").key, old);
     // Now no quorum can do without it.
     dev.kill(&["eu-3"]);

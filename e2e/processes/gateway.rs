@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use hamava_kv::Command;
 use serde_json::{Value, json};
 
-use crate::harness::{Dev, Gateway, PATIENCE, Process, block_on, eventually, request, signal, wait_until};
+use crate::harness::{Dev, Gateway, Process, TIMEOUT, block_on, eventually, request, signal, wait_until};
 
 fn connect(gateway: &Gateway) -> std::io::Result<TcpStream> {
     let stream = TcpStream::connect(gateway.url.trim_start_matches("http://"))?;
-    stream.set_read_timeout(Some(PATIENCE)).map(|()| stream)
+    stream.set_read_timeout(Some(TIMEOUT)).map(|()| stream)
 }
 
 /// The status and the JSON of the answer to `"METHOD /path"`.

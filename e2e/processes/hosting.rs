@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use crate::harness::{
-    Gateway, Machines, PATIENCE, Process, block_on, eventually, free_port, request, signal, status_at, wait_until,
+    Gateway, Machines, Process, TIMEOUT, block_on, eventually, free_port, request, signal, status_at, wait_until,
 };
 
 /// Runs `command` after `ulimit` with these flags.
@@ -27,7 +27,7 @@ fn start_gateway(machines: &Machines, ulimit: &str) -> (Process, Gateway) {
 
 fn connect(address: &str) -> TcpStream {
     let stream = TcpStream::connect(address.trim_start_matches("http://")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream
 }
 

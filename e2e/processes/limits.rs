@@ -12,7 +12,7 @@ use hamava_protocol::codec::encode;
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::wire::{self, Read, Request, When};
 
-use crate::harness::{Machines, PATIENCE, block_on, request, wait_until};
+use crate::harness::{Machines, TIMEOUT, block_on, request, wait_until};
 
 fn admit(machines: &Machines, name: &str) -> SecretKey {
     let public = machines.run(&["keygen", name]).ok();
@@ -22,7 +22,7 @@ fn admit(machines: &Machines, name: &str) -> SecretKey {
 
 fn connect(machines: &Machines, key: SecretKey) -> Client {
     let config = Config::new(machines.seeds("eu"), machines.authority().public(), key);
-    block_on(Client::connect(Config { timeout: PATIENCE, ..config })).unwrap()
+    block_on(Client::connect(Config { timeout: TIMEOUT, ..config })).unwrap()
 }
 
 async fn write_and_read(client: &Client, times: u8) {

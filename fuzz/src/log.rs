@@ -16,7 +16,7 @@ pub fn check(input: &[u8]) {
     let Some((kind, bytes)) = input.split_first() else { return };
     match kind % 3 {
         0 => check_segment(bytes),
-        1 => check_segment(&sealed(split(bytes))),
+        1 => check_segment(&checksummed(split(bytes))),
         _ => {
             let log = MemoryLog::new(split(bytes).map(Bytes::copy_from_slice).collect());
             if let Ok(mut node) = world::start(1, log) {
@@ -34,7 +34,7 @@ fn check_segment(segment: &[u8]) {
 
 /// A segment whose checksums are right, since no mutation finds those. Each part is a frame's length, its synced
 /// position, and its record.
-fn sealed<'a>(parts: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+fn checksummed<'a>(parts: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let crc = |bytes: &[u8]| crc32fast::hash(bytes).to_le_bytes();
     let mut segment = [&b"hamavalg\x01\0\0\0"[..], &[0; 8], &SALT].concat();
     segment.extend(crc(&segment));
@@ -52,7 +52,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         [&(record.len() as u32).to_le_bytes()[..], &(HEADER_BYTES as u64).to_le_bytes(), record.as_bytes()].concat()
     };
     let parts = join(["one", "", "three"].map(part));
-    let segment = sealed(split(&parts));
+    let segment = checksummed(split(&parts));
     assert_eq!(check_log_segment(&segment), Some(segment.len()), "this is no longer the log's format");
     let logs = [4, 16, usize::MAX].map(|count| tagged(2, &join(RECORDING.records.iter().take(count))));
     [tagged(0, &segment), tagged(1, &parts)].into_iter().chain(logs).collect()

@@ -30,8 +30,8 @@ pub static GENESIS: LazyLock<Genesis> = LazyLock::new(|| {
 static ENROLLMENTS: LazyLock<Vec<Enrollment>> = LazyLock::new(|| {
     let enroll = |members: &Membership| {
         let charter = ClusterGenesis::sign(&GENESIS.network(), &KEYS[AUTHORITY], members.clone());
-        let lineage = MembershipProof { genesis: GENESIS.clone(), charter, changes: Vec::new() };
-        vec![Enrollment { lineage, admission: None, sponsor: None }; members.members.len()]
+        let proof = MembershipProof { genesis: GENESIS.clone(), charter, changes: Vec::new() };
+        vec![Enrollment { lineage: proof, admission: None, sponsor: None }; members.members.len()]
     };
     GENESIS.clusters.iter().flat_map(enroll).collect()
 });

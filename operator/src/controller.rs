@@ -1,4 +1,4 @@
-//! The watch loop, and one pass over one cluster.
+//! The watch loop, and one reconcile over one cluster.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,18 +15,18 @@ use kube::runtime::reflector::ObjectRef;
 use kube::runtime::watcher;
 use kube::{Api, Client, Resource, ResourceExt};
 
+use crate::cache::Cache;
 use crate::crd::HamavaCluster;
-use crate::memory::Memory;
 use crate::metrics::Metrics;
 use crate::names::CLUSTER_LABEL;
 use crate::plan::{Reason, Step};
 use crate::{apply, observe, plan, status};
 
-/// Replicas change without Kubernetes noticing, so even a cluster at rest is looked at this often.
-const AT_REST: Duration = Duration::from_secs(10);
+/// Replicas change without Kubernetes noticing, so even an idle cluster is looked at this often.
+const WHEN_IDLE: Duration = Duration::from_secs(10);
 const WHEN_BLOCKED: Duration = Duration::from_secs(3);
 const WHILE_WORKING: Duration = Duration::from_secs(1);
-/// Gathers the changes of many pods into one pass, and paces the passes that a write of the status sets off.
+/// Gathers the changes of many pods into one reconcile, and paces the reconciles that a write of the status sets off.
 const DEBOUNCE: Duration = Duration::from_millis(200);
 /// A step fails now and then when it races with the replicas. Only one that keeps failing is worth a warning.
 const FAILURES_TO_REPORT: u32 = 3;
@@ -38,12 +38,11 @@ struct Shared {
     client: Client,
     image: String,
     metrics: Arc<Metrics>,
-    memories: Mutex<HashMap<(String, String), Memory>>,
+    caches: Mutex<HashMap<(String, String), Cache>>,
 }
 
-/// What one pass works with.
-pub struct Pass<'a> {
-    /// The Kubernetes API.
+/// What one reconcile works with.
+pub struct Reconcile<'a> {
     pub client: &'a Client,
     /// The cluster, freshly read.
     pub cluster: &'a HamavaCluster,
@@ -51,7 +50,7 @@ pub struct Pass<'a> {
     pub image: &'a str,
 }
 
-impl Pass<'_> {
+impl Reconcile<'_> {
     /// The objects of one kind in the cluster's namespace.
     pub fn api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self) -> Api<K> {
         scoped(self.client, self.cluster.namespace().as_deref())
@@ -82,11 +81,11 @@ pub async fn run(client: Client, namespace: Option<String>, image: String, metri
         .run(
             reconcile,
             |_, _, _| Action::requeue(WHEN_BLOCKED),
-            Arc::new(Shared { client, image, metrics: metrics.clone(), memories: Mutex::default() }),
+            Arc::new(Shared { client, image, metrics: metrics.clone(), caches: Mutex::default() }),
         )
         .for_each(async |result| match result {
             Err(controller::Error::ReconcilerFailed(error, cluster)) => {
-                tracing::warn!(%cluster, %error, "a pass failed")
+                tracing::warn!(%cluster, %error, "a reconcile failed")
             }
             Err(controller::Error::QueueError(error)) => tracing::warn!(%error, "a watch failed"),
             _ => {}
@@ -101,26 +100,26 @@ fn cluster_of<K: Resource>(object: K) -> Option<ObjectRef<Guarded>> {
 async fn reconcile(cached: Arc<Guarded>, shared: Arc<Shared>) -> Result<Action, Failure> {
     let _timer = shared.metrics.duration.start_timer();
     let key = (cached.namespace().unwrap_or_default(), cached.name_any());
-    let mut memory = shared.memories().remove(&key).filter(|memory| memory.uid == cached.uid()).unwrap_or_default();
-    memory.uid = cached.uid();
-    let result = visit(&shared, &key.0, &key.1, &mut memory).await;
+    let mut cache = shared.caches().remove(&key).filter(|cache| cache.uid == cached.uid()).unwrap_or_default();
+    cache.uid = cached.uid();
+    let result = reconcile_named(&shared, &key.0, &key.1, &mut cache).await;
     shared.metrics.reconciliations.with_label_values(&[if result.is_ok() { "ok" } else { "error" }]).inc();
     if let Ok(None) = result {
         shared.metrics.forget(&key.0, &key.1);
     } else {
-        shared.memories().insert(key, memory);
+        shared.caches().insert(key, cache);
     }
     Ok(result.map_err(Failure)?.map_or_else(Action::await_change, Action::requeue))
 }
 
 impl Shared {
-    fn memories(&self) -> MutexGuard<'_, HashMap<(String, String), Memory>> {
-        self.memories.lock().unwrap_or_else(PoisonError::into_inner)
+    fn caches(&self) -> MutexGuard<'_, HashMap<(String, String), Cache>> {
+        self.caches.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// Returns when to come back, unless the cluster is gone.
-async fn visit(shared: &Shared, namespace: &str, name: &str, memory: &mut Memory) -> Result<Option<Duration>> {
+async fn reconcile_named(shared: &Shared, namespace: &str, name: &str, cache: &mut Cache) -> Result<Option<Duration>> {
     // The watch's copy may predate this operator's last write.
     let api = scoped::<Guarded>(&shared.client, Some(namespace));
     let Some(object) = api.get_opt(name).await? else { return Ok(None) };
@@ -137,52 +136,54 @@ async fn visit(shared: &Shared, namespace: &str, name: &str, memory: &mut Memory
     match &object.0 {
         Ok(cluster) => {
             let image = cluster.spec.image.as_deref().unwrap_or(&shared.image);
-            pass(&Pass { client: &shared.client, cluster, image }, memory, &shared.metrics).await
+            run_step(&Reconcile { client: &shared.client, cluster, image }, cache, &shared.metrics).await
         }
-        Err(invalid) => status::unreadable(&shared.client, invalid).await.map(|()| Some(AT_REST)),
+        Err(invalid) => status::unreadable(&shared.client, invalid).await.map(|()| Some(WHEN_IDLE)),
     }
 }
 
-async fn pass(pass: &Pass<'_>, memory: &mut Memory, metrics: &Metrics) -> Result<Option<Duration>> {
-    let cluster = pass.cluster;
-    apply::finalizer::hold(&pass.api(), cluster.meta()).await?;
-    let seen = observe::observe(pass, memory).await?;
-    let mut plan = plan::plan(&seen.facts);
-    let mut problems = seen.problems.clone();
-    if !cluster.spec.paused && !matches!(plan.step, Step::Dismantle(_)) {
-        let changed = apply::objects(pass, &seen, plan.size, &mut problems).await?;
-        if changed && plan.step == Step::Rest {
+/// Observes, plans, applies one step and reports.
+async fn run_step(reconcile: &Reconcile<'_>, cache: &mut Cache, metrics: &Metrics) -> Result<Option<Duration>> {
+    let cluster = reconcile.cluster;
+    apply::finalizer::hold(&reconcile.api(), cluster.meta()).await?;
+    let observation = observe::observe(reconcile, cache).await?;
+    let mut plan = plan::plan(&observation.observed);
+    let mut problems = observation.problems.clone();
+    if !cluster.spec.paused && !matches!(plan.step, Step::Teardown(_)) {
+        let changed = apply::objects(reconcile, &observation, plan.size, &mut problems).await?;
+        if changed && plan.step == Step::Idle {
             plan.step = Step::Wait(Reason::new("Applying", "bringing the cluster's objects up to date"));
         }
     }
-    let doing = plan.step.reason(&seen.facts);
-    let result = apply::step(pass, &seen, &plan.step, memory).await;
-    memory.failures = if result.is_ok() { 0 } else { memory.failures.saturating_add(1) };
-    if result.is_ok() && !matches!(plan.step, Step::Wait(_) | Step::Blocked(_) | Step::Rest) {
+    let doing = plan.step.reason(&observation.observed);
+    let result = apply::step(reconcile, &observation, &plan.step, cache).await;
+    cache.failures = if result.is_ok() { 0 } else { cache.failures.saturating_add(1) };
+    if result.is_ok() && !matches!(plan.step, Step::Wait(_) | Step::Blocked(_) | Step::Idle) {
         metrics.steps.with_label_values(&[doing.code]).inc();
     }
     match (&plan.step, &result) {
         (Step::Blocked(reason), _) => problems.insert(0, reason.clone()),
-        (_, Err(error)) if memory.failures >= FAILURES_TO_REPORT => {
+        (_, Err(error)) if cache.failures >= FAILURES_TO_REPORT => {
             problems.push(Reason::new("StepFailed", format!("{}: {error:#}", doing.message)));
         }
         // These say nothing about readiness.
-        (Step::Dismantle(_) | Step::NotePeers(_), Ok(())) => {
-            status::announce(pass.client, cluster.object_ref(&()), &doing, false).await;
-            return Ok(matches!(plan.step, Step::NotePeers(_)).then_some(Duration::ZERO));
+        (Step::Teardown(_) | Step::RecordPeers(_), Ok(())) => {
+            status::announce(reconcile.client, cluster.object_ref(&()), &doing, false).await;
+            return Ok(matches!(plan.step, Step::RecordPeers(_)).then_some(Duration::ZERO));
         }
         _ => {}
     }
 
-    let status = status::build(cluster, &seen, &plan.step, &problems);
-    let facts = &seen.facts;
-    let scaling = facts.deleting || status.members != cluster.spec.replicas || facts.pods.len() != facts.desired;
-    metrics.record(&cluster.namespace().unwrap_or_default(), &facts.name, cluster.spec.replicas, &status, scaling);
-    status::publish(pass.client, cluster.object_ref(&()), cluster.status.as_ref(), &status).await?;
+    let status = status::build(cluster, &observation, &plan.step, &problems);
+    let observed = &observation.observed;
+    let scaling =
+        observed.deleting || status.members != cluster.spec.replicas || observed.pods.len() != observed.desired;
+    metrics.record(&cluster.namespace().unwrap_or_default(), &observed.name, cluster.spec.replicas, &status, scaling);
+    status::publish(reconcile.client, cluster.object_ref(&()), cluster.status.as_ref(), &status).await?;
     result?;
     Ok(Some(match plan.step {
-        Step::Rest => AT_REST,
-        _ if cluster.spec.paused => AT_REST,
+        Step::Idle => WHEN_IDLE,
+        _ if cluster.spec.paused => WHEN_IDLE,
         Step::Blocked(_) => WHEN_BLOCKED,
         _ => WHILE_WORKING,
     }))

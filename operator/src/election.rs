@@ -11,10 +11,10 @@ use tokio::task::JoinHandle;
 const LEASE_SECONDS: u64 = 30;
 const RENEW_BEFORE_SECONDS: u64 = 20;
 
-type Campaign = JoinHandle<kube_lease_manager::Result<LeaseManager>>;
+type LeaseTask = JoinHandle<kube_lease_manager::Result<LeaseManager>>;
 
 /// A campaign for a Lease. Without a Lease it is won at once, and never lost.
-pub struct Election(Option<(watch::Receiver<bool>, Campaign)>);
+pub struct Election(Option<(watch::Receiver<bool>, LeaseTask)>);
 
 impl Election {
     /// Starts to campaign for `lease` in the client's namespace.

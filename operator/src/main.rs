@@ -1,20 +1,20 @@
 //! The Kubernetes operator of Hamava.
 //!
-//! Each pass over a `HamavaCluster` has four parts: [`observe`] gathers facts from Kubernetes and from the replicas,
+//! Each reconcile over a `HamavaCluster` has four parts: [`observe`] gathers facts from Kubernetes and from the replicas,
 //! [`plan`] is a pure function from those facts to the next step, [`apply`] carries that out, and [`status`] reports.
 
 mod apply;
+mod cache;
 mod controller;
 mod crd;
 mod election;
-mod memory;
+mod identity;
 mod metrics;
 mod names;
-mod network;
 mod observe;
 mod plan;
 mod quantity;
-mod record;
+mod replica_client;
 mod resources;
 mod server;
 mod status;
@@ -100,7 +100,7 @@ async fn run(options: Options) -> Result<()> {
             error = election.lost() => Err(error),
         }
     };
-    // Stopping in the middle of a pass is safe: every step is idempotent.
+    // Stopping in the middle of a reconcile is safe: every step is idempotent.
     let result = tokio::select! {
         result = lead => result,
         result = server => result.context("the HTTP server failed"),

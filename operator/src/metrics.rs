@@ -10,14 +10,13 @@ use crate::status::{AVAILABLE, DEGRADED, READY};
 const CLUSTER: [&str; 2] = ["hamava_namespace", "hamava_cluster"];
 const CONDITIONS: [&str; 3] = [READY, AVAILABLE, DEGRADED];
 
-/// All of them.
 pub struct Metrics {
     registry: Registry,
     /// Whether this operator acts.
     pub leader: IntGauge,
-    /// Passes, by result.
+    /// Reconciles, by result.
     pub reconciliations: IntCounterVec,
-    /// How long passes take.
+    /// How long reconciles take.
     pub duration: Histogram,
     /// Steps that were carried out.
     pub steps: IntCounterVec,
@@ -29,7 +28,6 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    /// Registers the metrics.
     pub fn new() -> Result<Self> {
         let registry = Registry::new();
         #[cfg(target_os = "linux")]
@@ -39,7 +37,7 @@ impl Metrics {
         let gauge =
             |name: &str, help: &str, labels: &[&str]| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
         let duration =
-            HistogramOpts::new("hamava_operator_reconcile_duration_seconds", "Time of one pass over a cluster.");
+            HistogramOpts::new("hamava_operator_reconcile_duration_seconds", "Time of one reconcile of a cluster.");
         let metrics = Self {
             leader: add(&registry, IntGauge::new("hamava_operator_leader", "1 if this operator is the elected one."))?,
             reconciliations: counter("hamava_operator_reconciliations_total", "Passes over a cluster.", "result")?,

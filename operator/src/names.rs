@@ -106,8 +106,8 @@ impl HamavaCluster {
         self.spec.gateway.token_secret.clone().unwrap_or_else(|| format!("{}-token", self.name_any()))
     }
 
-    /// The name of the ConfigMap with the cluster's [`Record`](crate::record::Record).
-    pub fn record_name(&self) -> String {
+    /// The name of the ConfigMap with the cluster's [`Identity`](crate::identity::Identity).
+    pub fn identity_name(&self) -> String {
         format!("{}-identity", self.name_any())
     }
 

@@ -1,4 +1,4 @@
-//! The status and the Events. An Event marks each change of a condition's reason, so a cluster at rest has none.
+//! The status and the Events. An Event marks each change of a condition's reason, so an idle cluster has none.
 
 use anyhow::Result;
 use hamava_protocol::quorum;
@@ -12,10 +12,10 @@ use kube::{Client, Resource};
 use serde_json::json;
 
 use crate::crd::{HamavaCluster, HamavaClusterStatus};
+use crate::identity::Stage;
 use crate::names::OPERATOR;
 use crate::observe::Observation;
-use crate::plan::{Facts, Reason, Step, serves};
-use crate::record::Stage;
+use crate::plan::{Observed, Reason, Step, serves};
 
 /// The cluster matches its spec.
 pub const READY: &str = "Ready";
@@ -53,41 +53,48 @@ impl HamavaClusterStatus {
 }
 
 /// The status after `step`. What could not be observed keeps its last value.
-pub fn build(cluster: &HamavaCluster, seen: &Observation, step: &Step, problems: &[Reason]) -> HamavaClusterStatus {
-    let facts = &seen.facts;
+pub fn build(
+    cluster: &HamavaCluster,
+    observation: &Observation,
+    step: &Step,
+    problems: &[Reason],
+) -> HamavaClusterStatus {
+    let observed = &observation.observed;
     let mut status = cluster.status.clone().unwrap_or_default();
     status.observed_generation = cluster.metadata.generation;
     status.selector = Some(cluster.replica_query());
-    status.volume_size = seen.smallest_claim().map(str::to_owned);
-    if let Some(authority) = &seen.authority {
+    status.volume_size = observation.smallest_claim().map(str::to_owned);
+    if let Some(authority) = &observation.authority {
         status.authority = Some(authority.key.public().to_string());
         status.authority_secret = Some(authority.secret.clone());
     }
-    if let Some(record) = &facts.record {
-        status.network = Some(record.network.to_string());
+    if let Some(identity) = &observed.identity {
+        status.network = Some(identity.network.to_string());
     }
-    if let Ok(home) = &facts.home {
-        let membership = &home.membership;
+    if let Ok(certified) = &observed.certified {
+        let membership = &certified.membership;
         status.members = membership.members.len() as i32;
         status.faults_tolerated = membership.faults() as i32;
-        status.healthy_members = membership.members.iter().filter(|m| facts.is_healthy(m, membership)).count() as i32;
-        status.leader = facts.leader(membership);
-        status.protocol_version = facts.running_version().map(|version| version.0.into()).or(status.protocol_version);
+        status.healthy_members =
+            membership.members.iter().filter(|m| observed.is_healthy(m, membership)).count() as i32;
+        status.leader = observed.leader(membership);
+        status.protocol_version =
+            observed.running_version().map(|version| version.0.into()).or(status.protocol_version);
         status.addresses = membership.members.iter().map(|member| member.address.clone()).collect();
         status.addresses.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
-        status.clusters = home.directory.seats.iter().map(|seat| seat.membership.name.clone()).collect();
+        status.clusters = certified.directory.seats.iter().map(|entry| entry.membership.name.clone()).collect();
     } else {
         let quorum = quorum::quorum(status.members as usize);
-        status.healthy_members = facts.reports().filter(|(_, report)| serves(report, quorum)).count() as i32;
+        status.healthy_members = observed.reports().filter(|(_, report)| serves(report, quorum)).count() as i32;
         status.leader = None;
     }
 
-    let (available, why) = availability(facts, &status);
+    let (available, why) = availability(observed, &status);
     status.set(AVAILABLE, available, &why);
-    let doing = step.reason(facts);
-    let at_rest = *step == Step::Rest;
-    let ready = problems.first().filter(|_| at_rest).unwrap_or(&doing);
-    status.set(READY, at_rest && problems.is_empty(), ready);
+    let doing = step.reason(observed);
+    let idle = *step == Step::Idle;
+    let ready = problems.first().filter(|_| idle).unwrap_or(&doing);
+    status.set(READY, idle && problems.is_empty(), ready);
     let degraded = problems.first().map_or_else(
         || Reason::new("NoProblem", "nothing needs a person"),
         |first| Reason::new(first.code, problems.iter().map(|p| p.message.as_str()).collect::<Vec<_>>().join(". ")),
@@ -96,9 +103,10 @@ pub fn build(cluster: &HamavaCluster, seen: &Observation, step: &Step, problems:
     status
 }
 
-fn availability(facts: &Facts, status: &HamavaClusterStatus) -> (bool, Reason) {
-    let awaited = facts.home.as_ref().map(|home| facts.awaited(&home.membership)).unwrap_or_default();
-    if facts.stage() != Some(Stage::Seated) || status.members == 0 {
+fn availability(observed: &Observed, status: &HamavaClusterStatus) -> (bool, Reason) {
+    let awaited =
+        observed.certified.as_ref().map(|certified| observed.awaited(&certified.membership)).unwrap_or_default();
+    if observed.stage() != Some(Stage::Joined) || status.members == 0 {
         (false, Reason::new("NotInNetwork", "the cluster is not part of a network yet"))
     } else if (status.healthy_members as usize) < quorum::quorum(status.members as usize) {
         (false, Reason::new("NoQuorum", "too few members are healthy to make a quorum"))

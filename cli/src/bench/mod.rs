@@ -40,7 +40,6 @@ pub enum Progress {
         /// The keys that are written.
         done: u64,
     },
-    /// The load runs.
     Running {
         /// The time since the start of the warm-up.
         elapsed: Duration,

@@ -13,20 +13,16 @@ use crate::output::Table;
 /// The result of a run.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
-    /// The load.
     pub settings: Settings,
     /// All regions together.
     pub total: Figures,
-    /// Each region.
     pub regions: Vec<Region>,
 }
 
 /// The result for one target.
 #[derive(Clone, Debug, Serialize)]
 pub struct Region {
-    /// Its name.
     pub name: String,
-    /// Its figures.
     #[serde(flatten)]
     pub figures: Figures,
 }
@@ -37,9 +33,7 @@ pub struct Region {
 pub struct Figures {
     /// Requests a second that succeeded.
     pub per_second: f64,
-    /// The reads.
     pub reads: Latency,
-    /// The writes.
     pub writes: Latency,
     /// Requests that failed, the warm-up included. They are in no other figure.
     pub errors: u64,
@@ -60,15 +54,10 @@ pub struct Latency {
     pub count: u64,
     /// How many that is in a second.
     pub per_second: f64,
-    /// The mean.
     pub mean_ms: f64,
-    /// The median.
     pub p50_ms: f64,
-    /// The 99th percentile.
     pub p99_ms: f64,
-    /// The 99.9th percentile.
     pub p999_ms: f64,
-    /// The slowest.
     pub max_ms: f64,
 }
 

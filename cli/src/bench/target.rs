@@ -13,15 +13,15 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use super::workload::Operation;
 use crate::http::Http;
 
-/// Longer than a gateway's own timeout, so that its account of a failure arrives.
+/// Longer than a gateway's own timeout, so that its error arrives.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// One region's way into a store.
+/// One region's connection to a store.
 #[derive(Clone)]
-pub struct Target(Way);
+pub struct Target(Api);
 
 #[derive(Clone)]
-enum Way {
+enum Api {
     Client(Client),
     Gateway { http: Http, url: String, token: Option<String> },
     Etcd(etcd::Client),
@@ -30,28 +30,28 @@ enum Way {
 impl Target {
     /// The replicas themselves, through the client library.
     pub fn client(client: Client) -> Self {
-        Self(Way::Client(client))
+        Self(Api::Client(client))
     }
 
     /// A gateway's HTTP API at `http://host:port`.
     pub fn gateway(url: &str, token: Option<String>) -> Self {
-        Self(Way::Gateway { http: Http::multiplexed(TIMEOUT), url: url.into(), token })
+        Self(Api::Gateway { http: Http::multiplexed(TIMEOUT), url: url.into(), token })
     }
 
     /// The etcd API of a gateway, or of etcd itself.
     pub async fn etcd(address: &str) -> Result<Self> {
-        Ok(Self(Way::Etcd(etcd::Client::connect(address).await?)))
+        Ok(Self(Api::Etcd(etcd::Client::connect(address).await?)))
     }
 
     pub(super) async fn perform(&self, operation: Operation, local: bool) -> Result<()> {
         match (&self.0, operation) {
-            (Way::Client(client), Operation::Read(key)) => {
+            (Api::Client(client), Operation::Read(key)) => {
                 client.get(key, if local { Consistency::Local } else { Consistency::Linearizable }).await?;
             }
-            (Way::Client(client), Operation::Write(key, value)) => _ = client.put(key, value).await?,
-            (Way::Etcd(client), Operation::Read(key)) => _ = client.get(key, local).await?,
-            (Way::Etcd(client), Operation::Write(key, value)) => client.put(key, value).await?,
-            (Way::Gateway { http, url, token }, operation) => {
+            (Api::Client(client), Operation::Write(key, value)) => _ = client.put(key, value).await?,
+            (Api::Etcd(client), Operation::Read(key)) => _ = client.get(key, local).await?,
+            (Api::Etcd(client), Operation::Write(key, value)) => client.put(key, value).await?,
+            (Api::Gateway { http, url, token }, operation) => {
                 let at = |key: &[u8], query| format!("{url}/v1/kv/{}{query}", percent_encode(key, NON_ALPHANUMERIC));
                 let (is_read, query) = (matches!(operation, Operation::Read(_)), "?consistency=local");
                 let (head, body) = match operation {

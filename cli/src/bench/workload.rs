@@ -13,10 +13,8 @@ const SKEW: f64 = 0.99;
 /// compression to profit from the overlap.
 const POOL_BYTES: usize = 8 << 20;
 
-/// One request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Operation {
-    /// Reads a key.
     Read(Bytes),
     /// Writes a value under a key.
     Write(Bytes, Bytes),

@@ -8,9 +8,10 @@ use hamava_protocol::{Directory, quorum};
 use serde_json::json;
 
 use super::found::cluster_plan;
-use crate::connection::{Connection, Patience, cluster_named};
+use crate::connection::{Connection, cluster_named};
 use crate::output::{self, Format, Table};
 use crate::parse;
+use crate::wait::WaitArgs;
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Member {
@@ -26,7 +27,7 @@ pub(crate) enum Member {
         #[arg(long)]
         replace: bool,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
         #[command(flatten)]
         connection: Connection,
     },
@@ -38,7 +39,7 @@ pub(crate) enum Member {
         /// The replica's name
         name: String,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
         #[command(flatten)]
         connection: Connection,
     },
@@ -55,24 +56,24 @@ pub(crate) enum Member {
 impl Member {
     pub(crate) async fn run(self) -> Result<()> {
         match self {
-            Self::Add { to, replicas, replace, patience, connection } => {
-                // A mistyped address fails now, and not when the patience has run out.
+            Self::Add { to, replicas, replace, wait_args, connection } => {
+                // A mistyped address fails now, and not after `--wait`.
                 let statuses = try_join_all(replicas.iter().map(|url| replica_status(url))).await?;
                 let (admin, to) = (&connection.admin().await?, &to);
-                let joins = replicas.iter().map(|url| patience.until_done(|| admin.admit_replica(to, url, replace)));
+                let joins = replicas.iter().map(|url| wait_args.until_done(|| admin.admit_replica(to, url, replace)));
                 try_join_all(joins).await?;
                 for status in statuses {
                     output::line(format_args!("{} is a member of {to}.", status.name))?;
                 }
                 Ok(())
             }
-            Self::Remove { from, name, patience, connection } => {
+            Self::Remove { from, name, wait_args, connection } => {
                 let admin = connection.admin().await?;
                 let directory = admin.client().directory(Consistency::Linearizable).await?;
                 let members = &cluster_named(&directory, &from)?.members;
                 let leaver = members.iter().find(|member| member.name == name);
                 let key = leaver.with_context(|| format!("cluster {from} has no member {name}"))?.key;
-                patience.until_done(|| admin.remove_replica(&from, key)).await?;
+                wait_args.until_done(|| admin.remove_replica(&from, key)).await?;
                 Ok(output::line(format_args!("{name} is out of {from}. Stop it once its role is `left`."))?)
             }
             Self::List { output, connection } => {
@@ -84,7 +85,7 @@ impl Member {
 
 fn list(directory: &Directory, format: Format) -> Result<()> {
     let (mut table, mut clusters) = (Table::new(["CLUSTER", "REPLICA", "ADDRESS", "KEY"]), serde_json::Map::new());
-    let mut memberships: Vec<_> = directory.seats.iter().map(|seat| &seat.membership).collect();
+    let mut memberships: Vec<_> = directory.seats.iter().map(|entry| &entry.membership).collect();
     memberships.sort_by_key(|cluster| &cluster.name);
     for cluster in memberships {
         let mut members = Vec::new();
@@ -110,7 +111,7 @@ pub(crate) enum Cluster {
         #[arg(value_name = "NAME[:ENGINE]=URL,...", value_parser = cluster_plan)]
         plan: ClusterPlan,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
         #[command(flatten)]
         connection: Connection,
     },
@@ -120,7 +121,7 @@ pub(crate) enum Cluster {
         #[arg(value_parser = parse::name)]
         name: String,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
         #[command(flatten)]
         connection: Connection,
     },
@@ -129,18 +130,18 @@ pub(crate) enum Cluster {
 impl Cluster {
     pub(crate) async fn run(self) -> Result<()> {
         match self {
-            Self::Add { plan, patience, connection } => {
+            Self::Add { plan, wait_args, connection } => {
                 try_join_all(plan.replicas.iter().map(|url| replica_status(url))).await?;
                 let admin = connection.admin().await?;
-                patience.until_done(|| admin.add_cluster(&plan)).await?;
+                wait_args.until_done(|| admin.add_cluster(&plan)).await?;
                 Ok(output::line(format_args!("Cluster {} serves.", plan.name))?)
             }
-            Self::Remove { name, patience, connection } => {
+            Self::Remove { name, wait_args, connection } => {
                 let admin = connection.admin().await?;
                 let directory = admin.client().directory(Consistency::Linearizable).await?;
                 cluster_named(&directory, &name)?;
                 ensure!(directory.seats.len() > 1, "{name} is the network's last cluster");
-                patience.until_done(|| admin.remove_cluster(&name)).await?;
+                wait_args.until_done(|| admin.remove_cluster(&name)).await?;
                 Ok(output::line(format_args!("Cluster {name} is removed. Its replicas and gateways can be stopped."))?)
             }
         }

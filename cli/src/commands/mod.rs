@@ -3,6 +3,7 @@
 pub(crate) mod found;
 pub(crate) mod replica;
 
+mod backup;
 mod bench;
 mod clients;
 mod data;
@@ -20,12 +21,12 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tokio::runtime::Builder;
 
-use crate::{backup, dev, output, shutdown};
+use crate::{dev, output, shutdown};
 
 /// A key-value store across regions that stays correct while some replicas lie
 #[derive(Debug, Parser)]
 #[command(name = "hamava", version, after_help = "Start with `hamava dev`.")]
-struct Line {
+struct Cli {
     #[command(subcommand)]
     command: Command,
 }
@@ -114,7 +115,7 @@ impl Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Line::parse().command;
+    let command = Cli::parse().command;
     let mut builder = if command.is_parallel() { Builder::new_multi_thread() } else { Builder::new_current_thread() };
     let result = builder.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(command.run());
@@ -146,6 +147,6 @@ fn exit_code(error: &anyhow::Error) -> u8 {
 mod tests {
     #[test]
     fn no_two_flags_clash() {
-        <super::Line as clap::CommandFactory>::command().debug_assert();
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
     }
 }

@@ -5,8 +5,9 @@ use hamava_client::admin::{MemberVersion, Versions};
 use hamava_protocol::Version;
 use serde_json::json;
 
-use crate::connection::{Connection, Patience};
+use crate::connection::Connection;
 use crate::output::{self, Format, Table};
+use crate::wait::WaitArgs;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -17,7 +18,7 @@ pub(crate) struct Args {
     #[arg(long, short, value_enum, default_value_t)]
     output: Format,
     #[command(flatten)]
-    patience: Patience,
+    wait_args: WaitArgs,
     #[command(flatten)]
     connection: Connection,
 }
@@ -27,7 +28,7 @@ impl Args {
         let client = match self.to {
             Some(version) => {
                 let admin = self.connection.admin().await?;
-                self.patience.until_done(|| admin.upgrade(Version(version))).await?;
+                self.wait_args.until_done(|| admin.upgrade(Version(version))).await?;
                 admin.client().clone()
             }
             None => self.connection.client().await?,

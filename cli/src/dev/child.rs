@@ -96,7 +96,7 @@ impl Child {
     }
 }
 
-/// The last line that was written after `start`: a failed child's own account of why.
+/// The last line that was written after `start`: a failed child's own error.
 fn last_line(log: &Path, start: u64) -> Option<String> {
     let (mut file, mut tail) = (File::open(log).ok()?, Vec::new());
     file.seek(SeekFrom::Start(fs::metadata(log).ok()?.len().saturating_sub(4096).max(start))).ok()?;

@@ -17,7 +17,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::Home;
+use super::DataDir;
 use super::supervisor::Supervisor;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
@@ -26,43 +26,44 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What `dev` is asked to do.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum ControlRequest {
     Scale { cluster: String, size: usize, engine: Option<String>, timeout: Duration },
     Start { names: Vec<String>, timeout: Duration },
 }
 
 #[derive(Serialize, Deserialize)]
-struct Door {
+struct ControlAddress {
     address: SocketAddr,
     #[serde(with = "as_text")]
     secret: Digest,
 }
 
 /// What was done, or why not.
-type Answer = Result<String, String>;
+type Response = Result<String, String>;
 
-/// Has the `dev` in `home` carry out `order`, and returns its account.
-pub(crate) async fn send(home: &Home, order: Order) -> Result<String> {
-    let door = std::fs::read(home.control()).ok().and_then(|bytes| serde_json::from_slice::<Door>(&bytes).ok());
-    let door = door.with_context(|| home.not_running())?;
-    let mut stream = TcpStream::connect(door.address).await.ok().with_context(|| home.not_running())?;
-    write(&mut stream, &(door.secret.0, order)).await?;
-    let answer: Answer = read(&mut stream).await.ok().context("`hamava dev` stopped before it was done")?;
-    answer.map_err(anyhow::Error::msg)
+/// Has the `dev` in `dir` carry out `request`, and returns its response.
+pub(crate) async fn send(dir: &DataDir, request: ControlRequest) -> Result<String> {
+    let control =
+        std::fs::read(dir.control()).ok().and_then(|bytes| serde_json::from_slice::<ControlAddress>(&bytes).ok());
+    let control = control.with_context(|| dir.not_running())?;
+    let mut stream = TcpStream::connect(control.address).await.ok().with_context(|| dir.not_running())?;
+    write(&mut stream, &(control.secret.0, request)).await?;
+    let response: Response = read(&mut stream).await.ok().context("`hamava dev` stopped before it was done")?;
+    response.map_err(anyhow::Error::msg)
 }
 
-/// Starts to listen, and returns the work of serving orders. Dropping that cancels those under way.
+/// Starts to listen, and returns the work of serving requests. Dropping that cancels those under way.
 pub(super) async fn listen(supervisor: Arc<Supervisor>) -> Result<impl Future<Output = ()>> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let door = Door { address: listener.local_addr()?, secret: Digest(keys::random()) };
-    files::replace(&supervisor.home.control(), &serde_json::to_vec(&door)?)?;
+    let control = ControlAddress { address: listener.local_addr()?, secret: Digest(keys::random()) };
+    files::replace(&supervisor.dir.control(), &serde_json::to_vec(&control)?)?;
     Ok(async move {
         let mut callers = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = callers.join_next() => {}
                 accepted = listener.accept(), if callers.len() < MAX_CALLERS => match accepted {
-                    Ok((stream, _)) => drop(callers.spawn(serve(stream, door.secret, supervisor.clone()))),
+                    Ok((stream, _)) => drop(callers.spawn(serve(stream, control.secret, supervisor.clone()))),
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 },
             }
@@ -71,11 +72,11 @@ pub(super) async fn listen(supervisor: Arc<Supervisor>) -> Result<impl Future<Ou
 }
 
 async fn serve(mut stream: TcpStream, secret: Digest, supervisor: Arc<Supervisor>) -> Result<()> {
-    let (shown, order): ([u8; 32], Order) = tokio::time::timeout(READ_TIMEOUT, read(&mut stream)).await??;
+    let (shown, request): ([u8; 32], ControlRequest) = tokio::time::timeout(READ_TIMEOUT, read(&mut stream)).await??;
     // Hashes are compared, so the time that it takes says nothing of the secret.
     ensure!(Digest::of_bytes(&shown) == Digest::of_bytes(&secret.0), "wrong secret");
-    let answer: Answer = supervisor.carry_out(order).await.map_err(|error| format!("{error:#}"));
-    write(&mut stream, &answer).await
+    let response: Response = supervisor.carry_out(request).await.map_err(|error| format!("{error:#}"));
+    write(&mut stream, &response).await
 }
 
 async fn read<T: DeserializeOwned>(stream: &mut TcpStream) -> Result<T> {

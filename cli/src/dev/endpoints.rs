@@ -9,7 +9,7 @@ use hamava_net::files;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Home;
+use super::DataDir;
 use crate::connection::no_cluster;
 
 /// The content of `endpoints.json`.
@@ -27,9 +27,7 @@ pub struct ClusterEndpoints {
     pub gateway: String,
     /// The `host:port` of its gateway's etcd API.
     pub etcd: String,
-    /// The gateway's process.
     pub gateway_pid: u32,
-    /// Its replicas.
     pub replicas: Vec<ReplicaEndpoints>,
 }
 
@@ -37,7 +35,6 @@ pub struct ClusterEndpoints {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ReplicaEndpoints {
-    /// Its name.
     pub name: String,
     /// Its process, or the last one that it had.
     pub pid: u32,
@@ -45,7 +42,6 @@ pub struct ReplicaEndpoints {
     pub http: String,
     /// The `host:port` for replicas and clients.
     pub address: String,
-    /// Its data directory.
     pub data_dir: PathBuf,
 }
 
@@ -62,11 +58,11 @@ scrape_configs:
 ";
 
 impl Endpoints {
-    /// The endpoints of the network that runs in `home`.
-    pub(crate) fn read(home: &Home) -> Result<Self> {
-        let path = home.endpoints();
+    /// The endpoints of the network that runs in `dir`.
+    pub(crate) fn read(dir: &DataDir) -> Result<Self> {
+        let path = dir.endpoints();
         match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => bail!("{}", home.not_running()),
+            Err(error) if error.kind() == ErrorKind::NotFound => bail!("{}", dir.not_running()),
             read => serde_json::from_slice(&read.with_context(|| path.display().to_string())?)
                 .with_context(|| path.display().to_string()),
         }
@@ -80,17 +76,17 @@ impl Endpoints {
     }
 
     /// Replaces `endpoints.json` last, so that whoever waits for it finds the others too.
-    pub(super) fn publish(&self, home: &Home) -> Result<()> {
+    pub(super) fn publish(&self, dir: &DataDir) -> Result<()> {
         let target = |name: &str, url: &str| json!({"targets": [url.trim_start_matches("http://")], "labels": {"instance": name}});
         let mut targets = Vec::new();
         for (name, cluster) in &self.clusters {
             targets.push(target(&format!("{name}-gateway"), &cluster.gateway));
             targets.extend(cluster.replicas.iter().map(|replica| target(&replica.name, &replica.http)));
         }
-        files::replace(&home.file("prometheus-targets.json"), &serde_json::to_vec_pretty(&targets)?)?;
-        if !home.prometheus_config().exists() {
-            files::replace(&home.prometheus_config(), PROMETHEUS_CONFIG.as_bytes())?;
+        files::replace(&dir.file("prometheus-targets.json"), &serde_json::to_vec_pretty(&targets)?)?;
+        if !dir.prometheus_config().exists() {
+            files::replace(&dir.prometheus_config(), PROMETHEUS_CONFIG.as_bytes())?;
         }
-        Ok(files::replace(&home.endpoints(), &serde_json::to_vec_pretty(self)?)?)
+        Ok(files::replace(&dir.endpoints(), &serde_json::to_vec_pretty(self)?)?)
     }
 }

@@ -2,8 +2,8 @@
 
 mod child;
 mod control;
+mod data_dir;
 mod endpoints;
-mod home;
 mod plan;
 mod ports;
 mod scale;
@@ -20,15 +20,15 @@ use anyhow::{Context, Result};
 use hamava_protocol::limits::MAX_WINDOW;
 use hamava_protocol::{Engine, Genesis};
 
-use control::Order;
+use control::ControlRequest;
+pub(crate) use data_dir::DataDir;
 pub use endpoints::{ClusterEndpoints, Endpoints, ReplicaEndpoints};
-pub(crate) use home::Home;
 use plan::Plan;
 use spec::{Clusters, Tuning};
 use supervisor::Supervisor;
 
-use crate::connection::Patience;
 use crate::output::{self, Table};
+use crate::wait::WaitArgs;
 use crate::{parse, shutdown};
 
 const DEFAULT_BASE_PORT: u16 = 7100;
@@ -40,7 +40,7 @@ pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,
     /// Where the network lives; the same directory resumes it
-    #[arg(long, global = true, value_name = "DIR", default_value = Home::DEFAULT)]
+    #[arg(long, global = true, value_name = "DIR", default_value = DataDir::DEFAULT)]
     data_dir: PathBuf,
     /// The clusters and their sizes, each perhaps with its engine, as in eu=7:bftsmart [default: us=4,eu=4,asia=4]
     #[arg(long, value_name = "NAME=SIZE,...", value_parser = Clusters::parse)]
@@ -71,7 +71,7 @@ enum Command {
         /// How many replicas it is to have
         size: usize,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
     },
     /// Start replicas or gateways that died
     Start {
@@ -79,34 +79,34 @@ enum Command {
         #[arg(value_name = "NAME", required = true)]
         names: Vec<String>,
         #[command(flatten)]
-        patience: Patience,
+        wait_args: WaitArgs,
     },
 }
 
 impl Args {
     pub(crate) async fn run(mut self) -> Result<()> {
-        let home = Home::new(&self.data_dir);
-        let order = match self.command.take() {
-            None => return self.serve(home).await,
-            Some(Command::Start { names, patience }) => Order::Start { names, timeout: patience.wait },
-            Some(Command::Scale { cluster, size, patience }) => {
+        let dir = DataDir::new(&self.data_dir);
+        let request = match self.command.take() {
+            None => return self.serve(dir).await,
+            Some(Command::Start { names, wait_args }) => ControlRequest::Start { names, timeout: wait_args.wait },
+            Some(Command::Scale { cluster, size, wait_args }) => {
                 let engine = self.engine.map(|engine| parse::engine_name(engine).into());
-                Order::Scale { cluster, size, engine, timeout: patience.wait }
+                ControlRequest::Scale { cluster, size, engine, timeout: wait_args.wait }
             }
         };
-        Ok(output::line(control::send(&home, order).await?)?)
+        Ok(output::line(control::send(&dir, request).await?)?)
     }
 
-    async fn serve(self, home: Home) -> Result<()> {
+    async fn serve(self, dir: DataDir) -> Result<()> {
         let shutdown = shutdown::requested(self.exit_with_stdin)?;
-        let (plan, _lock) = self.prepare(&home).await?;
-        let supervisor = Arc::new(Supervisor::new(home.clone(), plan, self.tuning)?);
+        let (plan, _lock) = self.prepare(&dir).await?;
+        let supervisor = Arc::new(Supervisor::new(dir.clone(), plan, self.tuning)?);
         let running = async {
             supervisor.launch().await?;
             let orders = control::listen(supervisor.clone()).await?;
             supervisor.publish()?;
             // Nobody may be reading, and the network serves all the same.
-            let _ = output::line(welcome(&home, &supervisor.plan()));
+            let _ = output::line(banner(&dir, &supervisor.plan()));
             orders.await;
             Ok(())
         };
@@ -114,16 +114,16 @@ impl Args {
             result = running => result,
             () = shutdown => Ok(()),
         };
-        let withdrawn = home.unpublish();
+        let withdrawn = dir.unpublish();
         supervisor.stop_all().await;
         result.and(withdrawn)
     }
 
     /// Locks the directory and settles the plan. All that can be refused is tried before anything is written.
-    async fn prepare(&self, home: &Home) -> Result<(Plan, File)> {
-        let directory = home.path().display();
-        let lock = home.path().exists().then(|| home.lock()).transpose()?;
-        let plan = match lock.is_some().then(|| home.read_plan()).transpose()?.flatten().filter(|plan| plan.founded) {
+    async fn prepare(&self, dir: &DataDir) -> Result<(Plan, File)> {
+        let directory = dir.path().display();
+        let lock = dir.path().exists().then(|| dir.lock()).transpose()?;
+        let plan = match lock.is_some().then(|| dir.read_plan()).transpose()?.flatten().filter(|plan| plan.founded) {
             Some(plan) => {
                 plan.check_flags(self.clusters.as_ref(), self.engine, self.window, self.base_port)
                     .with_context(|| format!("the data directory {directory} belongs to another network"))?;
@@ -136,28 +136,28 @@ impl Args {
                 self.base_port.unwrap_or(DEFAULT_BASE_PORT),
             )?,
         };
-        let (began, was_killed) = (Instant::now(), home.control().exists());
-        while let Err(error) = ports::check_free(plan.ports()).and_then(|()| home.check_replicas_unlocked()) {
+        let (began, was_killed) = (Instant::now(), dir.control().exists());
+        while let Err(error) = ports::check_free(plan.ports()).and_then(|()| dir.check_replicas_unlocked()) {
             if !was_killed || began.elapsed() > ORPHAN_TIMEOUT {
                 return Err(error);
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
 
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(home.path());
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(dir.path());
         made.with_context(|| format!("cannot make the data directory {directory}"))?;
-        let lock = lock.map_or_else(|| home.lock(), Ok)?;
-        home.unpublish()?;
+        let lock = lock.map_or_else(|| dir.lock(), Ok)?;
+        dir.unpublish()?;
         if !plan.founded {
-            home.write_plan(&plan)?;
-            home::remove_directory(&home.replicas())?;
+            dir.write_plan(&plan)?;
+            data_dir::remove_directory(&dir.replicas())?;
         }
-        std::fs::create_dir_all(home.logs()).with_context(|| home.logs().display().to_string())?;
+        std::fs::create_dir_all(dir.logs()).with_context(|| dir.logs().display().to_string())?;
         Ok((plan, lock))
     }
 }
 
-fn welcome(home: &Home, plan: &Plan) -> String {
+fn banner(dir: &DataDir, plan: &Plan) -> String {
     let mut table = Table::new(["CLUSTER", "REPLICAS", "ENGINE", "HTTP", "ETCD"]);
     for cluster in &plan.clusters {
         let (size, engine) = (cluster.replicas.len().to_string(), parse::engine_name(cluster.engine).into());
@@ -168,9 +168,9 @@ fn welcome(home: &Home, plan: &Plan) -> String {
     };
     // Under `cargo run`, the binary is not on the PATH.
     let program = std::env::args().next().unwrap_or_else(|| "hamava".into());
-    let (here, there, flag) = (first.gateway_url(), last.gateway_url(), home.flag());
+    let (here, there, flag) = (first.gateway_url(), last.gateway_url(), dir.flag());
     let (name, larger) = (&first.name, first.replicas.len() + 3);
-    let (logs, prometheus) = (home.logs(), home.prometheus_config());
+    let (logs, prometheus) = (dir.logs(), dir.prometheus_config());
     format!(
         "Hamava is serving.\n\n{table}\nTry, in another terminal:\n  \
          curl -X PUT -d world {here}/v1/kv/hello\n  \

@@ -1,4 +1,4 @@
-//! `hamava dev scale`. The aim is written to the plan first, and each step looks at how things stand, so a change
+//! `hamava dev scale`. The target size is written to the plan first, and each step looks at how things stand, so a change
 //! that was interrupted can be completed or turned into another.
 
 use std::time::Duration;
@@ -13,7 +13,7 @@ use hamava_protocol::{Engine, quorum};
 
 use super::plan::{Cluster, Plan, Replica};
 use super::supervisor::{Supervisor, until_done};
-use super::{home, ports};
+use super::{data_dir, ports};
 use crate::connection::no_cluster;
 use crate::parse;
 
@@ -25,7 +25,7 @@ pub(super) async fn run(
     engine: Option<Engine>,
     timeout: Duration,
 ) -> Result<String> {
-    let plan = dev.replan(|plan| aim(dev, plan, name, size, engine))?;
+    let plan = dev.replan(|plan| plan_change(dev, plan, name, size, engine))?;
     let cluster = plan.cluster(name).context("the cluster is not in the plan")?;
     let change = Change { dev, admin: dev.admin().await?, cluster, timeout };
     if size == 0 {
@@ -41,7 +41,7 @@ pub(super) async fn run(
 }
 
 /// Checks the change, and writes it into the plan.
-fn aim(dev: &Supervisor, plan: &mut Plan, name: &str, size: usize, engine: Option<Engine>) -> Result<()> {
+fn plan_change(dev: &Supervisor, plan: &mut Plan, name: &str, size: usize, engine: Option<Engine>) -> Result<()> {
     let (before, names) = (plan.ports(), plan.clusters.iter().map(|cluster| &cluster.name));
     if size == 0 {
         ensure!(plan.cluster(name).is_some(), no_cluster(name, names));
@@ -128,7 +128,7 @@ impl Change<'_> {
                 directory => break directory?,
             }
         };
-        Ok(directory.seats.into_iter().map(|seat| seat.membership).find(|members| members.name == self.cluster.name))
+        Ok(directory.seats.into_iter().map(|entry| entry.membership).find(|members| members.name == self.cluster.name))
     }
 
     async fn join(&self, replica: &Replica) -> Result<()> {
@@ -171,7 +171,7 @@ impl Change<'_> {
     /// Stops replicas and deletes their data, so that their names can be used again.
     async fn discard(&self, replicas: &[Replica]) -> Result<()> {
         join_all(replicas.iter().map(|replica| self.dev.stop(&replica.name))).await;
-        replicas.iter().try_for_each(|replica| home::remove_directory(&self.dev.home.replica(&replica.name)))
+        replicas.iter().try_for_each(|replica| data_dir::remove_directory(&self.dev.dir.replica(&replica.name)))
     }
 }
 

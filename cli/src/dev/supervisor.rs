@@ -14,10 +14,10 @@ use hamava_net::status::Role;
 use hamava_protocol::{Access, Grant, PublicKey, SecretKey};
 
 use super::child::Child;
-use super::control::Order;
+use super::control::ControlRequest;
 use super::plan::{Cluster, Plan, Replica, loopback};
 use super::spec::Tuning;
-use super::{ClusterEndpoints, Endpoints, Home, ReplicaEndpoints, home, ports, scale};
+use super::{ClusterEndpoints, DataDir, Endpoints, ReplicaEndpoints, data_dir, ports, scale};
 use crate::http::Http;
 use crate::output;
 
@@ -26,7 +26,7 @@ const LAUNCH_TIMEOUT: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(20);
 
 pub(super) struct Supervisor {
-    pub(super) home: Home,
+    pub(super) dir: DataDir,
     program: PathBuf,
     tuning: Tuning,
     authority: SecretKey,
@@ -52,14 +52,14 @@ where
 }
 
 impl Supervisor {
-    pub(super) fn new(home: Home, plan: Plan, tuning: Tuning) -> Result<Self> {
+    pub(super) fn new(dir: DataDir, plan: Plan, tuning: Tuning) -> Result<Self> {
         Ok(Self {
             program: std::env::current_exe().context("cannot find this program's file")?,
             tuning,
-            authority: home::key(&home.authority_key(), plan.founded)?,
-            gateway_key: home::key(&home.gateway_key(), plan.founded)?.public(),
+            authority: data_dir::key(&dir.authority_key(), plan.founded)?,
+            gateway_key: data_dir::key(&dir.gateway_key(), plan.founded)?.public(),
             http: Http::new(Duration::from_secs(15)),
-            home,
+            dir,
             plan: Mutex::new(plan),
             children: Mutex::default(),
             scaling: tokio::sync::Mutex::default(),
@@ -75,7 +75,7 @@ impl Supervisor {
         let mut plan = lock(&self.plan);
         let mut next = plan.clone();
         change(&mut next)?;
-        self.home.write_plan(&next)?;
+        self.dir.write_plan(&next)?;
         plan.clone_from(&next);
         Ok(next)
     }
@@ -132,8 +132,8 @@ impl Supervisor {
     /// The authority's client, at the oldest cluster that stays.
     pub(super) async fn admin(&self) -> Result<Admin> {
         let plan = self.plan();
-        let home = plan.clusters.iter().find(|cluster| cluster.scaling_to != Some(0));
-        self.admin_at(home.context("the plan has no cluster")?).await
+        let dir = plan.clusters.iter().find(|cluster| cluster.scaling_to != Some(0));
+        self.admin_at(dir.context("the plan has no cluster")?).await
     }
 
     async fn admin_at(&self, cluster: &Cluster) -> Result<Admin> {
@@ -157,7 +157,7 @@ impl Supervisor {
             format!("--http={}", loopback(replica.http_port)),
         ];
         let flags = flags.into_iter().chain(self.tuning.flags(&cluster.name));
-        self.spawn(&replica.name, "replica", flags, ("--data-dir", self.home.replica(&replica.name)))
+        self.spawn(&replica.name, "replica", flags, ("--data-dir", self.dir.replica(&replica.name)))
     }
 
     fn spawn_gateway(&self, cluster: &Cluster) -> Result<Child> {
@@ -166,7 +166,7 @@ impl Supervisor {
             format!("--etcd={}", loopback(cluster.etcd_port)),
             format!("--seeds={}", cluster.seeds().join(",")),
         ];
-        self.spawn(&cluster.gateway_name(), "gateway", flags, ("--key-file", self.home.gateway_key()))
+        self.spawn(&cluster.gateway_name(), "gateway", flags, ("--key-file", self.dir.gateway_key()))
     }
 
     fn spawn(
@@ -178,8 +178,8 @@ impl Supervisor {
     ) -> Result<Child> {
         let mut args: Vec<OsString> = vec![command.into(), flag.into(), std::path::absolute(path)?.into()];
         args.extend(flags.into_iter().chain([format!("--authority={}", self.authority.public())]).map(Into::into));
-        let log = self.home.logs().join(format!("{name}.log"));
-        let hint = format!("`hamava dev start {name}{}` starts it again.", self.home.flag());
+        let log = self.dir.logs().join(format!("{name}.log"));
+        let hint = format!("`hamava dev start {name}{}` starts it again.", self.dir.flag());
         let child = Child::spawn(&self.program, name, args, log, hint)?;
         lock(&self.children).insert(name.into(), child.clone());
         Ok(child)
@@ -214,14 +214,14 @@ impl Supervisor {
     /// Writes `endpoints.json` and the targets for Prometheus.
     pub(super) fn publish(&self) -> Result<()> {
         let (plan, children) = (self.plan(), lock(&self.children));
-        let home = Home::new(&std::path::absolute(self.home.path())?);
+        let dir = DataDir::new(&std::path::absolute(self.dir.path())?);
         let replica = |replica: &Replica| {
             Some(ReplicaEndpoints {
                 name: replica.name.clone(),
                 pid: children.get(&replica.name)?.pid,
                 http: replica.url(),
                 address: loopback(replica.port),
-                data_dir: home.replica(&replica.name),
+                data_dir: dir.replica(&replica.name),
             })
         };
         let cluster = |cluster: &Cluster| {
@@ -233,18 +233,18 @@ impl Supervisor {
             };
             Some((cluster.name.clone(), endpoints))
         };
-        Endpoints { clusters: plan.clusters.iter().filter_map(cluster).collect() }.publish(&self.home)
+        Endpoints { clusters: plan.clusters.iter().filter_map(cluster).collect() }.publish(&self.dir)
     }
 
     /// Carries out an order of `dev scale` or `dev start`, and says what was done.
-    pub(super) async fn carry_out(&self, order: Order) -> Result<String> {
+    pub(super) async fn carry_out(&self, order: ControlRequest) -> Result<String> {
         let result = match order {
-            Order::Scale { cluster, size, engine, timeout } => {
+            ControlRequest::Scale { cluster, size, engine, timeout } => {
                 let engine = engine.as_deref().map(crate::parse::engine).transpose().map_err(anyhow::Error::msg)?;
                 let _turn = self.scaling.lock().await;
                 scale::run(self, &cluster, size, engine, timeout).await
             }
-            Order::Start { names, timeout } => {
+            ControlRequest::Start { names, timeout } => {
                 let results = join_all(names.iter().map(|name| self.restart(name, timeout))).await;
                 results.into_iter().collect::<Result<Vec<_>>>().map(|accounts| accounts.join("\n"))
             }
@@ -277,6 +277,6 @@ impl Supervisor {
                 return Ok(format!("{name} had lost its data, and has joined again with a new key."));
             }
         }
-        bail!("there is no replica or gateway named {name}; `hamava status{}` lists the replicas", self.home.flag())
+        bail!("there is no replica or gateway named {name}; `hamava status{}` lists the replicas", self.dir.flag())
     }
 }

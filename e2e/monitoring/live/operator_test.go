@@ -72,7 +72,7 @@ func startOperator(t *testing.T, address string) kubernetes {
 		{"wait", "--for=jsonpath={.status.conditions}", "hamavacluster/us", "hamavacluster/eu"},
 		{"delete", "hamavacluster/eu"},
 	} {
-		_, err := k.kubectl("", append(args, "--timeout", patience.String())...)
+		_, err := k.kubectl("", append(args, "--timeout", waitTimeout.String())...)
 		check(t, err)
 	}
 	return k

@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// patience is far above what anything takes, since the machine may be busy.
-const patience = 2 * time.Minute
+// waitTimeout is far above what anything takes, since the machine may be busy.
+const waitTimeout = 2 * time.Minute
 
 // root is the checkout.
 var root, _ = filepath.Abs("../../..")
@@ -44,7 +44,7 @@ func write(t *testing.T, path, content string) string {
 // eventually polls until `attempt` succeeds.
 func eventually(t *testing.T, what string, attempt func() error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(waitTimeout)
 	for err := attempt(); err != nil; err = attempt() {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s: %v", what, err)

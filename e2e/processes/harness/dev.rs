@@ -151,7 +151,7 @@ impl Dev {
 
     /// Starts these replicas and gateways again.
     #[track_caller]
-    pub fn revive(&self, names: &[impl AsRef<str>]) {
+    pub fn restart_replicas(&self, names: &[impl AsRef<str>]) {
         let names = names.iter().map(AsRef::as_ref);
         self.run(&["dev", "start"].into_iter().chain(names).collect::<Vec<_>>()).ok();
     }

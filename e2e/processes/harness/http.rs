@@ -11,9 +11,8 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 
-use super::{PATIENCE, block_on};
+use super::{TIMEOUT, block_on};
 
-/// An HTTP response.
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
@@ -34,7 +33,7 @@ impl Reply {
 
 /// Sends one request. It fails if there is no whole answer.
 pub fn request(method: &str, url: &str, headers: &[(&str, &str)], body: &[u8]) -> Result<Reply, String> {
-    request_within(PATIENCE, method, url, headers, body)
+    request_within(TIMEOUT, method, url, headers, body)
 }
 
 fn request_within(
@@ -93,7 +92,6 @@ impl Gateway {
         }
     }
 
-    /// Reads a key.
     pub fn try_get(&self, key: &str) -> Result<Option<Bytes>, String> {
         match self.call("GET", key, b"")? {
             Reply { status: 200, body, .. } => Ok(Some(body)),

@@ -14,7 +14,7 @@ use hamava_protocol::SecretKey;
 use tempfile::TempDir;
 
 use super::command::{binary, command_of};
-use super::{Exclusive, Gateway, PATIENCE, Process, Ran, block_on, eventually, request, signal, status_at};
+use super::{Exclusive, Gateway, Process, Ran, TIMEOUT, block_on, eventually, request, signal, status_at};
 
 /// A free port that no other test has had. It lies below those of outgoing connections, so it stays free while
 /// its process is down.
@@ -25,7 +25,7 @@ pub fn free_port() -> u16 {
 }
 
 pub(super) fn connect(seeds: Vec<String>, authority: SecretKey) -> Client {
-    let config = Config { timeout: PATIENCE / 2, ..Config::new(seeds, authority.public(), authority) };
+    let config = Config { timeout: TIMEOUT / 2, ..Config::new(seeds, authority.public(), authority) };
     block_on(Client::connect(config)).unwrap()
 }
 

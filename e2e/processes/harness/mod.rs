@@ -27,7 +27,7 @@ pub use machines::{Machines, free_port};
 pub use process::{Process, is_running, signal};
 
 /// How long anything may take. It is far above what is normal, since the machine may be busy with other work.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Runs a future, such as a call of the client library.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
@@ -42,7 +42,7 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
     loop {
         match attempt() {
             Ok(value) => return value,
-            Err(error) => assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}: {error:?}"),
+            Err(error) => assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}: {error:?}"),
         }
         std::thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(250)));
     }

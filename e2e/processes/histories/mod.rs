@@ -2,7 +2,7 @@
 
 mod clients;
 mod nemesis;
-mod wires;
+mod relays;
 
 use std::path::Path;
 use std::process::Command;

@@ -4,7 +4,7 @@ use hamava_client::Client;
 use hamava_net::status::Role;
 
 use super::clients::Clients;
-use super::wires::Wires;
+use super::relays::Relays;
 use crate::harness::{Machines, signal, status_at, wait_until};
 
 pub const CLUSTERS: [&str; 3] = ["us", "eu", "asia"];
@@ -50,7 +50,7 @@ impl Fault {
 
 pub struct Nemesis {
     machines: Machines,
-    wires: Wires,
+    relays: Relays,
     /// How many replicas have been started, which keeps their names apart.
     started: usize,
     /// How many faults there have been. The clusters take turns at suffering them.
@@ -60,7 +60,7 @@ pub struct Nemesis {
 impl Nemesis {
     pub fn new() -> Self {
         let machines = Machines::new();
-        let mut nemesis = Self { wires: Wires::new(machines.directory()), machines, started: 0, faults: 0 };
+        let mut nemesis = Self { relays: Relays::new(machines.directory()), machines, started: 0, faults: 0 };
         let plans = [("us", "hotstuff"), ("eu", "bftsmart"), ("asia", "hotstuff")];
         let plans = plans.map(|(cluster, engine)| nemesis.start_cluster(cluster, engine));
         nemesis.machines.found(&plans);
@@ -90,8 +90,8 @@ impl Nemesis {
             }
             Fault::IsolateLeader => {
                 let alone = std::slice::from_ref(&leader);
-                self.wires.cut(alone, &all);
-                self.wires.cut(&all, alone);
+                self.relays.cut(alone, &all);
+                self.relays.cut(&all, alone);
                 clients.advance();
                 let round = |name: &String| self.machines.status(name).executed_round;
                 wait_until("the isolated leader is left behind", || {
@@ -104,13 +104,13 @@ impl Nemesis {
                 signal("CONT", &[self.machines.pid(&leader)]);
             }
             Fault::DeafenRegion => {
-                self.wires.cut(&all.into_iter().filter(|name| !ours.contains(name)).collect::<Vec<_>>(), &ours);
+                self.relays.cut(&all.into_iter().filter(|name| !ours.contains(name)).collect::<Vec<_>>(), &ours);
                 self.stall();
             }
             Fault::SplitCluster => {
                 let (left, right) = ours.split_at(ours.len() / 2);
-                self.wires.cut(left, right);
-                self.wires.cut(right, left);
+                self.relays.cut(left, right);
+                self.relays.cut(right, left);
                 self.stall();
             }
             Fault::KillCluster => self.restart(&ours),
@@ -132,7 +132,7 @@ impl Nemesis {
                 self.replicas("mars").iter().for_each(|name| self.machines.kill(name));
             }
         }
-        self.wires.heal();
+        self.relays.heal();
     }
 
     /// Waits until no replica has executed a round for longer than the remote timeout.
@@ -152,7 +152,7 @@ impl Nemesis {
     fn start(&mut self, cluster: &str) -> String {
         let name = format!("{cluster}-{}", self.started);
         self.started += 1;
-        let relay = self.wires.relay(&name, self.machines.reserve(&name));
+        let relay = self.relays.relay(&name, self.machines.reserve(&name));
         self.machines.start(&name, &["--advertise", &relay])
     }
 

@@ -1,4 +1,4 @@
-//! The yardstick for a joiner: copying a replica's files over loopback TLS.
+//! The baseline for a joiner: copying a replica's files over loopback TLS.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -42,7 +42,7 @@ impl Load {
         for (flag, time) in [("warmup", self.warmup), ("duration", self.duration), ("interval", STEP)] {
             bench.arg(format!("--{flag}={}ms", time.as_millis()));
         }
-        let Whole { total } = serde_json::from_str(&output_of(bench.args(&self.flags)).await?)?;
+        let BenchOutput { total } = serde_json::from_str(&output_of(bench.args(&self.flags)).await?)?;
         let failed = total.errors + total.unanswered;
         ensure!(failed == 0, "{failed} requests failed: {}", total.first_error.as_deref().unwrap_or("no answer"));
         Ok(total)
@@ -50,7 +50,7 @@ impl Load {
 }
 
 #[derive(Deserialize)]
-struct Whole {
+struct BenchOutput {
     total: Report,
 }
 

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use super::process::{PATIENCE, eventually, get, hamava, output_of};
+use super::process::{TIMEOUT, eventually, get, hamava, output_of};
 use super::{Load, Report};
 use crate::variant::Variant;
 
@@ -131,7 +131,7 @@ impl Network {
         if let Some(pid) = self.dev.id().and_then(|pid| Pid::from_raw(pid.cast_signed())) {
             kill_process(pid, Signal::TERM)?;
         }
-        tokio::time::timeout(PATIENCE, self.dev.wait()).await.context("hamava dev does not stop")??;
+        tokio::time::timeout(TIMEOUT, self.dev.wait()).await.context("hamava dev does not stop")??;
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use tokio::process::Command;
 use tokio::time::{Instant, sleep, timeout};
 
 /// How long a process may take to start, to stop or to answer.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A subcommand of the running program.
 pub fn hamava(subcommand: &str) -> Result<Command> {
@@ -42,14 +42,14 @@ pub async fn output_of(command: &mut Command) -> Result<String> {
 
 pub async fn get(url: &str) -> Result<String> {
     let client = Client::builder(TokioExecutor::new()).build_http::<Empty<Bytes>>();
-    let response = timeout(PATIENCE, client.get(url.parse()?)).await??;
+    let response = timeout(TIMEOUT, client.get(url.parse()?)).await??;
     ensure!(response.status().is_success(), "{url} answers {}", response.status());
     Ok(String::from_utf8_lossy(&response.into_body().collect().await?.to_bytes()).into())
 }
 
 /// Repeats `attempt` until it succeeds, or returns its last error.
 pub async fn eventually<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         match attempt().await {
             Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(50)).await,

@@ -8,13 +8,13 @@ use hamava_protocol::client::WriteTally;
 use hamava_protocol::wire::{Reply, Request};
 use hamava_protocol::{Bundle, BundleId, Payload, PublicKey, Round, View};
 
-use super::costs::Line;
-use super::roster::{BUNDLE_LIFETIME, Roster};
+use super::authority::{Authority, BUNDLE_LIFETIME};
+use super::costs::SerialResource;
 
 /// With no acknowledgement for this long, the bundles go to every member.
-const PATIENCE: Duration = Duration::from_millis(900);
+const RESEND_TIMEOUT: Duration = Duration::from_millis(900);
 
-struct Flight {
+struct PendingBundle {
     bundle: Bundle,
     sent: Duration,
     tally: WriteTally,
@@ -26,8 +26,8 @@ pub struct Client {
     /// Paced bundles that are due.
     pub due: usize,
     payload: Payload,
-    pub thread: Line,
-    flights: BTreeMap<BundleId, Flight>,
+    pub thread: SerialResource,
+    in_flight: BTreeMap<BundleId, PendingBundle>,
     nonce: u128,
     round: Round,
     leader: Option<PublicKey>,
@@ -37,41 +37,47 @@ pub struct Client {
 impl Client {
     pub fn new(cluster: usize, bundles: usize, operations: usize) -> Self {
         let payload = Payload::Operations(vec![Bytes::new(); operations]);
-        let (due, thread, flights, round, heard) = Default::default();
+        let (due, thread, in_flight, round, heard) = Default::default();
         let nonce = (cluster as u128) << 64;
-        Self { cluster, bundles, due, payload, thread, flights, nonce, round, leader: None, heard }
+        Self { cluster, bundles, due, payload, thread, in_flight, nonce, round, leader: None, heard }
     }
 
     /// What to send now, and to whom.
-    pub fn requests(&mut self, roster: &Roster, now: Duration) -> Vec<(PublicKey, Request)> {
-        let members = &roster.clusters[self.cluster];
+    pub fn requests(&mut self, authority: &Authority, now: Duration) -> Vec<(PublicKey, Request)> {
+        let members = &authority.clusters[self.cluster];
         let mut requests = Vec::new();
-        if self.flights.is_empty() {
+        if self.in_flight.is_empty() {
             self.heard = now;
-        } else if now >= self.heard + PATIENCE {
+        } else if now >= self.heard + RESEND_TIMEOUT {
             self.heard = now;
-            for flight in self.flights.values() {
-                requests.extend(members.keys().map(|key| (key, Request::Submit(flight.bundle.clone()))));
+            for pending in self.in_flight.values() {
+                requests.extend(members.keys().map(|key| (key, Request::Submit(pending.bundle.clone()))));
             }
         }
         let leader = self.leader.filter(|leader| members.contains(*leader)).unwrap_or(members.leader(View(0)).key);
-        for _ in 0..self.bundles.saturating_sub(self.flights.len()) + std::mem::take(&mut self.due) {
+        for _ in 0..self.bundles.saturating_sub(self.in_flight.len()) + std::mem::take(&mut self.due) {
             self.nonce += 1;
             let expiry = self.round + BUNDLE_LIFETIME / 2;
-            let bundle = Bundle::sign(&roster.network, &roster.authority, self.nonce, expiry, &self.payload);
+            let bundle = Bundle::sign(&authority.network, &authority.key, self.nonce, expiry, &self.payload);
             let request =
                 |key| if key == leader { Request::Submit(bundle.clone()) } else { Request::Await(bundle.id()) };
             requests.extend(members.keys().map(|key| (key, request(key))));
-            self.flights.insert(bundle.id(), Flight { bundle, sent: now, tally: WriteTally::default() });
+            self.in_flight.insert(bundle.id(), PendingBundle { bundle, sent: now, tally: WriteTally::default() });
         }
         requests
     }
 
     /// Returns the latency of the bundle that `reply` proves to be executed, if it does.
-    pub fn on_reply(&mut self, roster: &Roster, now: Duration, from: PublicKey, reply: Reply) -> Option<Duration> {
+    pub fn on_reply(
+        &mut self,
+        authority: &Authority,
+        now: Duration,
+        from: PublicKey,
+        reply: Reply,
+    ) -> Option<Duration> {
         let Reply::Executed { ticket, round, outcome, leader, .. } = reply else { return None };
-        self.flights.get_mut(&ticket)?.tally.add(&roster.clusters[self.cluster], from, round, outcome)?;
+        self.in_flight.get_mut(&ticket)?.tally.add(&authority.clusters[self.cluster], from, round, outcome)?;
         (self.round, self.leader, self.heard) = (self.round.max(round), Some(leader), now);
-        self.flights.remove(&ticket).map(|flight| now - flight.sent)
+        self.in_flight.remove(&ticket).map(|pending| now - pending.sent)
     }
 }

@@ -55,9 +55,9 @@ pub fn size(message: &Message, bundle_operations: usize) -> usize {
 
 /// Something that does one job at a time: a thread, or a network card.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Line(Duration);
+pub struct SerialResource(Duration);
 
-impl Line {
+impl SerialResource {
     /// Queues a job at `ready`, and returns when it ends.
     pub fn take(&mut self, ready: Duration, job: Duration) -> Duration {
         self.0 = self.0.max(ready) + job;
@@ -76,15 +76,15 @@ impl Line {
 
 /// The two cores that all threads compete for, if they share a machine.
 #[derive(Debug)]
-pub struct Cores(Option<Line>);
+pub struct Cores(Option<SerialResource>);
 
 impl Cores {
     pub fn new(shared: bool) -> Self {
-        Self(shared.then(Line::default))
+        Self(shared.then(SerialResource::default))
     }
 
     /// Runs a job on `thread`, and returns when it ends: after its own length, and after the machine's backlog.
-    pub fn run(&mut self, now: Duration, thread: &mut Line, ready: Duration, job: Duration) -> Duration {
+    pub fn run(&mut self, now: Duration, thread: &mut SerialResource, ready: Duration, job: Duration) -> Duration {
         thread.take(ready, job);
         if let Some(backlog) = &mut self.0 {
             thread.hold(backlog.take(now, job / 2));

@@ -10,8 +10,8 @@ use hamava_protocol::storage::MemoryStore;
 use hamava_protocol::wire::{Message, Request};
 use hamava_protocol::{Caller, Config, Enrollment, Event, Node, NodeParts, Output, PublicKey, SecretKey, Time, meter};
 
-use super::costs::{self, Cores, Line};
-use super::storage::{CountingLog, Weightless};
+use super::costs::{self, Cores, SerialResource};
+use super::storage::{CountingLog, NoopApplication};
 use crate::variant::Region;
 
 #[derive(Clone)]
@@ -27,9 +27,9 @@ pub struct Machine {
     syncs: Arc<AtomicU32>,
     /// Inputs, each with the time at which the link thread has decoded it.
     inbox: VecDeque<(Duration, Input)>,
-    node_thread: Line,
-    link_thread: Line,
-    card: Line,
+    node_thread: SerialResource,
+    link_thread: SerialResource,
+    card: SerialResource,
     /// When its next turn is on the agenda.
     pub turn: Option<Duration>,
 }
@@ -43,7 +43,7 @@ impl Machine {
         now: Duration,
     ) -> Result<Self> {
         let log = Box::<CountingLog>::default();
-        let (syncs, store, application) = (log.syncs.clone(), Box::<MemoryStore>::default(), Box::new(Weightless));
+        let (syncs, store, application) = (log.syncs.clone(), Box::<MemoryStore>::default(), Box::new(NoopApplication));
         let node = Node::open(NodeParts { config, key, enrollment, log, store, application }, Time(now))?;
         let (inbox, node_thread, link_thread, card) = Default::default();
         Ok(Self { cluster, region, node, syncs, inbox, node_thread, link_thread, card, turn: None })

@@ -4,10 +4,10 @@
 //! writes of 1 KiB, in a closed loop or at a pace; reads take no part in rounds, and are left out. Values exist only
 //! as a price, so that 96 replicas fit one thread. Nothing is random, so one run is all runs.
 
+mod authority;
 mod client;
 mod costs;
 mod machine;
-mod roster;
 mod storage;
 mod world;
 

@@ -45,9 +45,9 @@ impl Log for CountingLog {
 }
 
 /// Its work is a price in the model.
-pub struct Weightless;
+pub struct NoopApplication;
 
-impl Application for Weightless {
+impl Application for NoopApplication {
     fn load(&mut self, _: &dyn State) -> Result<(), StorageError> {
         Ok(())
     }

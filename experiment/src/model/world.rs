@@ -1,4 +1,4 @@
-//! The agenda of a run, and the wires between its machines.
+//! The event queue of a run, and the links between its machines.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -8,10 +8,10 @@ use hamava_protocol::limits::MAX_BATCH_BYTES;
 use hamava_protocol::wire::{Reply, Request};
 use hamava_protocol::{Caller, Config, ConnectionId, Enrollment, Event, Output, PublicKey, Round, SecretKey};
 
+use super::authority::Authority;
 use super::client::Client;
 use super::costs::{self, Cores};
 use super::machine::{Input, Machine};
-use super::roster::Roster;
 use super::{Completion, Length, Outcome, Scenario};
 use crate::variant::Region;
 
@@ -31,11 +31,11 @@ enum Step {
 
 pub struct World {
     scenario: Scenario,
-    roster: Roster,
+    authority: Authority,
     cores: Cores,
     machines: HashMap<PublicKey, Machine>,
     clients: Vec<Client>,
-    agenda: BTreeMap<(Duration, u64), Box<Step>>,
+    events: BTreeMap<(Duration, u64), Box<Step>>,
     planned: u64,
     now: Duration,
     executed: Round,
@@ -47,13 +47,13 @@ impl World {
         let count = scenario.clusters.len();
         let share = |cluster: usize| (scenario.bundles + count - 1 - cluster) / count;
         let mut world = Self {
-            roster: Roster::new(&scenario)?,
+            authority: Authority::new(&scenario)?,
             cores: Cores::new(scenario.shared),
             machines: HashMap::new(),
             clients: (0..count)
                 .map(|cluster| Client::new(cluster, share(cluster), scenario.bundle_operations))
                 .collect(),
-            agenda: BTreeMap::new(),
+            events: BTreeMap::new(),
             planned: 0,
             now: Duration::ZERO,
             executed: Round(0),
@@ -62,7 +62,7 @@ impl World {
         };
         for (cluster, regions) in scenario.clusters.iter().enumerate() {
             for (index, region) in regions.iter().enumerate() {
-                world.start((cluster, *region), world.roster.founder(cluster, index))?;
+                world.start((cluster, *region), world.authority.founder(cluster, index))?;
             }
         }
         world.plan(Duration::ZERO, Step::Tick);
@@ -74,7 +74,7 @@ impl World {
 
     pub fn run(mut self) -> Result<Outcome> {
         let mut warm = None;
-        while let Some(((at, _), step)) = self.agenda.pop_first() {
+        while let Some(((at, _), step)) = self.events.pop_first() {
             self.now = at;
             ensure!(at < MAX_TIME, "the simulated network stalled after round {}", self.executed);
             let part = match self.scenario.length {
@@ -92,7 +92,7 @@ impl World {
 
     fn plan(&mut self, at: Duration, step: Step) {
         self.planned += 1;
-        self.agenda.insert((at, self.planned), Box::new(step));
+        self.events.insert((at, self.planned), Box::new(step));
     }
 
     fn start(&mut self, place: (usize, Region), (key, enrollment): (SecretKey, Enrollment)) -> Result<()> {
@@ -122,7 +122,7 @@ impl World {
         let now = self.now;
         match step {
             Step::Tick => {
-                (0..self.clients.len()).try_for_each(|cluster| self.attend(cluster))?;
+                (0..self.clients.len()).try_for_each(|cluster| self.poll_clients(cluster))?;
                 self.plan(now + TICK, Step::Tick);
             }
             Step::Pace(cluster, interval) => {
@@ -149,7 +149,7 @@ impl World {
             Step::Reply(cluster, from, reply) => {
                 let client = &mut self.clients[cluster];
                 self.cores.run(now, &mut client.thread, now, costs::on_link(0));
-                if let Some(latency) = client.on_reply(&self.roster, now, from, reply) {
+                if let Some(latency) = client.on_reply(&self.authority, now, from, reply) {
                     self.outcome.completions.push(Completion { cluster, at: now, latency });
                     self.call(cluster);
                 }
@@ -170,7 +170,7 @@ impl World {
             Output::Send(keys, message) => {
                 let bytes = costs::size(&message, self.scenario.bundle_operations);
                 let withholds = self.scenario.withholds_from.is_some_and(|since| self.now >= since)
-                    && self.roster.clusters[0].members[0].key == from;
+                    && self.authority.clusters[0].members[0].key == from;
                 for to in keys {
                     let receiver = self.machines.get(&to).filter(|to| !withholds || to.cluster == cluster);
                     if let Some(delay) = receiver.map(|receiver| self.delay(region, receiver.region)) {
@@ -186,9 +186,9 @@ impl World {
             Output::Event(Event::Executed { round, .. }) => self.executed = self.executed.max(round),
             Output::Event(Event::Reconfigured { membership, .. }) => {
                 let changed = membership.cluster.0 as usize;
-                if self.roster.learn(membership) {
+                if self.authority.learn(membership) {
                     self.outcome.reconfigurations += 1;
-                    self.attend(changed)?;
+                    self.poll_clients(changed)?;
                 }
             }
             Output::Event(Event::Released) => drop(self.machines.remove(&from)),
@@ -205,14 +205,14 @@ impl World {
     }
 
     /// Lets a cluster's callers and the authority do what is due.
-    fn attend(&mut self, cluster: usize) -> Result<()> {
+    fn poll_clients(&mut self, cluster: usize) -> Result<()> {
         self.call(cluster);
-        if self.scenario.churn && self.roster.guests[cluster].is_none() {
-            let guest = self.roster.invite(cluster);
-            self.start((cluster, self.scenario.clusters[cluster][0]), guest)?;
+        if self.scenario.churn && self.authority.joiners[cluster].is_none() {
+            let joiner = self.authority.admit(cluster);
+            self.start((cluster, self.scenario.clusters[cluster][0]), joiner)?;
         }
-        if let Some(leave) = self.roster.dismissal(cluster) {
-            for to in self.roster.clusters[cluster].clone().keys() {
+        if let Some(leave) = self.authority.leave_request(cluster) {
+            for to in self.authority.clusters[cluster].clone().keys() {
                 self.request(cluster, to, Request::Change(leave.clone()));
             }
         }
@@ -220,7 +220,7 @@ impl World {
     }
 
     fn call(&mut self, cluster: usize) {
-        for (to, request) in self.clients[cluster].requests(&self.roster, self.now) {
+        for (to, request) in self.clients[cluster].requests(&self.authority, self.now) {
             self.request(cluster, to, request);
         }
     }
@@ -231,7 +231,7 @@ impl World {
         let (bytes, now) = (operations * 1024, self.now);
         let job = costs::on_link(bytes) + costs::CALL * operations as u32;
         let left = self.cores.run(now, &mut self.clients[cluster].thread, now, job);
-        let caller = Caller { link: ConnectionId(0), key: self.roster.network.authority };
+        let caller = Caller { link: ConnectionId(0), key: self.authority.network.authority };
         let arrival = left + self.delay(self.scenario.clusters[cluster][0], region);
         self.plan(arrival, Step::Arrive(to, bytes, Input::Request(caller, request)));
     }

@@ -13,54 +13,61 @@ use kube::api::PostParams;
 
 pub use objects::objects;
 
-use crate::controller::Pass;
-use crate::memory::Memory;
+use crate::cache::Cache;
+use crate::controller::Reconcile;
+use crate::identity::Identity;
 use crate::observe::Observation;
 use crate::plan::Step;
-use crate::record::Record;
 
-/// Takes one step.
-pub async fn step(pass: &Pass<'_>, seen: &Observation, step: &Step, memory: &mut Memory) -> Result<()> {
+pub async fn step(reconcile: &Reconcile<'_>, observation: &Observation, step: &Step, cache: &mut Cache) -> Result<()> {
     match step {
-        Step::Found => write_record(pass, seen, membership::found(pass.cluster, seen)?).await,
-        Step::Charter => write_record(pass, seen, membership::charter(pass.cluster, seen)?).await,
-        Step::Adopt => write_record(pass, seen, membership::adopt(seen)?).await,
-        Step::Advance(stage) => write_record(pass, seen, Record { stage: *stage, ..record(seen)?.clone() }).await,
-        Step::NotePeers(peers) => {
-            write_record(pass, seen, Record { peers: peers.clone(), ..record(seen)?.clone() }).await
+        Step::Found => write_identity(reconcile, observation, membership::found(reconcile.cluster, observation)?).await,
+        Step::SignGenesis => {
+            write_identity(reconcile, observation, membership::sign_for_peer(reconcile.cluster, observation)?).await
         }
-        Step::Enroll(replicas) => membership::enroll(seen, replicas).await,
-        Step::AddCluster => membership::add_cluster(seen).await,
-        Step::RemoveCluster => membership::remove_cluster(seen).await,
-        Step::AdmitGateway => write_record(pass, seen, membership::admit_gateway(pass.cluster, seen).await?).await,
+        Step::Adopt => write_identity(reconcile, observation, membership::adopt(observation)?).await,
+        Step::Advance(stage) => {
+            write_identity(reconcile, observation, Identity { stage: *stage, ..identity(observation)?.clone() }).await
+        }
+        Step::RecordPeers(peers) => {
+            write_identity(reconcile, observation, Identity { peers: peers.clone(), ..identity(observation)?.clone() })
+                .await
+        }
+        Step::Enroll(replicas) => membership::enroll(observation, replicas).await,
+        Step::AddCluster => membership::add_cluster(observation).await,
+        Step::RemoveCluster => membership::remove_cluster(observation).await,
+        Step::AdmitGateway => {
+            write_identity(reconcile, observation, membership::admit_gateway(reconcile.cluster, observation).await?)
+                .await
+        }
         Step::Admit(replicas) => {
-            replicas.iter().for_each(|&ordinal| memory.start_over(ordinal));
-            membership::admit(pass.cluster, seen, replicas).await
+            replicas.iter().for_each(|&ordinal| cache.reset_timer(ordinal));
+            membership::admit(reconcile.cluster, observation, replicas).await
         }
-        Step::Dismiss(members) => membership::dismiss(seen, members).await,
-        Step::DeleteVolumes(replicas) => teardown::delete_claims(pass, seen, replicas).await,
-        Step::Recycle(replicas) => {
+        Step::RemoveMembers(members) => membership::remove_members(observation, members).await,
+        Step::DeleteVolumes(replicas) => teardown::delete_claims(reconcile, observation, replicas).await,
+        Step::Reprovision(replicas) => {
             // The claim first, or the pod could come back to the same volume.
-            teardown::delete_claims(pass, seen, replicas).await?;
-            teardown::delete_pods(pass, seen, replicas).await
+            teardown::delete_claims(reconcile, observation, replicas).await?;
+            teardown::delete_pods(reconcile, observation, replicas).await
         }
-        Step::Restart(replicas) => teardown::delete_pods(pass, seen, replicas).await,
-        Step::Upgrade(version) => membership::upgrade(seen, *version).await,
-        Step::Dismantle(remains) => teardown::dismantle(pass, seen, *remains).await,
-        Step::Wait(_) | Step::Blocked(_) | Step::Rest => Ok(()),
+        Step::Restart(replicas) => teardown::delete_pods(reconcile, observation, replicas).await,
+        Step::Upgrade(version) => membership::upgrade(observation, *version).await,
+        Step::Teardown(remains) => teardown::tear_down(reconcile, observation, *remains).await,
+        Step::Wait(_) | Step::Blocked(_) | Step::Idle => Ok(()),
     }
 }
 
-fn record(seen: &Observation) -> Result<&Record> {
-    seen.facts.record.as_ref().context("the cluster has no record")
+fn identity(observation: &Observation) -> Result<&Identity> {
+    observation.observed.identity.as_ref().context("the cluster has no record")
 }
 
-/// Fails if the record has changed since it was observed, so two operators cannot both found a network.
-async fn write_record(pass: &Pass<'_>, seen: &Observation, record: Record) -> Result<()> {
-    let (api, mut map) = (pass.api::<ConfigMap>(), record.to_config_map(pass.cluster)?);
-    map.metadata.resource_version.clone_from(&seen.record_version);
-    match seen.record_version {
-        Some(_) => api.replace(&pass.cluster.record_name(), &PostParams::default(), &map).await?,
+/// Fails if the identity has changed since it was observed, so two operators cannot both found a network.
+async fn write_identity(reconcile: &Reconcile<'_>, observation: &Observation, identity: Identity) -> Result<()> {
+    let (api, mut map) = (reconcile.api::<ConfigMap>(), identity.to_config_map(reconcile.cluster)?);
+    map.metadata.resource_version.clone_from(&observation.record_version);
+    match observation.record_version {
+        Some(_) => api.replace(&reconcile.cluster.identity_name(), &PostParams::default(), &map).await?,
         None => api.create(&PostParams::default(), &map).await?,
     };
     Ok(())

@@ -6,37 +6,45 @@ use serde_json::Value;
 
 use super::sync::sync;
 use super::volumes;
-use crate::controller::Pass;
+use crate::controller::Reconcile;
+use crate::identity::Stage;
 use crate::observe::Observation;
 use crate::plan::Reason;
-use crate::record::Stage;
-use crate::resources::{budget, deployment, service, service_export, stateful_set};
+use crate::resources::{deployment, pdb, service, service_export, stateful_set};
 
 /// Brings every object up to date, and returns whether any changed. One that is refused does not hold up the rest.
-pub async fn objects(pass: &Pass<'_>, seen: &Observation, size: usize, problems: &mut Vec<Reason>) -> Result<bool> {
-    let Some(authority) = seen.authority.as_ref().map(|authority| authority.key.public()) else { return Ok(false) };
-    let (cluster, facts) = (pass.cluster, &seen.facts);
-    let mut changed = volumes::grow(pass, seen, problems).await?;
+pub async fn objects(
+    reconcile: &Reconcile<'_>,
+    observation: &Observation,
+    size: usize,
+    problems: &mut Vec<Reason>,
+) -> Result<bool> {
+    let Some(authority) = observation.authority.as_ref().map(|authority| authority.key.public()) else {
+        return Ok(false);
+    };
+    let (cluster, observed) = (reconcile.cluster, &observation.observed);
+    let mut changed = volumes::grow(reconcile, observation, problems).await?;
     let mut wanted: Vec<Value> = vec![service::replicas(cluster)];
     wanted.extend(cluster.spec.advertise.gke.is_some().then(|| service_export::build(cluster)));
-    match volumes::template_size(pass, seen).await? {
-        Some(volume_size) => wanted.push(stateful_set::build(cluster, pass.image, authority, size, volume_size)),
+    match volumes::template_size(reconcile, observation).await? {
+        Some(volume_size) => wanted.push(stateful_set::build(cluster, reconcile.image, authority, size, volume_size)),
         None => changed = true,
     }
     // A foreground deletion removes these first, and would wait for ever if they kept coming back.
-    if !facts.deleting {
+    if !observed.deleting {
         wanted.extend([
-            budget::replicas(cluster, spare(pass, seen)),
-            budget::gateway(cluster),
+            pdb::replicas(cluster, max_unavailable(reconcile, observation)),
+            pdb::gateway(cluster),
             service::gateway(cluster),
         ]);
         // A gateway that starts before its key is admitted could only refuse.
-        let admitted = facts.record.as_ref().filter(|record| record.stage == Stage::Seated).and_then(|r| r.gateway);
-        let secrets = seen.gateway.as_ref().filter(|secrets| Some(secrets.key) == admitted);
-        wanted.extend(secrets.map(|secrets| deployment::build(cluster, pass.image, authority, &secrets.hash)));
+        let admitted =
+            observed.identity.as_ref().filter(|identity| identity.stage == Stage::Joined).and_then(|r| r.gateway);
+        let secrets = observation.gateway.as_ref().filter(|secrets| Some(secrets.key) == admitted);
+        wanted.extend(secrets.map(|secrets| deployment::build(cluster, reconcile.image, authority, &secrets.hash)));
     }
     for object in wanted {
-        match sync(pass, object).await? {
+        match sync(reconcile, object).await? {
             Ok(wrote) => changed |= wrote,
             Err(problem) => problems.push(problem),
         }
@@ -45,18 +53,18 @@ pub async fn objects(pass: &Pass<'_>, seen: &Observation, size: usize, problems:
 }
 
 /// How many replicas may be unready before evictions are refused.
-fn spare(pass: &Pass<'_>, seen: &Observation) -> usize {
-    let facts = &seen.facts;
+fn max_unavailable(reconcile: &Reconcile<'_>, observation: &Observation) -> usize {
+    let observed = &observation.observed;
     // Under multi-cluster Services a pod is ready as soon as it runs, so the budget itself must count the ill ones.
-    let readiness_is_blind = pass.cluster.spec.advertise.gke.is_some();
-    match &facts.home {
-        Ok(home) if readiness_is_blind => {
-            let membership = &home.membership;
-            let ill = membership.members.iter().filter(|member| !facts.is_healthy(member, membership));
-            membership.faults().saturating_sub(ill.filter(|member| facts.report_of(member).is_some()).count())
+    let readiness_is_blind = reconcile.cluster.spec.advertise.gke.is_some();
+    match &observed.certified {
+        Ok(certified) if readiness_is_blind => {
+            let membership = &certified.membership;
+            let ill = membership.members.iter().filter(|member| !observed.is_healthy(member, membership));
+            membership.faults().saturating_sub(ill.filter(|member| observed.report_of(member).is_some()).count())
         }
-        Ok(home) => home.membership.faults(),
-        Err(_) if readiness_is_blind && facts.record.is_some() => 0,
+        Ok(certified) => certified.membership.faults(),
+        Err(_) if readiness_is_blind && observed.identity.is_some() => 0,
         Err(_) => quorum::faults(hamava_protocol::limits::MIN_MEMBERS),
     }
 }

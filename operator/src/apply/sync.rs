@@ -5,21 +5,21 @@ use kube::ResourceExt;
 use kube::api::{Api, ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams};
 use serde_json::Value;
 
-use crate::controller::Pass;
+use crate::controller::Reconcile;
 use crate::names::{APPLIED_HASH, OPERATOR};
 use crate::plan::Reason;
 use crate::resources::hash;
 
 /// Returns whether it wrote, or why the object cannot be had.
-pub async fn sync(pass: &Pass<'_>, mut wanted: Value) -> Result<Result<bool, Reason>> {
+pub async fn sync(reconcile: &Reconcile<'_>, mut wanted: Value) -> Result<Result<bool, Reason>> {
     wanted["metadata"]["annotations"][APPLIED_HASH] = hash(&wanted).into();
     let object: DynamicObject = serde_json::from_value(wanted.clone())?;
     let kind = ApiResource::from_gvk(&GroupVersionKind::try_from(object.types.clone().unwrap_or_default())?);
     let name = object.name_any();
     let api: Api<DynamicObject> =
-        Api::namespaced_with(pass.client.clone(), &object.namespace().unwrap_or_default(), &kind);
+        Api::namespaced_with(reconcile.client.clone(), &object.namespace().unwrap_or_default(), &kind);
     match api.get(&name).await {
-        Ok(live) if !pass.cluster.made(&live.metadata) => return Ok(Err(Reason::name_taken(&kind.kind, &name))),
+        Ok(live) if !reconcile.cluster.made(&live.metadata) => return Ok(Err(Reason::name_taken(&kind.kind, &name))),
         Ok(live) if live.metadata.deletion_timestamp.is_some() => return Ok(Ok(true)),
         Ok(live) if covers(&serde_json::to_value(&live)?, &wanted) => return Ok(Ok(false)),
         Ok(_) => {}

@@ -8,63 +8,62 @@ use kube::api::{Api, DeleteParams, DynamicObject, Preconditions};
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
-use super::{finalizer, write_record};
-use crate::controller::Pass;
+use super::{finalizer, write_identity};
+use crate::controller::Reconcile;
+use crate::identity::{Identity, Stage};
 use crate::observe::Observation;
-use crate::plan::Remains;
-use crate::record::{Record, Stage};
+use crate::plan::Retain;
 use crate::resources::service_export;
 
-/// Deletes these replicas' claims.
-pub async fn delete_claims(pass: &Pass<'_>, seen: &Observation, replicas: &[usize]) -> Result<()> {
-    for claim in replicas.iter().filter_map(|ordinal| seen.claims.get(ordinal)) {
-        delete(&pass.api(), claim).await?;
+pub async fn delete_claims(reconcile: &Reconcile<'_>, observation: &Observation, replicas: &[usize]) -> Result<()> {
+    for claim in replicas.iter().filter_map(|ordinal| observation.claims.get(ordinal)) {
+        delete(&reconcile.api(), claim).await?;
     }
     Ok(())
 }
 
-/// Deletes these replicas' pods.
-pub async fn delete_pods(pass: &Pass<'_>, seen: &Observation, replicas: &[usize]) -> Result<()> {
-    for pod in replicas.iter().filter_map(|ordinal| seen.pods.get(ordinal)) {
-        delete(&pass.api(), pod).await?;
+pub async fn delete_pods(reconcile: &Reconcile<'_>, observation: &Observation, replicas: &[usize]) -> Result<()> {
+    for pod in replicas.iter().filter_map(|ordinal| observation.pods.get(ordinal)) {
+        delete(&reconcile.api(), pod).await?;
     }
     Ok(())
 }
 
 /// Deletes what has no owner, and lets the `HamavaCluster` go.
-pub async fn dismantle(pass: &Pass<'_>, seen: &Observation, remains: Remains) -> Result<()> {
-    let cluster = pass.cluster;
-    let departed = seen.facts.record.as_ref().filter(|_| remains != Remains::Volumes);
+pub async fn tear_down(reconcile: &Reconcile<'_>, observation: &Observation, remains: Retain) -> Result<()> {
+    let cluster = reconcile.cluster;
+    let departed = observation.observed.identity.as_ref().filter(|_| remains != Retain::Volumes);
     // First, because the replicas that are about to stop may be the only evidence that the cluster has left.
-    if let Some(record) = departed.filter(|record| record.stage != Stage::Removed) {
-        write_record(pass, seen, Record { stage: Stage::Removed, gateway: None, ..record.clone() }).await?;
+    if let Some(identity) = departed.filter(|identity| identity.stage != Stage::Removed) {
+        write_identity(reconcile, observation, Identity { stage: Stage::Removed, gateway: None, ..identity.clone() })
+            .await?;
     }
-    if let Some(set) = &seen.set {
-        delete(&pass.api(), set).await?;
+    if let Some(set) = &observation.set {
+        delete(&reconcile.api(), set).await?;
     }
-    delete_own(pass, &pass.api::<Service>(), &cluster.replicas_name()).await?;
+    delete_own(reconcile, &reconcile.api::<Service>(), &cluster.replicas_name()).await?;
     if cluster.spec.advertise.gke.is_some() {
         let namespace = cluster.namespace().unwrap_or_default();
         let exports: Api<DynamicObject> =
-            Api::namespaced_with(pass.client.clone(), &namespace, &service_export::kind());
-        delete_own(pass, &exports, &cluster.replicas_name()).await?;
+            Api::namespaced_with(reconcile.client.clone(), &namespace, &service_export::kind());
+        delete_own(reconcile, &exports, &cluster.replicas_name()).await?;
     }
-    if remains != Remains::Volumes {
-        delete_claims(pass, seen, &Vec::from_iter(seen.claims.keys().copied())).await?;
+    if remains != Retain::Volumes {
+        delete_claims(reconcile, observation, &Vec::from_iter(observation.claims.keys().copied())).await?;
     }
-    if remains == Remains::Nothing {
-        delete_own(pass, &pass.api::<ConfigMap>(), &cluster.record_name()).await?;
+    if remains == Retain::Nothing {
+        delete_own(reconcile, &reconcile.api::<ConfigMap>(), &cluster.identity_name()).await?;
     }
-    finalizer::release(&pass.api(), cluster.meta()).await
+    finalizer::release(&reconcile.api(), cluster.meta()).await
 }
 
 async fn delete_own<K: Resource + Clone + DeserializeOwned + Debug>(
-    pass: &Pass<'_>,
+    reconcile: &Reconcile<'_>,
     api: &Api<K>,
     name: &str,
 ) -> Result<()> {
     match api.get(name).await {
-        Ok(object) if pass.cluster.made(object.meta()) => delete(api, &object).await,
+        Ok(object) if reconcile.cluster.made(object.meta()) => delete(api, &object).await,
         Err(kube::Error::Api(status)) if status.code == 404 => Ok(()),
         other => Ok(other.map(drop)?),
     }

@@ -7,22 +7,22 @@ use kube::ResourceExt;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use serde_json::json;
 
-use crate::controller::Pass;
+use crate::controller::Reconcile;
 use crate::observe::{Observation, requested};
 use crate::plan::{Reason, Volume};
 use crate::quantity::bytes;
 
 /// Raises each bound claim to the spec's size, and returns whether any changed.
-pub async fn grow(pass: &Pass<'_>, seen: &Observation, problems: &mut Vec<Reason>) -> Result<bool> {
-    let size = &pass.cluster.spec.storage.size;
+pub async fn grow(reconcile: &Reconcile<'_>, observation: &Observation, problems: &mut Vec<Reason>) -> Result<bool> {
+    let size = &reconcile.cluster.spec.storage.size;
     let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
     let mut changed = false;
-    for (ordinal, claim) in &seen.claims {
+    for (ordinal, claim) in &observation.claims {
         let small = requested(claim).and_then(bytes).is_some_and(|has| Some(has) < bytes(size));
-        if !small || seen.facts.volumes.get(ordinal) != Some(&Volume::Bound) {
+        if !small || observation.observed.volumes.get(ordinal) != Some(&Volume::Bound) {
             continue;
         }
-        match pass.api::<PersistentVolumeClaim>().patch(&claim.name_any(), &PatchParams::default(), &patch).await {
+        match reconcile.api::<PersistentVolumeClaim>().patch(&claim.name_any(), &PatchParams::default(), &patch).await {
             Ok(_) => changed = true,
             Err(kube::Error::Api(status)) if matches!(status.code, 403 | 422) => {
                 let message = format!("spec.storage.size: cannot grow to {size}: {}", status.message);
@@ -39,9 +39,9 @@ pub async fn grow(pass: &Pass<'_>, seen: &Observation, problems: &mut Vec<Reason
 ///
 /// That template is immutable. So once all claims have grown, the StatefulSet is deleted without its pods, and the
 /// next one adopts them.
-pub async fn template_size<'a>(pass: &Pass<'a>, seen: &'a Observation) -> Result<Option<&'a str>> {
-    let wanted = pass.cluster.spec.storage.size.as_str();
-    let Some(set) = &seen.set else { return Ok(Some(wanted)) };
+pub async fn template_size<'a>(reconcile: &Reconcile<'a>, observation: &'a Observation) -> Result<Option<&'a str>> {
+    let wanted = reconcile.cluster.spec.storage.size.as_str();
+    let Some(set) = &observation.set else { return Ok(Some(wanted)) };
     if set.metadata.deletion_timestamp.is_some() {
         return Ok(None);
     }
@@ -49,9 +49,9 @@ pub async fn template_size<'a>(pass: &Pass<'a>, seen: &'a Observation) -> Result
     if current.and_then(bytes) == bytes(wanted) {
         return Ok(Some(wanted));
     }
-    if seen.smallest_claim().is_some_and(|smallest| bytes(smallest) < bytes(wanted)) {
+    if observation.smallest_claim().is_some_and(|smallest| bytes(smallest) < bytes(wanted)) {
         return Ok(current);
     }
-    pass.api::<StatefulSet>().delete(&set.name_any(), &DeleteParams::orphan()).await?;
+    reconcile.api::<StatefulSet>().delete(&set.name_any(), &DeleteParams::orphan()).await?;
     Ok(None)
 }

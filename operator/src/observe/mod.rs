@@ -1,6 +1,6 @@
 //! Gathers the facts of one cluster. Everything is read afresh: a decision to delete must not rest on a cache.
 
-mod links;
+mod certified;
 mod pods;
 mod secrets;
 
@@ -17,36 +17,34 @@ use kube::{Api, Client, ResourceExt};
 
 pub use secrets::{Authority, GatewaySecrets};
 
-use crate::controller::{Guarded, Pass};
+use crate::cache::Cache;
+use crate::controller::{Guarded, Reconcile};
 use crate::crd::HamavaCluster;
-use crate::memory::Memory;
+use crate::identity::Identity;
 use crate::names::{DATA_VOLUME, TEMPLATE_HASH, ordinal};
-use crate::plan::{Facts, Reason, Volume};
+use crate::plan::{Observed, Reason, Volume};
 use crate::quantity;
-use crate::record::Record;
 use crate::resources::stateful_set;
 use crate::status::{AVAILABLE, DEGRADED};
 
 /// The facts, and what is needed to act on them.
 pub struct Observation {
     /// What the plan is made from.
-    pub facts: Facts,
+    pub observed: Observed,
     /// What is wrong, and leaves the replicas' steps possible.
     pub problems: Vec<Reason>,
     /// The authority, unless there is an obstacle.
     pub authority: Option<Authority>,
     /// The gateways' Secrets, unless one is among the problems.
     pub gateway: Option<GatewaySecrets>,
-    /// The version of the record's ConfigMap.
+    /// The version of the identity's ConfigMap.
     pub record_version: Option<String>,
     /// The replicas' StatefulSet.
     pub set: Option<StatefulSet>,
-    /// The replicas' pods.
     pub pods: BTreeMap<usize, Pod>,
-    /// The replicas' claims.
     pub claims: BTreeMap<usize, PersistentVolumeClaim>,
     /// The connection to this cluster, if it answered.
-    pub home: Option<Admin>,
+    pub certified: Option<Admin>,
     /// The connection to another cluster, if one was needed and answered.
     pub peer: Option<Admin>,
 }
@@ -65,46 +63,48 @@ pub fn requested(claim: &PersistentVolumeClaim) -> Option<&str> {
 }
 
 /// Looks at a cluster. The only things that this writes are the Secrets that a new cluster lacks.
-pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation> {
-    let cluster = pass.cluster;
+pub async fn observe(reconcile: &Reconcile<'_>, cache: &mut Cache) -> Result<Observation> {
+    let cluster = reconcile.cluster;
     let (name, deleting) = (cluster.name_any(), cluster.metadata.deletion_timestamp.is_some());
     // The StatefulSet before its pods: one that was seen to be smaller makes no pod that the list misses.
-    let set = pass.api::<StatefulSet>().get_opt(&name).await?;
+    let set = reconcile.api::<StatefulSet>().get_opt(&name).await?;
     let selected = ListParams::default().labels(&cluster.replica_query());
     let (pods, claims, map, deployment) = tokio::try_join!(
-        async { pass.api::<Pod>().list(&selected).await },
-        async { pass.api::<PersistentVolumeClaim>().list(&selected).await },
-        async { pass.api::<ConfigMap>().get_opt(&cluster.record_name()).await },
-        async { pass.api::<Deployment>().get_opt(&cluster.gateway_name()).await },
+        async { reconcile.api::<Pod>().list(&selected).await },
+        async { reconcile.api::<PersistentVolumeClaim>().list(&selected).await },
+        async { reconcile.api::<ConfigMap>().get_opt(&cluster.identity_name()).await },
+        async { reconcile.api::<Deployment>().get_opt(&cluster.gateway_name()).await },
     )?;
     let pods = by_ordinal(&name, pods.items);
     let claims = by_ordinal(&format!("{DATA_VOLUME}-{name}"), claims.items);
 
-    let record = map.as_ref().map(Record::parse).transpose().map_err(|cause| {
-        Reason::new("RecordUnreadable", format!("cannot read the ConfigMap {}: {cause}", cluster.record_name()))
+    let identity = map.as_ref().map(Identity::parse).transpose().map_err(|cause| {
+        Reason::new("RecordUnreadable", format!("cannot read the ConfigMap {}: {cause}", cluster.identity_name()))
     });
     let stranger =
         set.as_ref().filter(|set| !cluster.made(&set.metadata)).map(|_| Reason::name_taken("StatefulSet", &name));
     let set = set.filter(|_| stranger.is_none());
     let sponsor = match cluster.spec.join.as_ref().and_then(|join| join.cluster.as_ref()) {
-        Some(name) => pass.api::<Guarded>().get_opt(name).await?.and_then(|sponsor| sponsor.0.ok()),
+        Some(name) => reconcile.api::<Guarded>().get_opt(name).await?.and_then(|sponsor| sponsor.0.ok()),
         None => None,
     };
-    let authority = match (stranger, &record) {
+    let authority = match (stranger, &identity) {
         (Some(reason), _) => Err(reason),
         (None, Err(reason)) => Err(reason.clone()),
-        (None, Ok(record)) => secrets::authority(pass, record.as_ref(), sponsor.as_ref(), claims.is_empty()).await?,
+        (None, Ok(identity)) => {
+            secrets::authority(reconcile, identity.as_ref(), sponsor.as_ref(), claims.is_empty()).await?
+        }
     };
-    let (gateway, mut problems) = match secrets::gateway(pass, authority.is_ok()).await? {
+    let (gateway, mut problems) = match secrets::gateway(reconcile, authority.is_ok()).await? {
         Ok(secrets) => (Some(secrets), Vec::new()),
         Err(problem) => (None, Vec::from_iter(problem)),
     };
     problems.extend(deployment.as_ref().and_then(stuck));
 
     let template =
-        authority.as_ref().ok().map(|known| stateful_set::template_hash(cluster, pass.image, known.key.public()));
+        authority.as_ref().ok().map(|known| stateful_set::template_hash(cluster, reconcile.image, known.key.public()));
     let unobserved = authority.as_ref().err().map_or("it was not asked", |reason| &reason.message).to_owned();
-    let mut facts = Facts {
+    let mut observed = Observed {
         desired: usize::try_from(cluster.spec.replicas)?,
         founds: cluster.spec.found.is_some(),
         wanted_version: cluster.spec.protocol_version.map(u16::try_from).transpose()?.map(Version),
@@ -112,27 +112,27 @@ pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation
         deleting,
         paused: cluster.spec.paused,
         obstacle: authority.as_ref().err().cloned(),
-        record: record.ok().flatten(),
+        identity: identity.ok().flatten(),
         had_network: cluster.status.as_ref().is_some_and(|status| status.network.is_some()),
         size: set.as_ref().and_then(|set| usize::try_from(set.spec.as_ref()?.replicas?).ok()),
         template_current: set.as_ref().zip(template.as_ref()).is_some_and(|(set, hash)| has_template(set, hash)),
-        pods: pods::examine(&pods, template.as_deref(), memory).await,
+        pods: pods::observe(&pods, template.as_deref(), cache).await,
         volumes: claims.iter().map(|(ordinal, claim)| (*ordinal, volume(claim))).collect(),
-        home: Err(unobserved.clone()),
+        certified: Err(unobserved.clone()),
         peer: Err(unobserved),
         versions: None,
         peer_starting: sponsor.as_ref().is_some_and(is_starting),
         gateway_key: gateway.as_ref().map(|secrets| secrets.key),
         gateways_ready: deployment.as_ref().is_some_and(has_rolled_out),
-        siblings: if deleting { siblings(pass).await? } else { Vec::new() },
+        siblings: if deleting { siblings(reconcile).await? } else { Vec::new() },
         name,
     };
-    let (home, peer) = match &authority {
-        Ok(authority) => links::consult(cluster, sponsor.as_ref(), authority, &mut facts, memory).await,
+    let (certified, peer) = match &authority {
+        Ok(authority) => certified::fetch(cluster, sponsor.as_ref(), authority, &mut observed, cache).await,
         Err(_) => (None, None),
     };
     Ok(Observation {
-        facts,
+        observed,
         problems,
         authority: authority.ok(),
         gateway,
@@ -140,7 +140,7 @@ pub async fn observe(pass: &Pass<'_>, memory: &mut Memory) -> Result<Observation
         set,
         pods,
         claims,
-        home,
+        certified,
         peer,
     })
 }
@@ -192,11 +192,11 @@ fn is_starting(cluster: &HamavaCluster) -> bool {
     cluster.status.as_ref().is_none_or(|status| !status.holds(AVAILABLE) && !status.holds(DEGRADED))
 }
 
-async fn siblings(pass: &Pass<'_>) -> Result<Vec<String>> {
+async fn siblings(reconcile: &Reconcile<'_>) -> Result<Vec<String>> {
     let network = |cluster: &HamavaCluster| cluster.status.as_ref()?.network.clone();
-    let all = pass.api::<Guarded>().list(&ListParams::default()).await?;
+    let all = reconcile.api::<Guarded>().list(&ListParams::default()).await?;
     let others =
-        all.items.into_iter().filter_map(|other| other.0.ok()).filter(|other| other.uid() != pass.cluster.uid());
-    let ours = network(pass.cluster);
+        all.items.into_iter().filter_map(|other| other.0.ok()).filter(|other| other.uid() != reconcile.cluster.uid());
+    let ours = network(reconcile.cluster);
     Ok(others.filter(|other| ours.is_some() && network(other) == ours).map(|other| other.name_any()).collect())
 }

@@ -9,28 +9,28 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use crate::memory::Memory;
+use crate::cache::Cache;
 use crate::names::{Component, TEMPLATE_HASH};
-use crate::{network, plan};
+use crate::{plan, replica_client};
 
 /// A new pod is unschedulable for a moment while its volume is made.
 const SCHEDULING_GRACE: Duration = Duration::from_secs(30);
 
 /// Asks all pods at once. `template` is the hash of an up-to-date pod, if it is known.
-pub async fn examine(
+pub async fn observe(
     pods: &BTreeMap<usize, Pod>,
     template: Option<&str>,
-    memory: &mut Memory,
+    cache: &mut Cache,
 ) -> BTreeMap<usize, plan::Pod> {
-    let reports = join_all(pods.values().map(network::report)).await;
+    let reports = join_all(pods.values().map(replica_client::report)).await;
     let examined = pods.iter().zip(reports).map(|((&ordinal, pod), report)| {
         let stamp = pod.annotations().get(TEMPLATE_HASH).map(String::as_str);
         let examined = plan::Pod {
             running: state(pod).and_then(|state| state.running.as_ref()?.started_at.as_ref()).map(age),
             terminating: pod.metadata.deletion_timestamp.is_some(),
             outdated: template.is_some() && stamp != template,
-            trouble: trouble(pod),
-            unchanged: memory.unchanged(ordinal, pod.uid(), report.as_ref()),
+            failure: failure(pod),
+            unchanged: cache.unchanged(ordinal, pod.uid(), report.as_ref()),
             report,
         };
         (ordinal, examined)
@@ -43,7 +43,7 @@ fn state(pod: &Pod) -> Option<&ContainerState> {
     containers.iter().find(|container| container.name == Component::Replica.as_str())?.state.as_ref()
 }
 
-fn trouble(pod: &Pod) -> Option<String> {
+fn failure(pod: &Pod) -> Option<String> {
     if let Some(waiting) = state(pod).and_then(|state| state.waiting.as_ref()) {
         return match waiting.reason.as_deref()? {
             "ContainerCreating" | "PodInitializing" => None,

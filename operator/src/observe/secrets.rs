@@ -8,16 +8,14 @@ use kube::ResourceExt;
 use kube::api::PostParams;
 use serde_json::json;
 
-use crate::controller::Pass;
+use crate::controller::Reconcile;
 use crate::crd::HamavaCluster;
+use crate::identity::Identity;
 use crate::names::{KEY_ENTRY, TOKEN_ENTRY};
 use crate::plan::{Reason, WAITING_FOR_PEER};
-use crate::record::Record;
 use crate::resources::{hash, secret};
 
-/// The network's authority.
 pub struct Authority {
-    /// Its key.
     pub key: SecretKey,
     /// The Secret that holds it.
     pub secret: String,
@@ -33,14 +31,14 @@ pub struct GatewaySecrets {
 
 /// Finds the authority. Only a founder with no trace of an earlier life makes one.
 pub async fn authority(
-    pass: &Pass<'_>,
-    record: Option<&Record>,
+    reconcile: &Reconcile<'_>,
+    identity: Option<&Identity>,
     sponsor: Option<&HamavaCluster>,
     no_volumes: bool,
 ) -> Result<Result<Authority, Reason>> {
-    let cluster = pass.cluster;
+    let cluster = reconcile.cluster;
     let reported = |cluster: &HamavaCluster| cluster.status.as_ref()?.authority_secret.clone();
-    let known = cluster.spec.authority_secret.clone().or_else(|| Some(record?.authority_secret.clone()));
+    let known = cluster.spec.authority_secret.clone().or_else(|| Some(identity?.authority_secret.clone()));
     let own = cluster.spec.found.as_ref().map(|_| format!("{}-authority", cluster.name_any()));
     let Some(name) = known.clone().or(own.clone()).or_else(|| reported(sponsor?)).or_else(|| reported(cluster)) else {
         let peer = cluster.spec.join.as_ref().and_then(|join| join.cluster.as_deref()).unwrap_or_default();
@@ -53,9 +51,9 @@ pub async fn authority(
     };
     let had_network = cluster.status.as_ref().is_some_and(|status| status.network.is_some());
     let new = known.is_none() && own.is_some() && no_volumes && !had_network;
-    let found = fetch(pass, &name, new.then(|| secret::authority(cluster, name.clone(), keys::random()))).await?;
-    Ok(key(found.as_ref(), "spec.authoritySecret", &name).and_then(|key| match record {
-        Some(record) if record.origin.genesis.authority != key.public() => Err(Reason::new(
+    let found = fetch(reconcile, &name, new.then(|| secret::authority(cluster, name.clone(), keys::random()))).await?;
+    Ok(key(found.as_ref(), "spec.authoritySecret", &name).and_then(|key| match identity {
+        Some(identity) if identity.origin.genesis.authority != key.public() => Err(Reason::new(
             "WrongAuthority",
             format!("spec.authoritySecret: the Secret {name} does not hold the key of this cluster's network"),
         )),
@@ -65,15 +63,15 @@ pub async fn authority(
 
 /// Reads the gateways' Secrets, and makes those that are the operator's own if `may_create`. The error is empty if
 /// the spec is not at fault.
-pub async fn gateway(pass: &Pass<'_>, may_create: bool) -> Result<Result<GatewaySecrets, Option<Reason>>> {
-    let cluster = pass.cluster;
+pub async fn gateway(reconcile: &Reconcile<'_>, may_create: bool) -> Result<Result<GatewaySecrets, Option<Reason>>> {
+    let cluster = reconcile.cluster;
     let spec = &cluster.spec.gateway;
     let (key_name, token_name) = (cluster.gateway_key_name(), cluster.token_name());
-    let own_key = fetch(pass, &key_name, may_create.then(|| secret::gateway_key(cluster, keys::random()))).await?;
+    let own_key = fetch(reconcile, &key_name, may_create.then(|| secret::gateway_key(cluster, keys::random()))).await?;
     let own_token = (may_create && spec.token_secret.is_none()).then(|| secret::token(cluster, keys::random()));
-    let token = fetch(pass, &token_name, own_token).await?;
+    let token = fetch(reconcile, &token_name, own_token).await?;
     let tls = match &spec.tls_secret {
-        Some(name) => fetch(pass, name, None).await?,
+        Some(name) => fetch(reconcile, name, None).await?,
         None => None,
     };
     if own_key.is_none() || (token.is_none() && spec.token_secret.is_none()) {
@@ -94,9 +92,9 @@ pub async fn gateway(pass: &Pass<'_>, may_create: bool) -> Result<Result<Gateway
 }
 
 /// Reads a Secret. If there is none, `default` is created, unless the cluster is paused or being deleted.
-async fn fetch(pass: &Pass<'_>, name: &str, default: Option<Secret>) -> Result<Option<Secret>> {
-    let api = pass.api::<Secret>();
-    let frozen = pass.cluster.spec.paused || pass.cluster.metadata.deletion_timestamp.is_some();
+async fn fetch(reconcile: &Reconcile<'_>, name: &str, default: Option<Secret>) -> Result<Option<Secret>> {
+    let api = reconcile.api::<Secret>();
+    let frozen = reconcile.cluster.spec.paused || reconcile.cluster.metadata.deletion_timestamp.is_some();
     Ok(match (api.get_opt(name).await?, default) {
         (None, Some(default)) if !frozen => Some(api.create(&PostParams::default(), &default).await?),
         (found, _) => found,

@@ -3,9 +3,9 @@
 //! Every step is idempotent, and none relies on the operator remembering the one before. So the operator may stop
 //! after any write, and the spec may change at any time.
 
-mod arrival;
-mod departure;
-mod facts;
+mod bootstrap;
+mod deletion;
+mod observed;
 mod rollout;
 mod scaling;
 mod version;
@@ -15,12 +15,12 @@ use std::time::Duration;
 
 use hamava_protocol::{ClusterId, Directory, Member, Version};
 
-pub use facts::{Facts, Home, Pod, Volume, serves};
+pub use observed::{CertifiedState, Observed, Pod, Volume, serves};
 
-use crate::record::{Record, Stage};
+use crate::identity::{Identity, Stage};
 
-/// How long a replica may stay in a passing state before the operator stops waiting for it.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long a replica may stay in a transient state before the operator stops waiting for it.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The reason of a cluster that was applied together with the one that it joins.
 pub const WAITING_FOR_PEER: &str = "WaitingForPeer";
@@ -30,7 +30,6 @@ pub const WAITING_FOR_PEER: &str = "WaitingForPeer";
 pub struct Plan {
     /// The StatefulSet's size.
     pub size: usize,
-    /// The next step.
     pub step: Step,
 }
 
@@ -39,15 +38,15 @@ pub struct Plan {
 pub enum Step {
     /// Sign and record a new network of the desired replicas.
     Found,
-    /// Sign and record a charter of the desired replicas, in the peer's network.
-    Charter,
-    /// Rebuild the lost record from what the replicas prove.
+    /// Sign and record a cluster genesis of the desired replicas, in the peer's network.
+    SignGenesis,
+    /// Rebuild the lost identity from what the replicas prove.
     Adopt,
     /// Record the next stage.
     Advance(Stage),
     /// Record the other clusters' addresses.
-    NotePeers(BTreeMap<String, Vec<String>>),
-    /// Give these replicas the recorded charter.
+    RecordPeers(BTreeMap<String, Vec<String>>),
+    /// Give these replicas the recorded genesis.
     Enroll(Vec<usize>),
     /// Ask the network to add the cluster.
     AddCluster,
@@ -58,33 +57,32 @@ pub enum Step {
     /// Admit these replicas, each in place of any member of its name. They catch up, and then join by themselves.
     Admit(Vec<usize>),
     /// Request these members' leaves.
-    Dismiss(Vec<Member>),
+    RemoveMembers(Vec<Member>),
     /// Delete the claims of replicas that are gone.
     DeleteVolumes(Vec<usize>),
     /// Delete these replicas' claims and pods, so that they start again with new keys.
-    Recycle(Vec<usize>),
+    Reprovision(Vec<usize>),
     /// Delete these pods, so that they come back with the current template.
     Restart(Vec<usize>),
     /// Gather every member's consent, and switch the network to this protocol version.
     Upgrade(Version),
     /// Delete the replicas and release the finalizer.
-    Dismantle(Remains),
+    Teardown(Retain),
     /// Nothing, until something that is under way has happened.
     Wait(Reason),
     /// Nothing, and it probably needs a person.
     Blocked(Reason),
     /// Nothing: the cluster matches its spec.
-    Rest,
+    Idle,
 }
 
 /// What a deleted cluster leaves behind.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Remains {
-    /// Its volumes and record, which may be all there is of the network.
+pub enum Retain {
+    /// Its volumes and identity, which may be all there is of the network.
     Volumes,
-    /// Its record, so that applying it again joins the network that it once founded.
-    Record,
-    /// Nothing.
+    /// Its identity, so that applying it again joins the network that it once founded.
+    Identity,
     Nothing,
 }
 
@@ -98,7 +96,6 @@ pub struct Reason {
 }
 
 impl Reason {
-    /// A reason.
     pub fn new(code: &'static str, message: impl Into<String>) -> Self {
         Self { code, message: message.into() }
     }
@@ -117,79 +114,80 @@ fn blocked(code: &'static str, message: impl Into<String>) -> Step {
     Step::Blocked(Reason::new(code, message))
 }
 
-/// Decides what to do.
-pub fn plan(facts: &Facts) -> Plan {
-    let size = scaling::size(facts);
-    let step = match &facts.obstacle {
-        _ if facts.paused => wait("Paused", "spec.paused is true, so the operator changes nothing"),
-        Some(reason) if !facts.deleting && reason.code == WAITING_FOR_PEER => Step::Wait(reason.clone()),
-        Some(reason) if !facts.deleting => Step::Blocked(reason.clone()),
-        _ => rollout::repair(facts).unwrap_or_else(|| match &facts.record {
-            _ if facts.deleting => departure::step(facts),
-            Some(record) if record.stage == Stage::Seated => seated(facts, record, size),
-            _ => arrival::step(facts),
+pub fn plan(observed: &Observed) -> Plan {
+    let size = scaling::size(observed);
+    let step = match &observed.obstacle {
+        _ if observed.paused => wait("Paused", "spec.paused is true, so the operator changes nothing"),
+        Some(reason) if !observed.deleting && reason.code == WAITING_FOR_PEER => Step::Wait(reason.clone()),
+        Some(reason) if !observed.deleting => Step::Blocked(reason.clone()),
+        _ => rollout::repair(observed).unwrap_or_else(|| match &observed.identity {
+            _ if observed.deleting => deletion::step(observed),
+            Some(identity) if identity.stage == Stage::Joined => joined(observed, identity, size),
+            _ => bootstrap::step(observed),
         }),
     };
-    Plan { size, step: version::refuse_outdated(facts, &step).unwrap_or(step) }
+    Plan { size, step: version::refuse_outdated(observed, &step).unwrap_or(step) }
 }
 
-fn seated(facts: &Facts, record: &Record, size: usize) -> Step {
-    if departure::was_removed(facts, record) {
+fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
+    if deletion::was_removed(observed, identity) {
         let message = "the cluster was removed from its network; delete the HamavaCluster and apply it again to return";
         return blocked("Removed", message);
     }
-    if let Some(step) = arrival::enroll(facts, record).or_else(|| scaling::lost_quorum(facts)) {
+    if let Some(step) = bootstrap::enroll(observed, identity).or_else(|| scaling::lost_quorum(observed)) {
         return step;
     }
-    let home = match &facts.home {
-        Ok(home) => home,
+    let certified = match &observed.certified {
+        Ok(certified) => certified,
         Err(cause) => {
             let unproven = || wait("MembershipUnknown", format!("the replicas have not proven their members: {cause}"));
-            return foreign(facts).or_else(|| await_pods(facts)).unwrap_or_else(unproven);
+            return foreign(observed).or_else(|| await_pods(observed)).unwrap_or_else(unproven);
         }
     };
-    if let Some(step) = note_peers(facts, record) {
+    if let Some(step) = record_peers(observed, identity) {
         return step;
     }
-    let awaited = facts.awaited(&home.membership);
-    let healthy = home.membership.members.iter().filter(|member| facts.is_healthy(member, &home.membership)).count();
-    let gateway_admitted = facts.gateway_key.is_none() || facts.gateway_key == record.gateway;
-    if !gateway_admitted && awaited.is_empty() && healthy >= home.membership.quorum() {
+    let awaited = observed.awaited(&certified.membership);
+    let healthy =
+        certified.membership.members.iter().filter(|member| observed.is_healthy(member, &certified.membership)).count();
+    let gateway_admitted = observed.gateway_key.is_none() || observed.gateway_key == identity.gateway;
+    if !gateway_admitted && awaited.is_empty() && healthy >= certified.membership.quorum() {
         return Step::AdmitGateway;
     }
-    scaling::step(facts, &home.membership, size)
-        .or_else(|| foreign(facts))
-        .or_else(|| await_pods(facts))
-        .or_else(|| scaling::await_members(facts, &home.membership))
-        .or_else(|| rollout::step(facts, &home.membership))
+    scaling::step(observed, &certified.membership, size)
+        .or_else(|| foreign(observed))
+        .or_else(|| await_pods(observed))
+        .or_else(|| scaling::await_members(observed, &certified.membership))
+        .or_else(|| rollout::step(observed, &certified.membership))
         .or_else(|| {
-            let ready = gateway_admitted && facts.gateways_ready;
+            let ready = gateway_admitted && observed.gateways_ready;
             (!ready).then(|| wait("WaitingForGateways", "waiting for the gateways to roll out"))
         })
-        .or_else(|| version::switch(facts, &home.membership))
-        .unwrap_or(Step::Rest)
+        .or_else(|| version::switch(observed, &certified.membership))
+        .unwrap_or(Step::Idle)
 }
 
-fn note_peers(facts: &Facts, record: &Record) -> Option<Step> {
-    let peers = peers(&facts.home.as_ref().ok()?.directory, record.cluster());
-    (peers != record.peers).then_some(Step::NotePeers(peers))
+fn record_peers(observed: &Observed, identity: &Identity) -> Option<Step> {
+    let peers = peers(&observed.certified.as_ref().ok()?.directory, identity.cluster());
+    (peers != identity.peers).then_some(Step::RecordPeers(peers))
 }
 
 /// The addresses of each other cluster that stays. The first few by name are the ones that scaling leaves alone.
 fn peers(directory: &Directory, own: ClusterId) -> BTreeMap<String, Vec<String>> {
-    let others = directory.seats.iter().filter(|seat| seat.membership.cluster != own && seat.last.is_none());
+    let others = directory.seats.iter().filter(|entry| entry.membership.cluster != own && entry.last.is_none());
     let addresses = |members: &[Member]| {
         let mut members: Vec<&Member> = members.iter().collect();
         members.sort_by_key(|member| (member.name.len(), &member.name));
         members.iter().take(hamava_protocol::limits::MIN_MEMBERS).map(|member| member.address.clone()).collect()
     };
-    others.map(|seat| (seat.membership.name.clone(), addresses(&seat.membership.members))).collect()
+    others.map(|entry| (entry.membership.name.clone(), addresses(&entry.membership.members))).collect()
 }
 
-fn foreign(facts: &Facts) -> Option<Step> {
-    let foreign: Vec<usize> = facts.reports().filter(|(_, report)| facts.is_foreign(report)).map(|(n, _)| n).collect();
+fn foreign(observed: &Observed) -> Option<Step> {
+    let foreign: Vec<usize> =
+        observed.reports().filter(|(_, report)| observed.is_foreign(report)).map(|(n, _)| n).collect();
     (!foreign.is_empty()).then(|| {
-        let names = facts.list(&foreign);
+        let names = observed.list(&foreign);
         blocked(
             "ForeignVolume",
             format!("the volumes of {names} belong to another cluster; delete their claims and pods"),
@@ -198,47 +196,49 @@ fn foreign(facts: &Facts) -> Option<Step> {
 }
 
 /// Waits until each desired pod answers.
-fn await_pods(facts: &Facts) -> Option<Step> {
-    let silent: Vec<usize> = (0..facts.desired).filter(|&ordinal| facts.report(ordinal).is_none()).collect();
+fn await_pods(observed: &Observed) -> Option<Step> {
+    let silent: Vec<usize> = (0..observed.desired).filter(|&ordinal| observed.report(ordinal).is_none()).collect();
     for &ordinal in &silent {
-        if let Some(trouble) = facts.pods.get(&ordinal).and_then(|pod| pod.trouble.as_ref()) {
-            return Some(blocked("PodFailing", format!("{} cannot run: {trouble}", facts.replica(ordinal))));
+        if let Some(failure) = observed.pods.get(&ordinal).and_then(|pod| pod.failure.as_ref()) {
+            return Some(blocked("PodFailing", format!("{} cannot run: {failure}", observed.replica(ordinal))));
         }
     }
-    (!silent.is_empty()).then(|| wait("WaitingForPods", format!("waiting for {} to answer", facts.list(&silent))))
+    (!silent.is_empty()).then(|| wait("WaitingForPods", format!("waiting for {} to answer", observed.list(&silent))))
 }
 
 impl Step {
     /// What the step does or waits for.
-    pub fn reason(&self, facts: &Facts) -> Reason {
-        let list = |ordinals: &[usize]| facts.list(ordinals);
+    pub fn reason(&self, observed: &Observed) -> Reason {
+        let list = |ordinals: &[usize]| observed.list(ordinals);
         let (code, message) = match self {
-            Self::Found => ("Founding", format!("founding a network with {} replicas", facts.desired)),
-            Self::Charter => ("Chartering", format!("signing a charter of {} replicas", facts.desired)),
+            Self::Found => ("Founding", format!("founding a network with {} replicas", observed.desired)),
+            Self::SignGenesis => ("Chartering", format!("signing a cluster genesis of {} replicas", observed.desired)),
             Self::Adopt => ("Adopting", "rebuilding the cluster's record from its replicas".into()),
-            Self::Advance(Stage::Seated) => ("ClusterAdded", "the network has added the cluster".into()),
+            Self::Advance(Stage::Joined) => ("ClusterAdded", "the network has added the cluster".into()),
             Self::Advance(_) | Self::AddCluster => ("AddingCluster", "asking the network to add the cluster".into()),
-            Self::NotePeers(peers) => {
+            Self::RecordPeers(peers) => {
                 let names: Vec<&str> = peers.keys().map(String::as_str).collect();
                 ("NetworkChanged", format!("the other clusters are now [{}]", names.join(", ")))
             }
-            Self::Enroll(replicas) => ("Enrolling", format!("giving the charter to {}", list(replicas))),
+            Self::Enroll(replicas) => ("Enrolling", format!("giving the cluster genesis to {}", list(replicas))),
             Self::RemoveCluster => ("RemovingCluster", "asking the network to remove the cluster".into()),
             Self::AdmitGateway => ("AdmittingGateway", "admitting the gateways' key".into()),
             Self::Admit(replicas) => ("Admitting", format!("admitting {}", list(replicas))),
-            Self::Dismiss(members) => {
+            Self::RemoveMembers(members) => {
                 let mut names: Vec<&str> = members.iter().map(|member| member.name.as_str()).collect();
                 names.sort_unstable();
                 ("Leaving", format!("requesting the leaves of {}", names.join(", ")))
             }
             Self::DeleteVolumes(replicas) => ("DeletingVolumes", format!("deleting the volumes of {}", list(replicas))),
-            Self::Recycle(replicas) => ("Recycling", format!("starting {} again with empty volumes", list(replicas))),
+            Self::Reprovision(replicas) => {
+                ("Recycling", format!("starting {} again with empty volumes", list(replicas)))
+            }
             Self::Restart(replicas) => ("Restarting", format!("restarting {}", list(replicas))),
             Self::Upgrade(version) => ("Switching", format!("switching the network to version {version}")),
-            Self::Dismantle(Remains::Volumes) => ("Deleted", "the cluster is deleted, and its volumes are kept".into()),
-            Self::Dismantle(_) => ("Deleted", "the network does not need the cluster, so its volumes go too".into()),
+            Self::Teardown(Retain::Volumes) => ("Deleted", "the cluster is deleted, and its volumes are kept".into()),
+            Self::Teardown(_) => ("Deleted", "the network does not need the cluster, so its volumes go too".into()),
             Self::Wait(reason) | Self::Blocked(reason) => return reason.clone(),
-            Self::Rest => ("Ready", format!("{} members, as the spec asks", facts.desired)),
+            Self::Idle => ("Ready", format!("{} members, as the spec asks", observed.desired)),
         };
         Reason { code, message }
     }

@@ -2,42 +2,43 @@
 
 use hamava_protocol::Membership;
 
-use super::{Facts, PATIENCE, Pod, Step, Volume, serves, wait};
+use super::{Observed, PROGRESS_TIMEOUT, Pod, Step, Volume, serves, wait};
 
 /// Restarts outdated pods that contribute nothing. This comes before all else, because it may be the cure.
-pub fn repair(facts: &Facts) -> Option<Step> {
-    if !facts.template_current {
+pub fn repair(observed: &Observed) -> Option<Step> {
+    if !observed.template_current {
         return None;
     }
-    let outdated = || facts.pods.iter().filter(|(_, pod)| pod.outdated && !pod.terminating);
+    let outdated = || observed.pods.iter().filter(|(_, pod)| pod.outdated && !pod.terminating);
     let down: Vec<usize> = outdated().filter(|(_, pod)| pod.is_down()).map(|(ordinal, _)| *ordinal).collect();
     if !down.is_empty() {
         return Some(Step::Restart(down));
     }
     // One that runs might still vote, so it gets time, and goes only while no other is on its way down or up.
-    let quorum = facts.home.as_ref().map_or(0, |home| home.membership.quorum());
-    let ailing = |pod: &Pod| pod.unchanged >= PATIENCE && !pod.report.as_ref().is_some_and(|r| serves(r, quorum));
-    let calm = facts.pods.values().all(|pod| has_settled(facts, pod));
-    outdated().find(|(_, pod)| calm && ailing(pod)).map(|(ordinal, _)| Step::Restart(vec![*ordinal]))
+    let quorum = observed.certified.as_ref().map_or(0, |certified| certified.membership.quorum());
+    let unhealthy =
+        |pod: &Pod| pod.unchanged >= PROGRESS_TIMEOUT && !pod.report.as_ref().is_some_and(|r| serves(r, quorum));
+    let calm = observed.pods.values().all(|pod| has_settled(observed, pod));
+    outdated().find(|(_, pod)| calm && unhealthy(pod)).map(|(ordinal, _)| Step::Restart(vec![*ordinal]))
 }
 
 /// Restarts one pod of a cluster whose members are all healthy. A new pod that fails therefore stops the rollout.
-pub fn step(facts: &Facts, membership: &Membership) -> Option<Step> {
+pub fn step(observed: &Observed, membership: &Membership) -> Option<Step> {
     // A claim that someone has deleted goes only once its pod does.
-    let due = |ordinal: &usize, pod: &Pod| pod.outdated || facts.volumes.get(ordinal) == Some(&Volume::Terminating);
-    let leader = facts.leader(membership);
-    let candidates = facts.pods.iter().filter(|(ordinal, pod)| due(ordinal, pod)).map(|(ordinal, _)| *ordinal);
-    let next = candidates.max_by_key(|&ordinal| (Some(facts.replica(ordinal)) != leader, ordinal))?;
-    if facts.template_current && facts.pods.values().all(|pod| has_settled(facts, pod)) {
+    let due = |ordinal: &usize, pod: &Pod| pod.outdated || observed.volumes.get(ordinal) == Some(&Volume::Terminating);
+    let leader = observed.leader(membership);
+    let candidates = observed.pods.iter().filter(|(ordinal, pod)| due(ordinal, pod)).map(|(ordinal, _)| *ordinal);
+    let next = candidates.max_by_key(|&ordinal| (Some(observed.replica(ordinal)) != leader, ordinal))?;
+    if observed.template_current && observed.pods.values().all(|pod| has_settled(observed, pod)) {
         Some(Step::Restart(vec![next]))
     } else {
         Some(wait(
             "RollingOut",
-            format!("{} restarts once the others have run for minReadySeconds", facts.replica(next)),
+            format!("{} restarts once the others have run for minReadySeconds", observed.replica(next)),
         ))
     }
 }
 
-fn has_settled(facts: &Facts, pod: &Pod) -> bool {
-    !pod.terminating && pod.running.is_some_and(|running| running >= facts.min_ready)
+fn has_settled(observed: &Observed, pod: &Pod) -> bool {
+    !pod.terminating && pod.running.is_some_and(|running| running >= observed.min_ready)
 }

@@ -6,32 +6,33 @@ use hamava_net::status::Role;
 use hamava_protocol::limits::MIN_MEMBERS;
 use hamava_protocol::{Member, Membership, quorum};
 
-use super::{Facts, PATIENCE, Pod, Step, Volume, blocked, wait};
+use super::{Observed, PROGRESS_TIMEOUT, Pod, Step, Volume, blocked, wait};
+use crate::identity::Stage;
 use crate::names::ordinal;
-use crate::record::Stage;
 
 /// A learner that has caught up and not joined by now may hold an admission that has lapsed.
 const READMIT_AFTER: Duration = Duration::from_secs(30);
 
 /// The StatefulSet's size: what the spec asks for, and every pod that the cluster may still need.
-pub fn size(facts: &Facts) -> usize {
-    let volumes = facts.volumes.iter().filter(|(_, volume)| **volume != Volume::Terminating).map(|(n, _)| n + 1);
-    let present = facts.size.unwrap_or_else(|| volumes.chain(facts.pods.keys().map(|n| n + 1)).max().unwrap_or(0));
-    let membership = match &facts.home {
-        Ok(home) if facts.stage() == Some(Stage::Seated) => &home.membership,
-        _ => return present.max(facts.desired),
+pub fn size(observed: &Observed) -> usize {
+    let volumes = observed.volumes.iter().filter(|(_, volume)| **volume != Volume::Terminating).map(|(n, _)| n + 1);
+    let present =
+        observed.size.unwrap_or_else(|| volumes.chain(observed.pods.keys().map(|n| n + 1)).max().unwrap_or(0));
+    let membership = match &observed.certified {
+        Ok(certified) if observed.stage() == Some(Stage::Joined) => &certified.membership,
+        _ => return present.max(observed.desired),
     };
-    let members = membership.members.iter().filter_map(|member| ordinal(&facts.name, &member.name));
-    let busy = facts.pods.range(..present).filter(|(_, pod)| !is_done(facts, pod, membership)).map(|(n, _)| *n);
-    members.chain(busy).map(|ordinal| ordinal + 1).fold(facts.desired, usize::max)
+    let members = membership.members.iter().filter_map(|member| ordinal(&observed.name, &member.name));
+    let busy = observed.pods.range(..present).filter(|(_, pod)| !is_done(observed, pod, membership)).map(|(n, _)| *n);
+    members.chain(busy).map(|ordinal| ordinal + 1).fold(observed.desired, usize::max)
 }
 
 /// Whether a pod that is not a member has no part left to play. A learner still has: it joins by itself, and would
 /// be a dead member if its pod went in that moment.
-fn is_done(facts: &Facts, pod: &Pod, membership: &Membership) -> bool {
-    let overdue = pod.unchanged >= PATIENCE && facts.awaited(membership).is_empty();
+fn is_done(observed: &Observed, pod: &Pod, membership: &Membership) -> bool {
+    let overdue = pod.unchanged >= PROGRESS_TIMEOUT && observed.awaited(membership).is_empty();
     match &pod.report {
-        Some(report) if facts.is_foreign(report) => false,
+        Some(report) if observed.is_foreign(report) => false,
         Some(report) if matches!(report.role, Role::Unenrolled | Role::Left) => true,
         Some(report) => overdue && report.epoch <= membership.epoch.0,
         None => pod.is_down() || overdue,
@@ -39,45 +40,46 @@ fn is_done(facts: &Facts, pod: &Pod, membership: &Membership) -> bool {
 }
 
 /// The next change of members or volumes, if one is due.
-pub fn step(facts: &Facts, membership: &Membership, size: usize) -> Option<Step> {
-    recycle(facts, membership)
-        .or_else(|| admit(facts, membership))
-        .or_else(|| delete_volumes(facts, size))
-        .or_else(|| dismiss(facts, membership))
-        .or_else(|| await_leavers(facts))
+pub fn step(observed: &Observed, membership: &Membership, size: usize) -> Option<Step> {
+    reprovision(observed, membership)
+        .or_else(|| admit(observed, membership))
+        .or_else(|| delete_volumes(observed, size))
+        .or_else(|| remove_members(observed, membership))
+        .or_else(|| await_leavers(observed))
 }
 
 /// A key that has left never returns, so a wanted replica whose volume holds one needs a new volume.
-fn recycle(facts: &Facts, membership: &Membership) -> Option<Step> {
+fn reprovision(observed: &Observed, membership: &Membership) -> Option<Step> {
     let spent = |(ordinal, pod): &(&usize, &Pod)| match &pod.report {
         _ if pod.terminating => false,
         Some(report) if matches!(report.role, Role::Unenrolled | Role::Learner) => false,
-        Some(report) => !membership.contains(report.key) && is_done(facts, pod, membership),
-        None => pod.is_down() && facts.volumes.get(ordinal) == Some(&Volume::Lost),
+        Some(report) => !membership.contains(report.key) && is_done(observed, pod, membership),
+        None => pod.is_down() && observed.volumes.get(ordinal) == Some(&Volume::Lost),
     };
-    let due: Vec<usize> = facts.pods.range(..facts.desired).filter(spent).map(|(ordinal, _)| *ordinal).collect();
-    (!due.is_empty()).then_some(Step::Recycle(due))
+    let due: Vec<usize> = observed.pods.range(..observed.desired).filter(spent).map(|(ordinal, _)| *ordinal).collect();
+    (!due.is_empty()).then_some(Step::Reprovision(due))
 }
 
-fn admit(facts: &Facts, membership: &Membership) -> Option<Step> {
+fn admit(observed: &Observed, membership: &Membership) -> Option<Step> {
     let needs_admission = |ordinal: &usize| {
-        let (Some(pod), Some(report)) = (facts.pods.get(ordinal), facts.report(*ordinal)) else { return false };
-        let stuck =
-            report.role == Role::Learner && pod.unchanged >= if report.caught_up { READMIT_AFTER } else { PATIENCE };
-        (report.role == Role::Unenrolled || stuck) && !membership.contains(report.key) && !facts.is_foreign(report)
+        let (Some(pod), Some(report)) = (observed.pods.get(ordinal), observed.report(*ordinal)) else { return false };
+        let stuck = report.role == Role::Learner
+            && pod.unchanged >= if report.caught_up { READMIT_AFTER } else { PROGRESS_TIMEOUT };
+        (report.role == Role::Unenrolled || stuck) && !membership.contains(report.key) && !observed.is_foreign(report)
     };
-    let due: Vec<usize> = (0..facts.desired).filter(needs_admission).collect();
+    let due: Vec<usize> = (0..observed.desired).filter(needs_admission).collect();
     (!due.is_empty()).then_some(Step::Admit(due))
 }
 
-fn dismiss(facts: &Facts, membership: &Membership) -> Option<Step> {
-    let stays = |member: &&Member| ordinal(&facts.name, &member.name).is_some_and(|ordinal| ordinal < facts.desired);
+fn remove_members(observed: &Observed, membership: &Membership) -> Option<Step> {
+    let stays =
+        |member: &&Member| ordinal(&observed.name, &member.name).is_some_and(|ordinal| ordinal < observed.desired);
     let (stayers, leavers): (Vec<&Member>, Vec<&Member>) = membership.members.iter().partition(stays);
     if leavers.is_empty() {
         return None;
     }
     let (well, ill): (Vec<&Member>, Vec<&Member>) =
-        stayers.iter().partition(|member| facts.is_healthy(member, membership));
+        stayers.iter().partition(|member| observed.is_healthy(member, membership));
     let needed = quorum::quorum(stayers.len().max(MIN_MEMBERS));
     if stayers.len() < MIN_MEMBERS || well.len() < needed {
         let mut ill: Vec<&str> = ill.iter().map(|member| member.name.as_str()).collect();
@@ -91,61 +93,63 @@ fn dismiss(facts: &Facts, membership: &Membership) -> Option<Step> {
     }
     // Leaves may be delivered in any order, and a cluster that lost its healthy leavers first could lack a quorum.
     let (alive, dead): (Vec<&Member>, Vec<&Member>) =
-        leavers.iter().partition(|member| facts.is_healthy(member, membership));
-    Some(Step::Dismiss(if dead.is_empty() { alive } else { dead }.into_iter().cloned().collect()))
+        leavers.iter().partition(|member| observed.is_healthy(member, membership));
+    Some(Step::RemoveMembers(if dead.is_empty() { alive } else { dead }.into_iter().cloned().collect()))
 }
 
-fn delete_volumes(facts: &Facts, size: usize) -> Option<Step> {
-    let unused = facts.volumes.range(size.max(facts.size?)..);
+fn delete_volumes(observed: &Observed, size: usize) -> Option<Step> {
+    let unused = observed.volumes.range(size.max(observed.size?)..);
     let due: Vec<usize> = unused
-        .filter(|(ordinal, volume)| **volume != Volume::Terminating && !facts.pods.contains_key(ordinal))
+        .filter(|(ordinal, volume)| **volume != Volume::Terminating && !observed.pods.contains_key(ordinal))
         .map(|(ordinal, _)| *ordinal)
         .collect();
     (!due.is_empty()).then_some(Step::DeleteVolumes(due))
 }
 
-fn await_leavers(facts: &Facts) -> Option<Step> {
-    let extra: Vec<usize> = facts.pods.range(facts.desired..).map(|(ordinal, _)| *ordinal).collect();
+fn await_leavers(observed: &Observed) -> Option<Step> {
+    let extra: Vec<usize> = observed.pods.range(observed.desired..).map(|(ordinal, _)| *ordinal).collect();
     (!extra.is_empty())
-        .then(|| wait("Releasing", format!("waiting for {} to be released and stop", facts.list(&extra))))
+        .then(|| wait("Releasing", format!("waiting for {} to be released and stop", observed.list(&extra))))
 }
 
 /// Waits until each desired replica is a healthy member.
-pub fn await_members(facts: &Facts, membership: &Membership) -> Option<Step> {
-    let member =
-        |ordinal: usize| membership.member(facts.report(ordinal)?.key).filter(|m| m.name == facts.replica(ordinal));
-    let joining: Vec<usize> = (0..facts.desired).filter(|&ordinal| member(ordinal).is_none()).collect();
+pub fn await_members(observed: &Observed, membership: &Membership) -> Option<Step> {
+    let member = |ordinal: usize| {
+        membership.member(observed.report(ordinal)?.key).filter(|m| m.name == observed.replica(ordinal))
+    };
+    let joining: Vec<usize> = (0..observed.desired).filter(|&ordinal| member(ordinal).is_none()).collect();
     if !joining.is_empty() {
-        return Some(wait("Joining", format!("waiting for {} to catch up and join", facts.list(&joining))));
+        return Some(wait("Joining", format!("waiting for {} to catch up and join", observed.list(&joining))));
     }
-    let ill: Vec<usize> =
-        (0..facts.desired).filter(|&n| member(n).is_some_and(|member| !facts.is_healthy(member, membership))).collect();
-    (!ill.is_empty()).then(|| wait("CatchingUp", format!("waiting for {} to catch up", facts.list(&ill))))
+    let ill: Vec<usize> = (0..observed.desired)
+        .filter(|&n| member(n).is_some_and(|member| !observed.is_healthy(member, membership)))
+        .collect();
+    (!ill.is_empty()).then(|| wait("CatchingUp", format!("waiting for {} to catch up", observed.list(&ill))))
 }
 
 /// Stops if so many members' volumes are empty that the rest cannot certify their replacement.
-pub fn lost_quorum(facts: &Facts) -> Option<Step> {
-    let lost = match &facts.home {
-        Ok(home) => {
-            let members = &home.membership.members;
-            let lost = members.iter().filter(|m| facts.report_of(m).is_some_and(|report| report.key != m.key));
-            members.len() - lost.count() < home.membership.quorum()
+pub fn lost_quorum(observed: &Observed) -> Option<Step> {
+    let lost = match &observed.certified {
+        Ok(certified) => {
+            let members = &certified.membership.members;
+            let lost = members.iter().filter(|m| observed.report_of(m).is_some_and(|report| report.key != m.key));
+            members.len() - lost.count() < certified.membership.quorum()
         }
         Err(_) => {
-            let empty = facts.reports().filter(|(_, report)| report.role == Role::Unenrolled).count();
+            let empty = observed.reports().filter(|(_, report)| report.role == Role::Unenrolled).count();
             // Even the smallest cluster needs three, and no pod is left that could turn out to be one of them.
-            facts.size.is_some_and(|size| size.saturating_sub(empty) < quorum::quorum(MIN_MEMBERS))
+            observed.size.is_some_and(|size| size.saturating_sub(empty) < quorum::quorum(MIN_MEMBERS))
         }
     };
-    lost.then(|| volumes_lost(facts))
+    lost.then(|| volumes_lost(observed))
 }
 
 /// The state from which only a person can go on.
-pub fn volumes_lost(facts: &Facts) -> Step {
+pub fn volumes_lost(observed: &Observed) -> Step {
     let message = format!(
         "too many volumes are empty to make a quorum, and no second network is founded in silence. Bring the volumes \
          back; or, to start afresh, delete this HamavaCluster, its volume claims and the ConfigMap {}-identity",
-        facts.name
+        observed.name
     );
     blocked("VolumesLost", message)
 }

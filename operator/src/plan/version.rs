@@ -2,13 +2,13 @@
 
 use hamava_protocol::{Membership, Version, quorum};
 
-use super::{Facts, Step, blocked, wait};
-use crate::record::Stage;
+use super::{Observed, Step, blocked, wait};
+use crate::identity::Stage;
 
-impl Facts {
+impl Observed {
     /// The newest version that more than `f` members say they run.
     pub fn running_version(&self) -> Option<Version> {
-        let membership = &self.home.as_ref().ok()?.membership;
+        let membership = &self.certified.as_ref().ok()?.membership;
         let reports = membership.members.iter().filter_map(|member| self.report_of(member));
         // The first release names no version.
         let claims = reports.filter_map(|it| it.version.map(Version).or(it.executed_round.map(|_| Version::V1)));
@@ -26,39 +26,39 @@ impl Facts {
         self.wanted_version.filter(|wanted| self.running_version().is_none_or(|running| running < *wanted))
     }
 
-    /// Whether the next step may depend on [`Facts::versions`].
+    /// Whether the next step may depend on [`Observed::versions`].
     pub fn needs_versions(&self) -> bool {
         match self.stage() {
             _ if self.deleting => false,
-            Some(Stage::Seated) => self.pending_version().is_some(),
+            Some(Stage::Joined) => self.pending_version().is_some(),
             _ => self.reports().any(|(_, report)| Version(report.supported_version) < Version::LATEST),
         }
     }
 }
 
 /// Stops `step` if it would bring in replicas whose release lacks the network's version.
-pub fn refuse_outdated(facts: &Facts, step: &Step) -> Option<Step> {
+pub fn refuse_outdated(observed: &Observed, step: &Step) -> Option<Step> {
     let mut entering = match step {
         Step::Admit(replicas) | Step::Enroll(replicas) => replicas.clone(),
-        Step::Charter | Step::Advance(Stage::Announced) | Step::AddCluster => (0..facts.desired).collect(),
+        Step::SignGenesis | Step::Advance(Stage::Announced) | Step::AddCluster => (0..observed.desired).collect(),
         _ => return None,
     };
-    let required = facts.running_version().max(facts.versions.as_ref().map(|versions| versions.target))?;
-    entering.retain(|&ordinal| facts.report(ordinal).is_some_and(|it| Version(it.supported_version) < required));
+    let required = observed.running_version().max(observed.versions.as_ref().map(|versions| versions.target))?;
+    entering.retain(|&ordinal| observed.report(ordinal).is_some_and(|it| Version(it.supported_version) < required));
     (!entering.is_empty()).then(|| {
-        let names = facts.list(&entering);
+        let names = observed.list(&entering);
         blocked("ImageTooOld", format!("spec.image: the network runs version {required}, which {names} cannot run"))
     })
 }
 
 /// Switches the network, if the spec asks for it.
-pub fn switch(facts: &Facts, membership: &Membership) -> Option<Step> {
-    let (wanted, latest) = (facts.pending_version()?, Version::LATEST);
+pub fn switch(observed: &Observed, membership: &Membership) -> Option<Step> {
+    let (wanted, latest) = (observed.pending_version()?, Version::LATEST);
     if wanted > latest {
         let message = format!("spec.protocolVersion: this operator supports versions up to {latest}, and not {wanted}");
         return Some(blocked("UnknownVersion", message));
     }
-    let Some(versions) = facts.versions.as_ref().filter(|versions| versions.target < wanted) else {
+    let Some(versions) = observed.versions.as_ref().filter(|versions| versions.target < wanted) else {
         return Some(wait("Switching", format!("waiting for version {wanted} to come into force")));
     };
     Some(match versions.blockers(wanted) {

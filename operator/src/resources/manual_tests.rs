@@ -21,7 +21,7 @@ fn kept_objects(name: &str) -> [(&'static str, Labels); 3] {
     let claim = set["spec"]["volumeClaimTemplates"][0]["metadata"]["labels"].clone();
     [
         ("pvc", serde_json::from_value(claim).unwrap()),
-        ("configmap", unowned(&cluster, Component::Identity, cluster.record_name()).labels.unwrap()),
+        ("configmap", unowned(&cluster, Component::Identity, cluster.identity_name()).labels.unwrap()),
         ("secret", secret::authority(&cluster, "authority".into(), [1; 32]).metadata.labels.unwrap()),
     ]
 }

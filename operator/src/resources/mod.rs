@@ -1,7 +1,7 @@
 //! Builders of the Kubernetes objects of a cluster, one file for each kind. None of them needs an API client.
 
-pub mod budget;
 pub mod deployment;
+pub mod pdb;
 mod pod;
 pub mod secret;
 pub mod service;

@@ -62,8 +62,8 @@ pub fn template(cluster: &HamavaCluster, component: Component, mut container: Va
 }
 
 /// The resources that the spec asks for, or else the given requests.
-pub fn resources(wanted: Option<&Resources>, cpu: &str, memory: &str) -> Value {
-    wanted.map_or_else(|| json!({"requests": {"cpu": cpu, "memory": memory}}), |wanted| json!(wanted))
+pub fn resources(wanted: Option<&Resources>, cpu: &str, cache: &str) -> Value {
+    wanted.map_or_else(|| json!({"requests": {"cpu": cpu, "memory": cache}}), |wanted| json!(wanted))
 }
 
 /// An HTTP probe. GKE's multi-cluster Services need a numeric port, and a timeout no longer than the period.

@@ -1,4 +1,4 @@
-//! `hamava status`. It asks replicas for their own accounts, so it also works when the network does not.
+//! `hamava status`. It asks replicas for their own status, so it also works when the network does not.
 
 mod summary;
 mod view;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use futures::future::join_all;
 
-use crate::dev::{Endpoints, Home};
+use crate::dev::{DataDir, Endpoints};
 use crate::http::Http;
 use crate::output::{self, Format};
 use crate::parse;
@@ -26,7 +26,7 @@ pub(crate) struct Args {
     #[arg(value_name = "URL", value_delimiter = ',', value_parser = parse::http_url, conflicts_with = "data_dir")]
     replicas: Vec<String>,
     /// The data directory of a running `hamava dev`
-    #[arg(long, value_name = "DIR", default_value = Home::DEFAULT)]
+    #[arg(long, value_name = "DIR", default_value = DataDir::DEFAULT)]
     data_dir: PathBuf,
     /// How to print
     #[arg(long, short, value_enum, default_value_t)]
@@ -70,7 +70,7 @@ fn show(summary: &Summary, format: Format, redraw: bool) -> Result<()> {
 async fn sample(args: &Args, http: &Http) -> Result<Sample> {
     let mut targets: Vec<(Option<String>, String)> = args.replicas.iter().map(|url| (None, url.clone())).collect();
     if targets.is_empty() {
-        let clusters = Endpoints::read(&Home::new(&args.data_dir))?.clusters.into_values();
+        let clusters = Endpoints::read(&DataDir::new(&args.data_dir))?.clusters.into_values();
         targets.extend(clusters.flat_map(|cluster| cluster.replicas).map(|replica| (Some(replica.name), replica.http)));
     }
     let at = Instant::now();

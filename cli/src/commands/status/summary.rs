@@ -1,4 +1,4 @@
-//! What the replicas' accounts add up to.
+//! What the replicas' status reports add up to.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;

@@ -13,8 +13,8 @@ use hamava_protocol::{
     PublicKey, RestoreState, Round, SecretKey, Version,
 };
 
-use super::{Facts, Home, Pod, Step, Volume, note_peers, plan};
-use crate::record::{Record, Stage};
+use super::{CertifiedState, Observed, Pod, Step, Volume, plan, record_peers};
+use crate::identity::{Identity, Stage};
 
 const LONG: Duration = Duration::from_secs(3600);
 
@@ -28,7 +28,7 @@ fn member(cluster: &str, ordinal: usize, key: PublicKey) -> Member {
     Member { name: format!("{cluster}-{ordinal}"), key, address: format!("{cluster}-{ordinal}:7000") }
 }
 
-fn seat(id: u64, name: &str, size: usize) -> ClusterEntry {
+fn cluster_entry(id: u64, name: &str, size: usize) -> ClusterEntry {
     let members = (0..size).map(|ordinal| member(name, ordinal, key(ordinal))).collect();
     let membership = Membership::new(ClusterId(id), name.into(), Engine::HotStuff, members).unwrap();
     ClusterEntry { membership, first: Round(1), last: None }
@@ -55,18 +55,18 @@ fn pod(key: PublicKey, role: Role) -> Pod {
 }
 
 /// `eu`, with `size` healthy members, in a network with `us`.
-fn at_rest(size: usize) -> Facts {
-    let (authority, own) = (SecretKey::from_seed([1; 32]), seat(1, "eu", size));
+fn idle(size: usize) -> Observed {
+    let (authority, own) = (SecretKey::from_seed([1; 32]), cluster_entry(1, "eu", size));
     let genesis = Genesis {
         authority: authority.public(),
         name: "us".into(),
         window: Genesis::DEFAULT_WINDOW,
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
-        clusters: vec![seat(2, "us", 4).membership],
+        clusters: vec![cluster_entry(2, "us", 4).membership],
     };
-    let charter = ClusterGenesis::sign(&genesis.network(), &authority, own.membership.clone());
-    let lineage = MembershipProof { genesis, charter, changes: Vec::new() };
-    let mut facts = Facts {
+    let cluster_genesis = ClusterGenesis::sign(&genesis.network(), &authority, own.membership.clone());
+    let proof = MembershipProof { genesis, charter: cluster_genesis, changes: Vec::new() };
+    let mut observed = Observed {
         name: "eu".into(),
         desired: size,
         founds: false,
@@ -75,13 +75,16 @@ fn at_rest(size: usize) -> Facts {
         deleting: false,
         paused: false,
         obstacle: None,
-        record: Some(Record::new(Stage::Seated, lineage, "us-authority".into())),
+        identity: Some(Identity::new(Stage::Joined, proof, "us-authority".into())),
         had_network: true,
         size: Some(size),
         template_current: true,
         pods: (0..size).map(|ordinal| (ordinal, pod(key(ordinal), Role::Member))).collect(),
         volumes: (0..size).map(|ordinal| (ordinal, Volume::Bound)).collect(),
-        home: Ok(Home { membership: own.membership.clone(), directory: directory(vec![seat(2, "us", 4), own]) }),
+        certified: Ok(CertifiedState {
+            membership: own.membership.clone(),
+            directory: directory(vec![cluster_entry(2, "us", 4), own]),
+        }),
         peer: Err("not asked".into()),
         versions: None,
         peer_starting: false,
@@ -89,11 +92,11 @@ fn at_rest(size: usize) -> Facts {
         gateways_ready: true,
         siblings: Vec::new(),
     };
-    facts.note_peers();
-    facts
+    observed.record_peers();
+    observed
 }
 
-impl Facts {
+impl Observed {
     fn step(&self) -> Step {
         plan(self).step
     }
@@ -107,18 +110,18 @@ impl Facts {
         self.pods.get_mut(&ordinal).unwrap()
     }
 
-    fn home(&mut self) -> &mut Home {
-        self.home.as_mut().unwrap()
+    fn certified(&mut self) -> &mut CertifiedState {
+        self.certified.as_mut().unwrap()
     }
 
-    fn note_peers(&mut self) {
-        if let Some(Step::NotePeers(peers)) = note_peers(self, self.record.as_ref().unwrap()) {
-            self.record.as_mut().unwrap().peers = peers;
+    fn record_peers(&mut self) {
+        if let Some(Step::RecordPeers(peers)) = record_peers(self, self.identity.as_ref().unwrap()) {
+            self.identity.as_mut().unwrap().peers = peers;
         }
     }
 
-    /// Gives each pod this role, and the key of the charter.
-    fn cast(&mut self, role: Role) {
+    /// Gives each pod this role, and the key of the genesis.
+    fn set_roles(&mut self, role: Role) {
         self.pods.iter_mut().for_each(|(&ordinal, it)| *it = pod(key(ordinal), role));
     }
 }

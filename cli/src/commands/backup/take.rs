@@ -6,14 +6,14 @@ use hamava_client::backup::{self, Salvaged, Summary};
 use hamava_replica::DiskStore;
 
 use super::describe;
-use super::place::{Draft, Place};
+use super::location::{Location, PendingFile};
 use crate::connection::Connection;
 use crate::{output, parse, shutdown};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Backup {
     /// The new file, or - for standard output
-    file: Place,
+    file: Location,
     /// Take no backup: check every byte of FILE, and with --authority who signed it
     #[arg(long, conflicts_with = "lost")]
     verify: bool,
@@ -32,12 +32,12 @@ impl Backup {
         }
         // A signal unwinds, so that neither the draft nor the scratch store stays behind.
         let stop = shutdown::requested(false)?;
-        let mut draft = self.file.create()?;
+        let mut pending = self.file.create()?;
         let summary = tokio::select! {
-            written = self.write(&mut draft) => written?,
+            written = self.write(&mut pending) => written?,
             () = stop => bail!("interrupted, so there is no backup"),
         };
-        draft.publish()?;
+        pending.publish()?;
         let report = format!("The backup is written.\n{}", describe(&summary));
         if self.file.is_stream() {
             output::note(report);
@@ -46,21 +46,21 @@ impl Backup {
         Ok(output::line(report)?)
     }
 
-    async fn write(&self, draft: &mut Draft<'_>) -> Result<Summary> {
+    async fn write(&self, pending: &mut PendingFile<'_>) -> Result<Summary> {
         let admin = self.connection.admin().await?;
         if !self.lost.is_empty() {
-            return self.salvage(&admin, draft).await;
+            return self.salvage(&admin, pending).await;
         }
-        backup::take(&admin, &mut draft.sink).await.map_err(|error| self.file.blame(error))
+        backup::take(&admin, &mut pending.sink).await.map_err(|error| self.file.with_path(error))
     }
 
-    async fn salvage(&self, admin: &Admin, draft: &mut Draft<'_>) -> Result<Summary> {
+    async fn salvage(&self, admin: &Admin, pending: &mut PendingFile<'_>) -> Result<Summary> {
         let directory = tempfile::TempDir::with_prefix("hamava-salvage-");
         let directory =
             directory.context("cannot make a scratch directory; set TMPDIR to one with room for the store")?;
         let mut scratch = DiskStore::open(&directory.path().join("state"))?;
-        let salvaged = backup::salvage(admin, &self.lost, &mut scratch, &mut draft.sink).await;
-        let Salvaged { summary, gap, silent } = salvaged.map_err(|error| self.file.blame(error))?;
+        let salvaged = backup::salvage(admin, &self.lost, &mut scratch, &mut pending.sink).await;
+        let Salvaged { summary, gap, silent } = salvaged.map_err(|error| self.file.with_path(error))?;
         if !silent.is_empty() {
             output::note(format_args!("warning: {} could not be asked, and counted as faulty", silent.join(", ")));
         }

@@ -16,14 +16,14 @@ use crate::harness::{block_on, free_port};
 type Cuts = BTreeSet<(String, String)>;
 
 /// The relays. Links are encrypted, so a relay asks the kernel which process has dialled it.
-pub struct Wires {
+pub struct Relays {
     cuts: watch::Sender<Cuts>,
     /// The replicas' working directory.
     directory: PathBuf,
     relays: JoinSet<()>,
 }
 
-impl Wires {
+impl Relays {
     pub fn new(directory: &Path) -> Self {
         Self { cuts: watch::Sender::default(), directory: directory.canonicalize().unwrap(), relays: JoinSet::new() }
     }

@@ -1,4 +1,4 @@
-// Command dashboards writes the chart's Grafana dashboards: run `go run ./dashboards` in e2e/monitoring.
+// Command monitoring writes the chart's Grafana dashboards: run `go run .` in monitoring/.
 package main
 
 import (
@@ -34,7 +34,7 @@ func main() {
 		log.Fatal(err)
 	}
 	for name, content := range files {
-		if err := os.WriteFile(filepath.Join("../../charts/hamava/dashboards", name), content, 0o644); err != nil {
+		if err := os.WriteFile(filepath.Join("../charts/hamava/dashboards", name), content, 0o644); err != nil {
 			log.Fatal(err)
 		}
 	}

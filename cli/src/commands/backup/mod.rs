@@ -1,6 +1,6 @@
 //! `hamava backup` and `hamava restore`. The logic is in [`hamava_client::backup`].
 
-mod place;
+mod location;
 mod restore;
 mod take;
 

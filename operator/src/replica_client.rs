@@ -12,7 +12,7 @@ use k8s_openapi::api::core::v1::Pod;
 
 use crate::names::REPLICA_HTTP_PORT;
 
-/// Short, because a pass that waits reports nothing, and the next one tries again.
+/// Short, because a reconcile that waits reports nothing, and the next one tries again.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Connects as the authority to the cluster that `seeds` belong to.

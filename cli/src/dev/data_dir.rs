@@ -14,9 +14,9 @@ const PLAN: &str = "dev.json";
 
 /// Names the files in the directory.
 #[derive(Clone, Debug)]
-pub(crate) struct Home(PathBuf);
+pub(crate) struct DataDir(PathBuf);
 
-impl Home {
+impl DataDir {
     /// The directory of a `dev` that names none.
     pub(crate) const DEFAULT: &str = "hamava-data";
 

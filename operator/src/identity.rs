@@ -1,6 +1,6 @@
 //! What the operator must remember about a cluster, in a ConfigMap that outlives the `HamavaCluster`.
 //!
-//! Membership is never taken from here. The record holds only what the network cannot tell: which network this is,
+//! Membership is never taken from here. The identity holds only what the network cannot tell: which network this is,
 //! so that lost volumes do not found another, and what has been signed, so that a restarted operator signs nothing else.
 
 use std::collections::BTreeMap;
@@ -19,23 +19,23 @@ const ENTRY: &str = "record.v1.json";
 /// How far a cluster has come. Each stage is recorded before the action that it allows.
 #[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
-    /// Its charter is signed, and the network has not been asked to add it.
-    Chartered,
+    /// Its genesis is signed, and the network has not been asked to add it.
+    #[serde(rename = "Chartered")]
+    Signed,
     /// The network may have been asked, so the cluster can no longer just disappear.
     Announced,
-    /// It has been seen to have a seat.
-    Seated,
+    /// It has been seen in the network's directory.
+    #[serde(rename = "Seated")]
+    Joined,
     /// It founded the network and has left it. If it is applied again, it joins.
     Removed,
 }
 
-/// The record of one cluster.
 #[derive(Serialize, Deserialize, Clone, Debug, PartialEq)]
 #[serde(rename_all = "camelCase")]
-pub struct Record {
+pub struct Identity {
     /// How far the cluster has come.
     pub stage: Stage,
-    /// The network's id.
     #[serde(with = "as_text")]
     pub network: Digest,
     /// The Secret with the authority key.
@@ -45,42 +45,41 @@ pub struct Record {
     pub gateway: Option<PublicKey>,
     /// Some addresses of each other cluster, through which this one can leave or return.
     pub peers: BTreeMap<String, Vec<String>>,
-    /// The genesis and the cluster's charter.
+    /// The network's genesis and the cluster's.
     #[serde(serialize_with = "to_hex", deserialize_with = "from_hex")]
     pub origin: MembershipProof,
 }
 
-impl Record {
-    /// A record of the cluster whose history starts like `lineage`.
-    pub fn new(stage: Stage, lineage: MembershipProof, authority_secret: String) -> Self {
-        let network = lineage.genesis.network().id;
-        let origin = MembershipProof { changes: Vec::new(), ..lineage };
+impl Identity {
+    /// A record of the cluster whose history starts like `proof`.
+    pub fn new(stage: Stage, proof: MembershipProof, authority_secret: String) -> Self {
+        let network = proof.genesis.network().id;
+        let origin = MembershipProof { changes: Vec::new(), ..proof };
         Self { stage, network, authority_secret, gateway: None, peers: BTreeMap::new(), origin }
     }
 
-    /// The cluster's id.
     pub fn cluster(&self) -> ClusterId {
         self.origin.charter.membership.cluster
     }
 
-    /// The record in `map`.
+    /// The identity in `map`.
     pub fn parse(map: &ConfigMap) -> Result<Self, String> {
         let text = map.data.as_ref().and_then(|data| data.get(ENTRY)).ok_or(format!("it has no entry {ENTRY}"))?;
         serde_json::from_str(text).map_err(|error| error.to_string())
     }
 
-    /// The ConfigMap that holds this record.
+    /// The ConfigMap that holds this identity.
     pub fn to_config_map(&self, cluster: &HamavaCluster) -> serde_json::Result<ConfigMap> {
         Ok(ConfigMap {
-            metadata: unowned(cluster, Component::Identity, cluster.record_name()),
+            metadata: unowned(cluster, Component::Identity, cluster.identity_name()),
             data: Some(BTreeMap::from([(ENTRY.into(), serde_json::to_string_pretty(self)?)])),
             ..ConfigMap::default()
         })
     }
 }
 
-fn to_hex<S: Serializer>(lineage: &MembershipProof, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&hex::encode(codec::encode(lineage)))
+fn to_hex<S: Serializer>(proof: &MembershipProof, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&hex::encode(codec::encode(proof)))
 }
 
 fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<MembershipProof, D::Error> {

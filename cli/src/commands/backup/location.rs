@@ -12,21 +12,21 @@ use tempfile::NamedTempFile;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 #[derive(Clone, Debug)]
-pub(super) struct Place(PathBuf);
+pub(super) struct Location(PathBuf);
 
-impl From<std::ffi::OsString> for Place {
+impl From<std::ffi::OsString> for Location {
     fn from(path: std::ffi::OsString) -> Self {
         Self(path.into())
     }
 }
 
 /// A backup that is being written. It gets its name only once it is whole and durable, and is removed if dropped.
-pub(super) struct Draft<'a> {
+pub(super) struct PendingFile<'a> {
     pub sink: Box<dyn AsyncWrite + Unpin>,
     file: Option<(NamedTempFile, &'a Path)>,
 }
 
-impl Place {
+impl Location {
     pub fn is_stream(&self) -> bool {
         self.0 == Path::new("-")
     }
@@ -41,7 +41,7 @@ impl Place {
     }
 
     /// Adds the file's name to an error that is about the file.
-    pub fn blame(&self, error: Error) -> anyhow::Error {
+    pub fn with_path(&self, error: Error) -> anyhow::Error {
         match error {
             Error::Network(error) => error.into(),
             Error::Scratch(_) => error.into(),
@@ -57,7 +57,7 @@ impl Place {
         } else {
             Box::new(tokio::fs::File::open(&self.0).await.with_context(|| self.name())?)
         };
-        let reader = Reader::open(source).await.map_err(|error| self.blame(error))?;
+        let reader = Reader::open(source).await.map_err(|error| self.with_path(error))?;
         let found = reader.label().authority;
         let expected = signer.unwrap_or(found);
         ensure!(found == expected, "{} is signed by the authority {found}, not {expected}{advice}", self.name());
@@ -66,24 +66,24 @@ impl Place {
 
     /// Checks every byte.
     pub async fn verify(&self, signer: Option<PublicKey>, advice: &str) -> Result<Summary> {
-        self.open(signer, advice).await?.finish().await.map_err(|error| self.blame(error))
+        self.open(signer, advice).await?.finish().await.map_err(|error| self.with_path(error))
     }
 
-    pub fn create(&self) -> Result<Draft<'_>> {
+    pub fn create(&self) -> Result<PendingFile<'_>> {
         if self.is_stream() {
             ensure!(!io::stdout().is_terminal(), "a backup is not for a terminal; redirect it, or name a file");
-            return Ok(Draft { sink: Box::new(tokio::io::stdout()), file: None });
+            return Ok(PendingFile { sink: Box::new(tokio::io::stdout()), file: None });
         }
         ensure!(self.0.symlink_metadata().is_err(), "{} exists and was left alone; name a new file", self.name());
         let directory = directory_of(&self.0);
         ensure!(directory.is_dir(), "{}: there is no directory {}", self.name(), directory.display());
         let file = NamedTempFile::with_prefix_in(".hamava-backup-", directory).with_context(|| self.name())?;
         let sink = Box::new(tokio::fs::File::from_std(file.as_file().try_clone().with_context(|| self.name())?));
-        Ok(Draft { sink, file: Some((file, &self.0)) })
+        Ok(PendingFile { sink, file: Some((file, &self.0)) })
     }
 }
 
-impl Draft<'_> {
+impl PendingFile<'_> {
     /// Call this once the sink is flushed.
     pub fn publish(self) -> Result<()> {
         let Some((file, path)) = self.file else { return Ok(()) };

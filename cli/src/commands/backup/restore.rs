@@ -8,7 +8,7 @@ use hamava_protocol::Genesis;
 use hamava_protocol::limits::MAX_WINDOW;
 
 use super::describe;
-use super::place::Place;
+use super::location::Location;
 use crate::commands::found::cluster_plan;
 use crate::connection::Connection;
 use crate::{output, parse};
@@ -18,7 +18,7 @@ const ADVICE: &str = "; if you trust that authority, name it with --signed-by";
 #[derive(Debug, clap::Args)]
 pub(crate) struct Restore {
     /// The backup, or - for standard input
-    file: Place,
+    file: Location,
     /// Found the network on these replicas first, as `hamava found` does [default: fill the one that is running]
     #[arg(value_name = "NAME[:ENGINE]=URL,...", value_parser = cluster_plan)]
     clusters: Vec<ClusterPlan>,
@@ -51,7 +51,7 @@ impl Restore {
         } else {
             self.found(key, &reader.label().name).await?
         };
-        let summary = backup::restore(&admin, reader).await.map_err(|error| self.file.blame(error))?;
+        let summary = backup::restore(&admin, reader).await.map_err(|error| self.file.with_path(error))?;
         let network = admin.client().network();
         output::line(format_args!("The backup is restored, and the network {network} serves it."))?;
         Ok(output::line(describe(&summary))?)

@@ -8,13 +8,12 @@ use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::{Directory, Member, Membership, PublicKey, Version};
 
 use super::Reason;
+use crate::identity::{Identity, Stage};
 use crate::names::ordinal;
-use crate::record::{Record, Stage};
 
 /// Everything that a plan depends on.
 #[derive(Clone, Debug)]
-pub struct Facts {
-    /// The cluster's name.
+pub struct Observed {
     pub name: String,
     /// How many replicas the spec asks for.
     pub desired: usize,
@@ -26,13 +25,12 @@ pub struct Facts {
     pub min_ready: Duration,
     /// Whether the `HamavaCluster` is being deleted.
     pub deleting: bool,
-    /// Whether the spec is paused.
     pub paused: bool,
     /// Why the operator cannot act for this cluster, such as a missing authority key.
     pub obstacle: Option<Reason>,
-    /// The record, unless the cluster is new.
-    pub record: Option<Record>,
-    /// Whether the status names a network. This guards against a second founding if the record is lost too.
+    /// The identity, unless the cluster is new.
+    pub identity: Option<Identity>,
+    /// Whether the status names a network. This guards against a second founding if the identity is lost too.
     pub had_network: bool,
     /// The StatefulSet's size, if it exists.
     pub size: Option<usize>,
@@ -43,10 +41,10 @@ pub struct Facts {
     /// Their volume claims, by ordinal.
     pub volumes: BTreeMap<usize, Volume>,
     /// What this cluster's replicas have proven, or why they have not.
-    pub home: Result<Home, String>,
+    pub certified: Result<CertifiedState, String>,
     /// The newest directory, as another cluster has proven it. It is asked for only while joining or leaving.
     pub peer: Result<Directory, String>,
-    /// What the members of all clusters support. They are asked only if [`Facts::needs_versions`].
+    /// What the members of all clusters support. They are asked only if [`Observed::needs_versions`].
     pub versions: Option<Versions>,
     /// Whether the `HamavaCluster` that this one joins is itself still starting.
     pub peer_starting: bool,
@@ -60,14 +58,13 @@ pub struct Facts {
 
 /// The certified state of the cluster.
 #[derive(Clone, Debug)]
-pub struct Home {
+pub struct CertifiedState {
     /// Its newest membership.
     pub membership: Membership,
     /// The network's clusters, as of a recent round.
     pub directory: Directory,
 }
 
-/// One replica's pod.
 #[derive(Clone, Debug, Default)]
 pub struct Pod {
     /// For how long its container has run, if it does.
@@ -77,8 +74,8 @@ pub struct Pod {
     /// Whether it was made from another template than the spec's.
     pub outdated: bool,
     /// Why Kubernetes cannot run it.
-    pub trouble: Option<String>,
-    /// Its own account, which decides nothing about any other replica.
+    pub failure: Option<String>,
+    /// Its self-reported status, which decides nothing about any other replica.
     pub report: Option<ReplicaStatus>,
     /// For how long it has reported the same role and progress, or nothing.
     pub unchanged: Duration,
@@ -89,7 +86,6 @@ pub struct Pod {
 pub enum Volume {
     /// It has never been bound.
     Unbound,
-    /// It is bound.
     Bound,
     /// Its PersistentVolume is gone.
     Lost,
@@ -104,28 +100,27 @@ impl Pod {
     }
 }
 
-impl Facts {
+impl Observed {
     /// The name of a replica.
     pub fn replica(&self, ordinal: usize) -> String {
         format!("{}-{ordinal}", self.name)
     }
 
-    /// The recorded stage.
     pub fn stage(&self) -> Option<Stage> {
-        self.record.as_ref().map(|record| record.stage)
+        self.identity.as_ref().map(|identity| identity.stage)
     }
 
-    /// The account of the pod with this ordinal, unless it is on its way out.
+    /// The status of the pod with this ordinal, unless it is on its way out.
     pub fn report(&self, ordinal: usize) -> Option<&ReplicaStatus> {
         self.pods.get(&ordinal).filter(|pod| !pod.terminating)?.report.as_ref()
     }
 
-    /// Each pod's account.
+    /// Each pod's status.
     pub fn reports(&self) -> impl Iterator<Item = (usize, &ReplicaStatus)> {
         self.pods.keys().filter_map(|&ordinal| Some((ordinal, self.report(ordinal)?)))
     }
 
-    /// The account of the pod that has this member's name, whichever key it holds.
+    /// The status of the pod that has this member's name, whichever key it holds.
     pub fn report_of(&self, member: &Member) -> Option<&ReplicaStatus> {
         self.report(ordinal(&self.name, &member.name)?)
     }
@@ -157,9 +152,9 @@ impl Facts {
 
     /// Whether a pod's volume holds a replica of another network, or of an earlier cluster of this name.
     pub fn is_foreign(&self, report: &ReplicaStatus) -> bool {
-        self.record.as_ref().is_some_and(|record| {
-            report.network.is_some_and(|network| network != record.network)
-                || (report.role == Role::Member && report.cluster_id != Some(record.cluster().to_string()))
+        self.identity.as_ref().is_some_and(|identity| {
+            report.network.is_some_and(|network| network != identity.network)
+                || (report.role == Role::Member && report.cluster_id != Some(identity.cluster().to_string()))
         })
     }
 

@@ -28,7 +28,7 @@ func validate(content []byte) (dashboard.Dashboard, error) {
 }
 
 func committed(t *testing.T) map[string][]byte {
-	paths, _ := filepath.Glob("../../../charts/hamava/dashboards/*")
+	paths, _ := filepath.Glob("../charts/hamava/dashboards/*")
 	files := map[string][]byte{}
 	for _, path := range paths {
 		content, err := os.ReadFile(path)
@@ -50,7 +50,7 @@ func TestTheChartHoldsWhatIsGenerated(t *testing.T) {
 	}
 	for name, content := range committed(t) {
 		if !bytes.Equal(content, generated[name]) {
-			t.Errorf("%s is out of date; run `go run ./dashboards` in e2e/monitoring", name)
+			t.Errorf("%s is out of date; run `go run .` in monitoring/", name)
 		}
 	}
 }

@@ -11,14 +11,14 @@ use super::Scenario;
 /// Short, so that the table of outcomes does not weigh on a joiner.
 pub const BUNDLE_LIFETIME: u64 = 512;
 
-pub struct Roster {
-    pub authority: SecretKey,
+pub struct Authority {
+    pub key: SecretKey,
     pub network: NetworkId,
     genesis: Genesis,
     /// The newest membership of each cluster that any replica has seen.
     pub clusters: Vec<Membership>,
     /// The replica that is joining or leaving each cluster.
-    pub guests: Vec<Option<PublicKey>>,
+    pub joiners: Vec<Option<PublicKey>>,
     joined: usize,
 }
 
@@ -32,7 +32,7 @@ fn founder(cluster: usize, index: usize) -> (SecretKey, Member) {
     replica(format!("r{cluster}-{index}"))
 }
 
-impl Roster {
+impl Authority {
     pub fn new(scenario: &Scenario) -> Result<Self> {
         let authority = SecretKey::from_seed([1; 32]);
         let mut clusters = Vec::new();
@@ -49,39 +49,39 @@ impl Roster {
             clusters: clusters.clone(),
         };
         Ok(Self {
-            authority,
+            key: authority,
             network: genesis.network(),
             genesis,
-            guests: vec![None; clusters.len()],
+            joiners: vec![None; clusters.len()],
             clusters,
             joined: 0,
         })
     }
 
     fn enrollment(&self, cluster: usize, admission: Option<Admission>) -> Enrollment {
-        let charter = ClusterGenesis::sign(&self.network, &self.authority, self.genesis.clusters[cluster].clone());
-        let lineage = MembershipProof { genesis: self.genesis.clone(), charter, changes: Vec::new() };
-        Enrollment { lineage, admission, sponsor: None }
+        let charter = ClusterGenesis::sign(&self.network, &self.key, self.genesis.clusters[cluster].clone());
+        let proof = MembershipProof { genesis: self.genesis.clone(), charter, changes: Vec::new() };
+        Enrollment { lineage: proof, admission, sponsor: None }
     }
 
     pub fn founder(&self, cluster: usize, index: usize) -> (SecretKey, Enrollment) {
         (founder(cluster, index).0, self.enrollment(cluster, None))
     }
 
-    /// Admits the cluster's next guest.
-    pub fn invite(&mut self, cluster: usize) -> (SecretKey, Enrollment) {
+    /// Admits the cluster's next joiner.
+    pub fn admit(&mut self, cluster: usize) -> (SecretKey, Enrollment) {
         self.joined += 1;
         let (key, member) = replica(format!("guest-{}", self.joined));
-        self.guests[cluster] = Some(member.key);
-        let admission = Admission::sign(&self.network, &self.authority, &self.clusters[cluster], member, None);
+        self.joiners[cluster] = Some(member.key);
+        let admission = Admission::sign(&self.network, &self.key, &self.clusters[cluster], member, None);
         (key, self.enrollment(cluster, Some(admission)))
     }
 
-    /// The leave of the cluster's guest, once that is a member.
-    pub fn dismissal(&self, cluster: usize) -> Option<ChangeRequest> {
+    /// The leave of the cluster's joiner, once that is a member.
+    pub fn leave_request(&self, cluster: usize) -> Option<ChangeRequest> {
         let members = &self.clusters[cluster];
-        let guest = self.guests[cluster].filter(|guest| members.contains(*guest))?;
-        Some(ChangeRequest::sign(&self.network, &self.authority, members, Change::Leave(guest)))
+        let joiner = self.joiners[cluster].filter(|joiner| members.contains(*joiner))?;
+        Some(ChangeRequest::sign(&self.network, &self.key, members, Change::Leave(joiner)))
     }
 
     /// Returns whether `membership` is news.
@@ -89,7 +89,7 @@ impl Roster {
         let cluster = membership.cluster.0 as usize;
         let is_news = membership.epoch > self.clusters[cluster].epoch;
         if is_news {
-            self.guests[cluster].take_if(|guest| membership.departure(*guest).is_some());
+            self.joiners[cluster].take_if(|joiner| membership.departure(*joiner).is_some());
             self.clusters[cluster] = membership;
         }
         is_news
