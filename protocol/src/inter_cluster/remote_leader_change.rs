@@ -287,3 +287,6 @@ fn resend_batches(cx: &mut Context, state: &mut ReplicaState, to: PublicKey, rou
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests;

@@ -157,3 +157,6 @@ impl StopData {
         self.written.iter().try_for_each(|written| cx.check(written, &[Phase::Prepare], cx.members.quorum()))
     }
 }
+
+#[cfg(test)]
+mod tests;

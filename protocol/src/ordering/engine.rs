@@ -50,3 +50,6 @@ pub(super) enum ProposalState {
 pub(super) fn proposed_before(cx: &SlotContext) -> Option<Batch> {
     cx.safety.voted_now().filter(|_| cx.leads()).and_then(|digest| cx.safety.batch(digest)).cloned()
 }
+
+#[cfg(test)]
+pub(super) mod driver;

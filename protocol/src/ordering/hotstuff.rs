@@ -182,3 +182,6 @@ fn on_prepare(cx: &mut SlotContext, batch: Batch, justify: Option<Certificate>) 
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests;

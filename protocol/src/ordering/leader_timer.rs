@@ -103,3 +103,6 @@ impl LeaderTimer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -54,3 +54,6 @@ impl ViewChange {
         self.cause.take().unwrap_or(LeaderChange::LocalTimeout)
     }
 }
+
+#[cfg(test)]
+mod tests;

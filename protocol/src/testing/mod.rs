@@ -6,3 +6,7 @@ pub mod faults;
 pub(crate) mod fixtures;
 #[cfg(feature = "experiments")]
 pub mod meter;
+#[cfg(test)]
+pub(crate) mod replica;
+#[cfg(test)]
+pub(crate) mod signers;
