@@ -11,11 +11,9 @@ use crate::{ClusterId, Digest, Epoch, Invalid, NetworkId, PublicKey, Round, Secr
 /// The authority's permission for a replica to follow a cluster, and then to join it.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Admission {
-    /// The cluster.
     pub cluster: ClusterId,
     /// The cluster's epoch at the time of signing. The admission lapses [`ADMISSION_EPOCHS`] later.
     pub epoch: Epoch,
-    /// The replica.
     pub member: Member,
     /// A member that leaves in the same step. This lets a cluster of 4 replace a lost disk under the same name.
     pub replaces: Option<PublicKey>,
@@ -36,14 +34,14 @@ impl Admission {
         Self { cluster: to.cluster, epoch: to.epoch, member, replaces, signature }
     }
 
-    /// Checks that the authority signed this.
+    /// Checks the member's name and address, and the authority's signature.
     pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
         self.member.check()?;
         let statement = (self.cluster, self.epoch, &self.member, self.replaces);
         network.verify(network.authority, Purpose::Admission, &statement, &self.signature)
     }
 
-    /// Whether this still opens the door to `membership`. A key that has left never returns.
+    /// Whether the admission is still valid in `membership`. A key that has left never returns.
     pub fn holds_in(&self, membership: &Membership) -> bool {
         self.cluster == membership.cluster
             && (self.epoch..self.epoch + ADMISSION_EPOCHS).contains(&membership.epoch)
@@ -60,16 +58,14 @@ pub enum Change {
     Leave(PublicKey),
 }
 
-/// A signed [`Change`]. It counts in one epoch only, so it cannot be replayed; its sender retries across epochs.
+/// A signed [`Change`]. A request counts in one epoch only, so it cannot be replayed. The sender signs a new request
+/// in each epoch.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct ChangeRequest {
-    /// The cluster.
     pub cluster: ClusterId,
-    /// The epoch.
     pub epoch: Epoch,
-    /// What is asked for.
     pub change: Change,
-    /// The signature of whoever asks.
+    /// By the joiner, the leaver or the authority, as [`Change`] says.
     pub signature: Signature,
 }
 
@@ -102,9 +98,8 @@ impl ChangeRequest {
 /// What BRD delivers: the union of a quorum's collected requests.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct ChangeSet {
-    /// The leader that formed the set. It leads the next epoch too if it stays, so a change costs no election.
+    /// The leader that formed the set. If it stays, it leads the next epoch too, so a change costs no election.
     pub lead: PublicKey,
-    /// The requests.
     pub requests: Vec<ChangeRequest>,
 }
 
@@ -116,7 +111,8 @@ impl ChangeSet {
 }
 
 impl Membership {
-    /// The membership after `set` was delivered in `round`, unless the set changes nothing.
+    /// Algorithm 10, `reconfigure`: the membership after `set` was delivered in `round`, unless the set changes
+    /// nothing.
     pub(crate) fn reconfigure(&self, network: &NetworkId, round: Round, set: &ChangeSet) -> Option<Membership> {
         let mut next = self.clone();
         let lead = next.keys().position(|key| key == set.lead).unwrap_or(0);

@@ -17,14 +17,15 @@ use crate::{Invalid, PublicKey};
 pub struct Enrollment {
     /// The replica's own cluster.
     pub lineage: MembershipProof,
-    /// The permission to join it.
+    /// The permission to join that cluster.
     pub admission: Option<Admission>,
-    /// A running cluster to learn from until the replica's own is added.
+    /// A running cluster to learn from until the replica's own cluster is added.
     pub sponsor: Option<MembershipProof>,
 }
 
 impl Enrollment {
-    /// Checks that `authority` gives the replica with `key` a place, and returns its cluster's newest membership.
+    /// Checks that `authority` gives the replica with `key` a place, and returns the newest membership of the
+    /// replica's cluster.
     pub fn verify(&self, authority: PublicKey, key: PublicKey) -> Result<Membership, Invalid> {
         let membership = self.lineage.verify(authority)?;
         if let Some(sponsor) = &self.sponsor {

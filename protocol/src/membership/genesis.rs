@@ -8,14 +8,14 @@ use crate::types::crypto::Purpose;
 use crate::types::error::{at_most, ensure};
 use crate::{ClusterId, Digest, Invalid, NetworkId, PublicKey, SecretKey, Signature, Version};
 
-/// What a network is founded with. Its digest is the network's id, so it never changes.
+/// What a network is founded with. Its digest is the network's id, so the genesis never changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Genesis {
     /// The key that admits replicas, clusters and clients.
     pub authority: PublicKey,
     /// The network's name, for people.
     pub name: String,
-    /// `W`: how many rounds a cluster may certify past the last one it executed. 1 is the paper's lock step.
+    /// `W`: how many rounds a cluster may certify past its last executed round. 1 is the paper's lock step.
     pub window: u64,
     /// How many rounds ahead a bundle's expiry may lie, which bounds the table of results kept for retries.
     pub bundle_lifetime: u64,
@@ -24,19 +24,18 @@ pub struct Genesis {
 }
 
 impl Genesis {
-    /// The window of a network whose founder names none.
+    /// The window of a network whose founder sets no window.
     pub const DEFAULT_WINDOW: u64 = 8;
     /// Over half a minute at the fastest pace of rounds that a cluster reaches.
     pub const DEFAULT_BUNDLE_LIFETIME: u64 = 1 << 16;
 
-    /// The network's identity.
     pub fn network(&self) -> NetworkId {
         NetworkId { id: Digest::of(self), authority: self.authority }
     }
 
     /// The version that the network starts at.
     ///
-    /// Clients of version 1 check this type byte for byte, so it cannot gain a field. The id of the first cluster
+    /// Clients of version 1 check this type byte for byte, so the type cannot gain a field. The id of the first cluster
     /// carries the version instead, as a hash that an id drawn in any other way does not match.
     pub fn version(&self) -> Version {
         let later = (Version::V2.0..=Version::LATEST.0).map(Version);
@@ -93,7 +92,7 @@ impl ClusterGenesis {
         Self { signature: network.sign(authority, Purpose::Charter, &membership), membership }
     }
 
-    /// Checks that the authority signed this, and that such a cluster can run.
+    /// Checks that the authority signed the membership, and that such a cluster can run.
     pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
         self.membership.check_first()?;
         network.verify(network.authority, Purpose::Charter, &self.membership, &self.signature)

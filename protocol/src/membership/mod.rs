@@ -28,11 +28,10 @@ pub enum Engine {
 /// One replica.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Member {
-    /// Its name, unique among the members of its cluster.
+    /// Unique among the members of a cluster.
     pub name: String,
-    /// Its identity.
     pub key: PublicKey,
-    /// The `host:port` at which replicas and clients reach it.
+    /// The `host:port` at which replicas and clients reach the member.
     pub address: String,
 }
 
@@ -49,31 +48,25 @@ pub(crate) fn check_name(name: &str) -> Result<(), Invalid> {
     ensure(plain && !name.is_empty(), "a name consists of letters, digits, '-', '_' and '.'")
 }
 
-/// A key that left recently. It is remembered until every admission that could bring it back has lapsed.
+/// A key that left recently. The record is kept until every admission of that key has lapsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Departure {
-    /// The key.
     pub key: PublicKey,
-    /// The last epoch in which it was a member.
+    /// The last epoch in which the key was a member.
     pub epoch: Epoch,
-    /// The last round in which it was a member.
+    /// The last round in which the key was a member.
     pub round: Round,
 }
 
 /// The members of one cluster during one epoch.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Membership {
-    /// The cluster.
     pub cluster: ClusterId,
-    /// The cluster's name.
     pub name: String,
-    /// How the cluster orders its batches.
     pub engine: Engine,
-    /// The epoch.
     pub epoch: Epoch,
     /// The members, in the order in which they lead.
     pub members: Vec<Member>,
-    /// Recent leavers.
     pub departed: Vec<Departure>,
 }
 
@@ -98,7 +91,7 @@ impl Membership {
         Ok(())
     }
 
-    /// `f`: how many members may lie.
+    /// `f`: how many members may be Byzantine.
     pub fn faults(&self) -> usize {
         quorum::faults(self.members.len())
     }
@@ -108,27 +101,24 @@ impl Membership {
         quorum::quorum(self.members.len())
     }
 
-    /// `f + 1`: how many members include a correct one.
+    /// `f + 1`: the fewest members among whom at least one is correct.
     pub fn weak_quorum(&self) -> usize {
         quorum::weak_quorum(self.members.len())
     }
 
-    /// The leader of `view`. It follows from the epoch and the view alone, so a joiner needs to be told nothing.
+    /// The leader of `view`. The epoch and the view alone determine the leader, so a joiner needs to be told nothing.
     pub fn leader(&self, view: View) -> &Member {
         &self.members[(view.0 % self.members.len() as u64) as usize]
     }
 
-    /// The member with this key.
     pub fn member(&self, key: PublicKey) -> Option<&Member> {
         self.members.iter().find(|member| member.key == key)
     }
 
-    /// Whether `key` is a member.
     pub fn contains(&self, key: PublicKey) -> bool {
         self.member(key).is_some()
     }
 
-    /// The members' keys.
     pub fn keys(&self) -> impl Iterator<Item = PublicKey> + '_ {
         self.members.iter().map(|member| member.key)
     }
@@ -138,7 +128,7 @@ impl Membership {
         self.departed.iter().find(|departure| departure.key == key)
     }
 
-    /// `f + 1` members, so at least one correct one. Different values of `rotation` spread the load.
+    /// `f + 1` members, of whom at least one is correct. Different values of `rotation` spread the load.
     pub(crate) fn weak_quorum_members(&self, rotation: u64) -> impl Iterator<Item = PublicKey> + '_ {
         (0..self.weak_quorum() as u64).map(move |offset| self.leader(View(rotation.wrapping_add(offset))).key)
     }

@@ -9,7 +9,7 @@ use crate::{CommitProof, Invalid, NetworkId, PublicKey};
 /// A cluster's history of membership: its cluster genesis, then the commit proof of each round that ended an epoch.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct MembershipProof {
-    /// The network. The cluster genesis's signature covers its digest.
+    /// The signature in `charter` covers the digest of this genesis.
     pub genesis: Genesis,
     /// Epoch 0.
     pub charter: ClusterGenesis,
@@ -18,7 +18,7 @@ pub struct MembershipProof {
 }
 
 impl MembershipProof {
-    /// Checks the whole history against `authority`, and returns its newest membership.
+    /// Checks the whole history against `authority`, and returns the newest membership.
     pub fn verify(&self, authority: PublicKey) -> Result<Membership, Invalid> {
         ensure(self.genesis.authority == authority, "the network has another authority")?;
         self.genesis.check()?;
@@ -29,7 +29,7 @@ impl MembershipProof {
 }
 
 impl Membership {
-    /// The next epoch, given the commit proof that ended this one.
+    /// The next epoch, given the commit proof that ended this epoch.
     pub fn follow(&self, network: &NetworkId, proof: &CommitProof) -> Result<Membership, Invalid> {
         proof.verify(network, self)?;
         proof.next_membership(network, self).ok_or(Invalid::Rule("a proof of an epoch change changes no member"))

@@ -6,8 +6,8 @@
 //! ```
 //!
 //! Replicas hold no lock. A new leader proves its choice instead: SYNC shows a quorum's signed STOPDATA, and binds
-//! it to the highest WRITE certificate among them. SYNC travels with the first PROPOSE, and STOPDATA covers only
-//! the open round, since a replica fetches decided rounds with their commit proofs.
+//! the leader to the highest WRITE certificate among them. SYNC travels with the first PROPOSE, and STOPDATA covers
+//! only the open round, since a replica fetches decided rounds with their commit proofs.
 
 use super::engine::{OrderingEngine, ProposalState, proposed_before};
 use crate::ordering::VotedValue;
@@ -77,7 +77,7 @@ impl OrderingEngine for BftSmartEngine {
 }
 
 impl BftSmartEngine {
-    /// As leader: after a quorum's STOPDATA, propose the batch that they bind, if there is one.
+    /// The synchronisation phase, as leader: upon a quorum's STOPDATA, proposes the bound batch, if any is bound.
     fn on_stop_data(&mut self, cx: &mut SlotContext, stop: StopData, batch: Option<Batch>) -> Result<(), Invalid> {
         if self.proposal != ProposalState::Waiting || self.sync.iter().any(|other| other.signer == stop.signer) {
             return Ok(());
@@ -98,7 +98,7 @@ impl BftSmartEngine {
         Ok(())
     }
 
-    /// WRITE follows the proposal, ACCEPT a quorum of WRITE, and the decision a quorum of ACCEPT.
+    /// The normal phase: WRITE follows the proposal, ACCEPT a quorum of WRITE, and the decision a quorum of ACCEPT.
     fn vote(&mut self, cx: &mut SlotContext) {
         let quorum = cx.members.quorum();
         if cx.safety.votes.locked.is_none_or(|accepted| accepted.view < cx.slot.view)
@@ -120,9 +120,9 @@ fn binding(sync: &[StopData]) -> Option<Digest> {
     sync.iter().filter_map(StopData::ballot).max_by_key(|ballot| ballot.slot.view).map(|ballot| ballot.digest)
 }
 
-/// Accepts the first proposal of the view, if the leader was free to make it.
+/// Upon PROPOSE: votes for the first proposal of the view, unless SYNC binds the leader to another batch.
 fn on_propose(cx: &mut SlotContext, batch: Batch, sync: &[StopData]) -> Result<(), Invalid> {
-    // A correct leader sends no SYNC if it has restarted, or holds another certificate of the last round than we do.
+    // A correct leader sends no SYNC if it has restarted, or if its certificate of the last round is not ours.
     let unproven = sync.is_empty() && !cx.settled && !planted!(BftSmartNoLock);
     if cx.safety.voted_now().is_some() || unproven {
         return Ok(());

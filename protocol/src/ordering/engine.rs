@@ -4,7 +4,7 @@
 //! Both engines end in the same certificate, so the clusters of one network may differ.
 //!
 //! A replica votes past the first phase only for a batch that it holds, and reports a prepared batch together
-//! with its certificate. So a new leader never has to look for the batch that binds it.
+//! with its certificate. So a new leader never has to fetch the batch that it must propose.
 
 use super::SlotContext;
 use super::bftsmart::BftSmartEngine;
@@ -25,7 +25,7 @@ pub(crate) trait OrderingEngine: Send {
     /// Proposes `batch`, after [`OrderingEngine::wants_batch`].
     fn propose(&mut self, cx: &mut SlotContext, batch: Batch);
 
-    /// A quorum's final votes, once there are.
+    /// A quorum's final votes, once the slot is decided.
     fn decision(&self) -> Option<&Verified<Certificate>>;
 }
 
@@ -39,14 +39,14 @@ pub(crate) fn start(engine: Engine) -> Box<dyn OrderingEngine> {
 /// How far the leader is with its proposal.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum ProposalState {
-    /// It waits for a quorum's reports, or another replica leads.
+    /// The leader waits for a quorum's reports, or another replica leads.
     #[default]
     Waiting,
     Free,
     Proposed,
 }
 
-/// The batch that this replica proposed in this view before it restarted. It may propose no other.
+/// The batch that this replica proposed in this view before a restart. The replica may propose no other batch.
 pub(super) fn proposed_before(cx: &SlotContext) -> Option<Batch> {
     cx.safety.voted_now().filter(|_| cx.leads()).and_then(|digest| cx.safety.batch(digest)).cloned()
 }

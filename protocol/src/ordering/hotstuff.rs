@@ -5,7 +5,7 @@
 //! replica          \ vote /            \ vote /        \ lock, vote /
 //! ```
 //!
-//! The leader stays for as long as it is trusted, so NEW-VIEW is sent only when the view changes. A round has one
+//! The leader stays until a view change, so NEW-VIEW is not sent in every round. A round has one
 //! decision, so "extends the locked node" is "is the locked batch".
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -80,7 +80,7 @@ impl OrderingEngine for HotStuffEngine {
 }
 
 impl HotStuffEngine {
-    /// As leader: after a quorum's NEW-VIEW, propose the highest prepared batch, if there is one.
+    /// The prepare phase, as leader: upon a quorum's NEW-VIEW, proposes the batch of `highQC`, if any was prepared.
     fn on_new_view(
         &mut self,
         cx: &mut SlotContext,
@@ -107,7 +107,7 @@ impl HotStuffEngine {
         Ok(())
     }
 
-    /// As leader: a quorum's votes in one phase start the next.
+    /// The pre-commit, commit and decide phases, as leader: upon a quorum's votes, broadcasts their certificate.
     fn on_vote(&mut self, cx: &mut SlotContext, from: PublicKey, vote: Vote) -> Result<(), Invalid> {
         let phase = vote.ballot.phase;
         ensure(PHASES.contains(&phase), "HotStuff has no such phase")?;
@@ -121,10 +121,11 @@ impl HotStuffEngine {
         Ok(())
     }
 
+    /// Upon PRE-COMMIT, COMMIT or DECIDE: keeps the certificate, if its phase is the latest so far.
     fn on_quorum(&mut self, cx: &SlotContext, certificate: Certificate) -> Result<(), Invalid> {
         ensure(certificate.ballot.slot == cx.slot, "a certificate is for another slot than its envelope")?;
         if self.latest.as_ref().is_none_or(|latest| latest.ballot.phase < certificate.ballot.phase) {
-            // The leader made it from votes that it has just checked.
+            // The leader has just checked each vote in its own certificate.
             if !cx.leads() {
                 cx.check(&certificate, PHASES, cx.members.quorum())?;
             }
@@ -133,7 +134,8 @@ impl HotStuffEngine {
         Ok(())
     }
 
-    /// Records the votes that the leader's latest certificate allows, and casts those that are new.
+    /// The pre-commit and commit phases, as replica: sets `prepareQC` and `lockedQC` from the leader's latest
+    /// certificate, and casts the votes that are new.
     fn vote(&self, cx: &mut SlotContext) {
         if let Some(latest) = &self.latest
             && cx.safety.voted_now() == Some(latest.ballot.digest)
@@ -159,7 +161,7 @@ fn check_justification(cx: &SlotContext, certificate: &Certificate, batch: &Batc
     cx.check(certificate, PREPARING, cx.members.quorum())
 }
 
-/// Accepts the first proposal of the view, if it is safe.
+/// The prepare phase, as replica: votes for the first proposal of the view that `safeNode` allows.
 fn on_prepare(cx: &mut SlotContext, batch: Batch, justify: Option<Certificate>) -> Result<(), Invalid> {
     if cx.safety.voted_now().is_some() {
         return Ok(());
@@ -168,13 +170,13 @@ fn on_prepare(cx: &mut SlotContext, batch: Batch, justify: Option<Certificate>) 
         Some(certificate) => check_justification(cx, certificate, &batch)?,
         None => cx.check_fresh(&batch)?,
     }
-    // `safeNode`: it is the locked batch, or a quorum prepared it after we locked.
+    // `safeNode`: the proposal is the locked batch, or a quorum prepared the proposal in a view after the lock's.
     let digest = batch.digest();
     let view = |certificate: &Certificate| certificate.ballot.slot.view;
     let justified = justify.as_ref().map(view);
     let safe = cx.safety.votes.locked.is_none_or(|lock| lock.digest == digest || justified > Some(lock.view));
     if safe || planted!(HotStuffNoLock) {
-        // A leader that restarts proposes this batch again, and must still be able to justify it.
+        // A leader that restarts proposes this batch again, and needs the certificate for that.
         if justified > cx.safety.votes.prepared.as_ref().map(view) {
             cx.safety.votes.prepared = justify;
         }

@@ -1,9 +1,9 @@
 //! The view change, which the paper calls leader election (Algorithm 9).
 //!
 //! The paper's `Complaint(ts)` becomes a wish for view `ts + 1`, and a wish counts for every lower view too. So
-//! only each member's highest wish is kept, a lost one is repaired by the next heartbeat, and a laggard jumps straight
-//! to the view that the others are in. Every cause for a change goes through this one vote: a local timeout, BRD's,
-//! and an accepted remote complaint, which in the paper skips it.
+//! only each member's highest wish is kept, the next heartbeat replaces a lost wish, and a laggard jumps straight
+//! to the view that the others are in. Every cause for a change goes through this vote: a timeout of ordering or of
+//! BRD, a slow leader, and an accepted remote complaint. In the paper, a remote complaint skips the vote.
 
 use std::collections::BTreeMap;
 
@@ -24,7 +24,8 @@ impl ViewChange {
         self.own.max(view)
     }
 
-    /// Algorithm 9, `complain`: votes to leave `view`. The replica keeps working in it until a quorum agrees, so a lone complaint is harmless.
+    /// Algorithm 9, upon `complain`: votes to leave `view`. The replica keeps working in that view until a quorum
+    /// agrees, so a lone complaint is harmless.
     pub fn complain(&mut self, view: View, cause: LeaderChange) {
         self.own = self.own.max(view.next());
         self.cause = self.cause.max(Some(cause));
@@ -49,7 +50,7 @@ impl ViewChange {
         agreed.filter(|agreed| *agreed > view)
     }
 
-    /// Why the view that just ended did, as far as this replica knows.
+    /// Why the last view ended, as far as this replica knows.
     pub fn take_cause(&mut self) -> LeaderChange {
         self.cause.take().unwrap_or(LeaderChange::LocalTimeout)
     }

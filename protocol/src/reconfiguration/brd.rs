@@ -10,7 +10,7 @@
 //!
 //! Two rules differ from the paper's. `valid` survives a change of leader. And an aggregate always carries a quorum's
 //! signed reports for this view, and must follow the highest `valid` among them: a set that is merely attested may be
-//! older than one that was delivered.
+//! older than a set that was delivered.
 
 use std::collections::BTreeMap;
 
@@ -40,7 +40,8 @@ pub(crate) struct Dissemination {
 }
 
 impl Dissemination {
-    /// The paper's `broadcast`, and its answer to a new leader.
+    /// Algorithm 5, upon `broadcast`, and Algorithm 6, upon `new-leader`: reports the collected requests and `valid` to
+    /// the leader.
     pub fn report<'a>(&mut self, cx: &mut SlotContext, collected: impl Iterator<Item = &'a ChangeRequest>) {
         if !std::mem::replace(&mut self.reported, true) {
             let (valid, set) = cx.safety.votes.valid.clone().unzip();
@@ -67,14 +68,14 @@ impl Dissemination {
         Ok(())
     }
 
-    /// The set, once a quorum is Ready for it.
+    /// Algorithm 6, upon a quorum of `Ready`: the set that those votes deliver.
     pub fn delivered(&self, quorum: usize) -> Option<DeliveredChanges> {
         let ready = self.readies.certificate(quorum)?.into_inner();
         let set = self.set.clone().filter(|set| set.digest() == ready.ballot.digest)?;
         Some(DeliveredChanges { set, ready })
     }
 
-    /// As leader: aggregate a quorum's reports.
+    /// Algorithm 5, upon `<m, ts>`, and Algorithm 6, upon `Valid`: the leader aggregates a quorum's reports.
     fn on_report(&mut self, cx: &mut SlotContext, report: BrdReport, set: Option<ChangeSet>) -> Result<(), Invalid> {
         let quorum = cx.members.quorum();
         if self.reports.len() >= quorum || self.reports.iter().any(|other| other.signer == report.signer) {
@@ -100,7 +101,7 @@ impl Dissemination {
         Ok(())
     }
 
-    /// Echo the first aggregate of the view, if it follows from its reports.
+    /// Algorithm 5, upon `Agg`: echoes the first aggregate of the view, if the set follows from the reports.
     fn on_aggregate(&mut self, cx: &mut SlotContext, set: ChangeSet, reports: &[BrdReport]) -> Result<(), Invalid> {
         if self.set.is_some() {
             return Ok(());
@@ -127,7 +128,8 @@ impl Dissemination {
         Ok(())
     }
 
-    /// Ready follows a quorum of Echo, or `f + 1` Ready, since one of those has seen such a quorum.
+    /// Algorithm 5, upon a quorum of `Echo`, and Algorithm 6, upon `f + 1` `Ready`: votes Ready. The second rule is
+    /// safe because the first correct member to vote Ready has seen a quorum of `Echo`.
     fn vote(&mut self, cx: &mut SlotContext) {
         let readied = |cx: &SlotContext| cx.safety.votes.valid.as_ref().map(|(votes, _)| VotedValue::of(votes));
         if readied(cx).is_none_or(|readied| readied.view < cx.slot.view)
@@ -199,7 +201,7 @@ mod tests {
     use crate::testing::fixtures::{context, genesis, key};
     use crate::{Round, View};
 
-    /// Shows one of the members 1 to 4 an aggregate of empty reports by `signers`. Returns how many votes it casts.
+    /// Shows member 1 of 4 an aggregate of empty reports by `signers`. Returns how many votes the member casts.
     fn votes_for(signers: &[u8]) -> Result<usize, Invalid> {
         let genesis = genesis();
         let (network, members) = (genesis.network(), &genesis.clusters[0]);

@@ -8,27 +8,23 @@ use crate::{ClusterGenesis, ClusterId, Digest, PublicKey};
 /// What an admitted client may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Access {
-    /// Read.
     ReadOnly,
-    /// Read and write.
     ReadWrite,
 }
 
 /// An admitted client.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Grant {
-    /// Its key.
     pub key: PublicKey,
-    /// Its name, for people.
+    /// A label for people. The key alone identifies the client.
     pub name: String,
-    /// What it may do.
     pub access: Access,
 }
 
 /// An ordered operation that only the authority may sign.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Admin {
-    /// Admits a client key, or changes its access.
+    /// Admits a client key, or changes that key's access.
     AdmitClient(Grant),
     /// Withdraws a client key.
     RevokeClient(PublicKey),
@@ -37,7 +33,7 @@ pub enum Admin {
     /// Removes a cluster, from one window after the round that executes this.
     RemoveCluster(ClusterId),
     /// Starts or resumes loading the backup with this digest into a network that no client has written to.
-    /// Clients are refused until it is finished.
+    /// Clients are refused until the restore is finished.
     BeginRestore(Digest),
     /// Loads raw entries of the application's state.
     Restore(Vec<(Bytes, Bytes)>),

@@ -7,12 +7,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::crypto::Purpose;
 use crate::{Invalid, Membership, NetworkId, PublicKey, Signature, Verified, Vote, VoteData};
 
-/// Several members' signatures on the same data. Two certificates for the same data may differ, so none is hashed.
+/// Several members' signatures on the same data. Two certificates for the same data may differ, so a certificate
+/// is never hashed.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Certificate {
-    /// What was signed.
     pub ballot: VoteData,
-    /// Each signer's position in the membership, ascending, with its signature.
+    /// Each signer's position in the membership, ascending, with that signer's signature.
     pub signatures: Vec<(u16, Signature)>,
 }
 

@@ -68,7 +68,7 @@ impl Digest {
     }
 }
 
-/// Feeds BLAKE3 whole blocks of a power of two, which it hashes several times faster than ragged pieces.
+/// Feeds BLAKE3 whole blocks of a power of two, which BLAKE3 hashes several times faster than uneven pieces.
 struct Stream {
     hasher: blake3::Hasher,
     pending: Vec<u8>,
@@ -116,7 +116,6 @@ impl SecretKey {
         self.0.to_bytes()
     }
 
-    /// The public half.
     pub fn public(&self) -> PublicKey {
         PublicKey(self.0.verifying_key().to_bytes())
     }
@@ -128,7 +127,7 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// What a signature is for. It is part of the signed bytes, so none can stand in for another.
+/// What a signature is for. The purpose is signed too, so a signature cannot be reused for another purpose.
 #[derive(Clone, Copy, BorshSerialize)]
 pub(crate) enum Purpose {
     Vote,
@@ -142,7 +141,7 @@ pub(crate) enum Purpose {
     Upgrade,
 }
 
-/// The identity of a network. Every signature is made and checked through it, and so is bound to it.
+/// The identity of a network. Every signature covers this identity, and so is valid in no other network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NetworkId {
     /// The digest of the network's [`Genesis`](crate::Genesis).
@@ -178,8 +177,8 @@ impl NetworkId {
         signature
     }
 
-    /// Always `verify_strict`, never in batches: batch verification can disagree with it on crafted signatures,
-    /// and replicas must never disagree about a certificate.
+    /// Always `verify_strict`, never in batches: batch verification can disagree with `verify_strict` on crafted
+    /// signatures, and replicas must never disagree about a certificate.
     pub(crate) fn verify(
         &self,
         signer: PublicKey,
@@ -202,7 +201,7 @@ impl NetworkId {
     }
 }
 
-/// A value whose signatures have been checked. Only this crate can make one.
+/// A value whose signatures have been checked. Only this crate can mark a value as verified.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Verified<T>(T);
 
@@ -212,7 +211,7 @@ impl<T> Verified<T> {
         Self(value)
     }
 
-    /// Gives up the proof.
+    /// The value, no longer marked as verified.
     pub fn into_inner(self) -> T {
         self.0
     }

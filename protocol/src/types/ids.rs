@@ -15,13 +15,12 @@ macro_rules! counter {
         pub struct $name(pub u64);
 
         impl $name {
-            /// The one after this.
             #[must_use]
             pub fn next(self) -> Self {
                 self + 1
             }
 
-            /// The one `steps` before this, or zero.
+            /// Subtracts `steps`, and stops at zero.
             #[must_use]
             pub fn back(self, steps: u64) -> Self {
                 Self(self.0.saturating_sub(steps))
@@ -49,7 +48,7 @@ counter! {
     Round
 }
 counter! {
-    /// A leader's term, the paper's `ts`. It restarts at 0 in each epoch.
+    /// A leader's term, the paper's `ts`. The view restarts at 0 in each epoch.
     View
 }
 counter! {
@@ -57,7 +56,7 @@ counter! {
     Epoch
 }
 
-/// Names a cluster for ever: the authority draws it at random, and it is never reused.
+/// Names a cluster for ever: the authority draws the id at random, and never reuses an id.
 /// The batches of a round execute in the order of these ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
 pub struct ClusterId(pub u64);
@@ -73,7 +72,7 @@ impl fmt::Display for ClusterId {
 pub struct Time(pub Duration);
 
 impl Time {
-    /// How long after `earlier` this is, or zero.
+    /// The time from `earlier` to this reading, or zero if `earlier` is later.
     pub fn since(self, earlier: Time) -> Duration {
         self.0.saturating_sub(earlier.0)
     }

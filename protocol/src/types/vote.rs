@@ -12,7 +12,7 @@ pub enum Phase {
     Prepare,
     /// HotStuff's PRE-COMMIT.
     PreCommit,
-    /// HotStuff's COMMIT and BFT-SMaRt's ACCEPT. Sharing it lets clusters with different engines check each other.
+    /// HotStuff's COMMIT and BFT-SMaRt's ACCEPT. They share a phase so that any cluster can check any other.
     Commit,
     /// BRD's Echo.
     Echo,
@@ -25,38 +25,30 @@ pub enum Phase {
 /// One leader's attempt at one round of one cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct Slot {
-    /// The cluster.
     pub cluster: ClusterId,
-    /// The epoch of its membership.
+    /// The epoch of the cluster's membership.
     pub epoch: Epoch,
-    /// The round.
     pub round: Round,
-    /// The view.
     pub view: View,
 }
 
 /// What a vote says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct VoteData {
-    /// Where it is cast.
     pub slot: Slot,
-    /// In which step.
     pub phase: Phase,
-    /// For what.
+    /// The digest of the batch, of BRD's set or of the accused cluster's id, depending on the phase.
     pub digest: Digest,
 }
 
-/// Signed [`VoteData`]. The link that it arrives on names the signer.
+/// Signed [`VoteData`]. The link that a vote arrives on names the signer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Vote {
-    /// What was signed.
     pub ballot: VoteData,
-    /// The signature.
     pub signature: Signature,
 }
 
 impl Vote {
-    /// Casts `ballot`.
     pub fn sign(network: &NetworkId, key: &SecretKey, ballot: VoteData) -> Self {
         Self { ballot, signature: network.sign(key, Purpose::Vote, &ballot) }
     }
