@@ -1,8 +1,9 @@
-//! Gathers concurrent calls of one kind into flights, each of which is one bundle or one read.
+//! Gathers concurrent calls of one kind into groups. Each group is sent as one bundle or one read.
 //!
-//! A call never waits for company. It leaves at once while few flights are under way, and otherwise with all that
-//! has gathered when one lands, or when a short pace has passed. So flights grow with the load, and a long round trip
-//! adds no more than the pace. A flight is cut before it is sent, so no call joins a read that began before it.
+//! A call never waits for other calls. While few groups are in flight, it is sent at once. Otherwise it is sent with
+//! all waiting calls when a group completes, or after a short interval. So groups grow with the load, and a long round
+//! trip adds no more than that interval. A group is closed before it is sent, so no call joins a read that began
+//! before the call did.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,37 +20,37 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use crate::Error;
 use crate::session::lock;
 
-/// The most that waits in one lane before it is sent.
+/// The most bytes that may wait in one batcher.
 const QUEUE_BYTES: usize = 32 << 20;
 /// What a waiting call counts for besides its bytes, so that small calls are bounded too.
 const CALL_OVERHEAD: usize = 256;
-/// The size at which a flight is cut. A larger call flies alone.
+/// The most bytes in a group. A larger call is sent alone.
 const GROUP_BYTES: usize = 1 << 20;
-/// No flight starts while this much is under way. It stays below what a replica queues for one key.
+/// No group is sent while this many bytes are in flight. The limit is below what a replica queues for one key.
 const MAX_IN_FLIGHT_BYTES: usize = 8 << 20;
-/// Nor while this many are.
+/// No group is sent while this many groups are in flight.
 const MAX_GROUPS: usize = 32;
-/// Below this many, a flight starts at once.
+/// With fewer groups than this in flight, the next group is sent at once.
 const EAGER_GROUPS: usize = 2;
-/// How often a cut gives way to callers that are about to add to it.
+/// How often the batcher yields to callers that are about to add to the next group.
 const MAX_YIELDS: usize = 32;
 
 /// One call's result, with the round that it is from.
 pub(crate) type CallResult = Result<(Round, Bytes), Error>;
 
-/// Takes flights to the cluster.
+/// Sends groups of calls to the cluster.
 pub(crate) trait Sender: Clone + Send + Sync + 'static {
-    /// The least time between flights that are neither full nor among the first few.
+    /// The least time between groups that are neither full nor among the first few.
     const MIN_INTERVAL: Duration;
-    /// What a flight needs before it leaves.
+    /// What a group needs before it is sent.
     type Prepared: Send;
 
-    /// The most calls in one flight.
+    /// The most calls in one group.
     fn max_calls(&self) -> usize {
         MAX_BUNDLE_OPERATIONS
     }
 
-    /// Waits until a flight can leave. An error fails the calls that wait, none of which has been sent.
+    /// Waits until a group can be sent. An error fails the calls that wait, none of which has been sent.
     fn prepare(&self) -> impl Future<Output = Result<Self::Prepared, Error>> + Send;
 
     /// Returns one result for each of `items`, by `deadline`.
@@ -68,7 +69,7 @@ struct Call {
     item: Bytes,
     starts_group: bool,
     deadline: Instant,
-    /// Set by whoever is first: the flight that takes the call, or the caller that gives up. This is what lets a
+    /// Set by whoever is first: the group that takes the call, or the caller that gives up. This is what lets a
     /// caller say "not applied".
     claimed: Arc<AtomicBool>,
     result: oneshot::Sender<CallResult>,
@@ -97,7 +98,7 @@ impl Queue {
             || self.calls.get(1).is_some_and(|second| second.starts_group)
     }
 
-    /// The calls of the next flight, claimed.
+    /// The calls of the next group, claimed.
     fn take_group(&mut self, max_calls: usize) -> Vec<Call> {
         let (mut group, mut bytes) = (Vec::new(), 0);
         while group.len() < max_calls
@@ -117,19 +118,19 @@ impl Queue {
 pub(crate) struct Batcher<C> {
     sender: C,
     queue: Mutex<Queue>,
-    /// Signalled when the queue stops being empty, and when it fills a flight.
+    /// Signalled when the queue stops being empty, and when it fills a group.
     wakeup: Notify,
 }
 
 impl<C: Sender> Batcher<C> {
-    /// Starts a lane, which runs until `tasks` is dropped.
+    /// Starts a batcher, which runs until `tasks` is dropped.
     pub fn start(sender: C, tasks: &mut JoinSet<()>) -> Arc<Self> {
         let batcher = Arc::new(Self { sender, queue: Mutex::default(), wakeup: Notify::new() });
         tasks.spawn(batcher.clone().dispatch());
         batcher
     }
 
-    /// Sends `item` with the next flight; if it `starts_group`, as the first item of one.
+    /// Sends `item` with the next group; with `starts_group`, as its first item.
     pub async fn call(&self, item: Bytes, starts_group: bool, deadline: Instant) -> CallResult {
         let (claimed, (result, finished)) = (Arc::new(AtomicBool::new(false)), oneshot::channel());
         self.enqueue(Call { item, starts_group, deadline, claimed: claimed.clone(), result })?;
@@ -178,7 +179,7 @@ impl<C: Sender> Batcher<C> {
         }
     }
 
-    /// Starts the next flight, and returns its size.
+    /// Starts the next group, and returns its size.
     async fn send_next_group(&self, groups: &mut JoinSet<usize>) -> usize {
         self.let_callers_arrive().await;
         let Some(deadline) = lock(&self.queue).calls.back().map(|call| call.deadline) else {
@@ -217,8 +218,8 @@ impl<C: Sender> Batcher<C> {
         bytes
     }
 
-    /// A flight that lands wakes all its callers at once. Without this, the first of them to call again would get
-    /// a flight to itself.
+    /// A group that completes wakes all its callers at once. Without this, the first of them to call again would get
+    /// a group to itself.
     async fn let_callers_arrive(&self) {
         let mut waiting = 0;
         for _ in 0..MAX_YIELDS {

@@ -45,7 +45,6 @@ pub enum Consistency {
 pub struct Proven {
     /// A correct replica read it at this round.
     pub round: Round,
-    /// The answer.
     pub answer: Answer,
 }
 
@@ -174,7 +173,7 @@ impl Client {
     /// The network's name, which need not be unique.
     #[doc(hidden)]
     pub fn network_name(&self) -> String {
-        self.session().verified().lineage().genesis.name.clone()
+        self.session().verified().proof().genesis.name.clone()
     }
 
     /// Whether links to a quorum of the home cluster are up.
@@ -235,7 +234,7 @@ async fn find_home(config: &Config, identity: &Identity) -> Result<(VerifiedMemb
             Ok(replies) => {
                 let Some(newest) = replies.first() else { break };
                 if let Some(path) = &config.state_file {
-                    let saved = state_file::save(path, newest.verified.lineage()).await;
+                    let saved = state_file::save(path, newest.verified.proof()).await;
                     saved.map_err(|error| Error::Config(format!("cannot write the state file {error}")))?;
                 }
                 return Ok((newest.verified.clone(), replies));

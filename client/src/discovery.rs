@@ -15,25 +15,25 @@ use crate::probe::Probe;
 /// How long the other seeds are waited for once one has answered.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// A lineage that has been checked, with the membership that it ends in.
+/// A verified membership proof, with the membership that it ends in.
 #[derive(Clone, Debug)]
 pub(crate) struct VerifiedMembership {
     network: NetworkId,
-    lineage: MembershipProof,
+    proof: MembershipProof,
     newest: Membership,
 }
 
 impl VerifiedMembership {
-    pub fn verify(lineage: MembershipProof, authority: PublicKey) -> Result<Self, Invalid> {
-        Ok(Self { newest: lineage.verify(authority)?, network: lineage.genesis.network(), lineage })
+    pub fn verify(proof: MembershipProof, authority: PublicKey) -> Result<Self, Invalid> {
+        Ok(Self { newest: proof.verify(authority)?, network: proof.genesis.network(), proof })
     }
 
     pub fn network(&self) -> NetworkId {
         self.network
     }
 
-    pub fn lineage(&self) -> &MembershipProof {
-        &self.lineage
+    pub fn proof(&self) -> &MembershipProof {
+        &self.proof
     }
 
     pub fn newest(&self) -> &Membership {
@@ -44,18 +44,20 @@ impl VerifiedMembership {
         (self.network.id, self.newest.cluster)
     }
 
-    /// Follows the seals that are new, and returns whether there were any. Those before a false one are kept.
-    pub fn extend(&mut self, seals: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
+    /// Applies the epoch changes that are new, and returns whether there were any. Changes before an invalid one are kept.
+    pub fn extend(&mut self, commit_proofs: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
         let before = self.newest.epoch;
-        for seal in seals.into_iter().filter(|seal| seal.commit.ballot.slot.epoch >= before) {
-            self.newest = self.newest.follow(&self.network, &seal)?;
-            self.lineage.changes.push(seal);
+        for commit_proof in
+            commit_proofs.into_iter().filter(|commit_proof| commit_proof.commit.ballot.slot.epoch >= before)
+        {
+            self.newest = self.newest.follow(&self.network, &commit_proof)?;
+            self.proof.changes.push(commit_proof);
         }
         Ok(self.newest.epoch > before)
     }
 }
 
-/// What a lineage has to be of.
+/// The authority, network and cluster that a membership proof must belong to.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Wanted {
     pub authority: PublicKey,
@@ -70,9 +72,9 @@ pub(crate) struct SeedReply {
     pub verified: VerifiedMembership,
 }
 
-/// Asks all `seeds` once. Returns at least one sighting, all of the cluster that most seeds belong to, newest first.
+/// Asks all `seeds` once. Returns at least one reply, all of the cluster that most seeds belong to, newest first.
 ///
-/// A faulty seed cannot forge a lineage, but it could show an old one, or that of a cluster which was removed.
+/// A faulty seed cannot forge a membership proof, but it could show an outdated proof, or that of a removed cluster.
 pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Vec<SeedReply>, Error> {
     let mut attempts: FuturesUnordered<_> = seeds.iter().map(|seed| ask_seed(identity, seed, wanted)).collect();
     let (mut seen, mut failures) = (Vec::<SeedReply>::new(), Vec::new());
@@ -103,7 +105,7 @@ pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Want
     Ok(seen)
 }
 
-/// The newest lineage that `seeds` prove.
+/// The newest membership proof that `seeds` prove.
 pub(crate) async fn trace(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<VerifiedMembership, Error> {
     let newest = discover(identity, seeds, wanted).await?.into_iter().next();
     newest.map(|reply| reply.verified).ok_or_else(|| summarize(&[]))
@@ -115,7 +117,7 @@ fn summarize(failures: &[Error]) -> Error {
         Error::Unavailable(cause) => cause.clone(),
         other => other.to_string(),
     };
-    // The same failures give the same text in whatever order they came, so that a caller can tell what is news.
+    // The same failures give the same text in whatever order they came, so that a caller can tell when they change.
     let mut causes: Vec<String> = failures.iter().map(cause).collect();
     causes.sort();
     let causes = causes.join("; ");
@@ -128,10 +130,10 @@ fn summarize(failures: &[Error]) -> Error {
 
 async fn ask_seed(identity: &Identity, address: &str, wanted: Wanted) -> Result<SeedReply, Error> {
     let mut probe = Probe::open(identity, address, None).await?;
-    let SyncResponse::Charter(lineage) = probe.ask(SyncRequest::Charter).await? else {
+    let SyncResponse::Charter(proof) = probe.ask(SyncRequest::Charter).await? else {
         return Err(probe.fault("it did not name its network"));
     };
-    let theirs = lineage.genesis.network();
+    let theirs = proof.genesis.network();
     let mismatch = |what: String| Err(Error::Config(format!("{address} {what}")));
     if theirs.authority != wanted.authority {
         return mismatch(format!("has the authority {}, not {}", theirs.authority, wanted.authority));
@@ -139,15 +141,15 @@ async fn ask_seed(identity: &Identity, address: &str, wanted: Wanted) -> Result<
     if let Some(network) = wanted.network.filter(|network| *network != theirs.id) {
         return mismatch(format!("belongs to the network {}, not {network}", theirs.id));
     }
-    let mut verified = VerifiedMembership::verify(*lineage, wanted.authority).map_err(|cause| probe.fault(cause))?;
+    let mut verified = VerifiedMembership::verify(*proof, wanted.authority).map_err(|cause| probe.fault(cause))?;
     if wanted.cluster.is_some_and(|cluster| cluster != verified.newest.cluster) {
         return mismatch(format!("belongs to another cluster, named {}", verified.newest.name));
     }
     loop {
-        let SyncResponse::Changes(seals) = probe.ask(SyncRequest::Changes(verified.newest.epoch)).await? else {
+        let SyncResponse::Changes(commit_proofs) = probe.ask(SyncRequest::Changes(verified.newest.epoch)).await? else {
             return Err(probe.fault("it did not list its cluster's changes"));
         };
-        if !verified.extend(seals).map_err(|cause| probe.fault(cause))? {
+        if !verified.extend(commit_proofs).map_err(|cause| probe.fault(cause))? {
             return Ok(SeedReply { address: address.into(), key: probe.peer(), verified });
         }
     }

@@ -21,7 +21,7 @@ pub enum Error {
     /// The store refused the request.
     #[error(transparent)]
     Store(#[from] KvError),
-    /// The network or a replica refused an administrative request.
+    /// The network or a replica refused the request. Any write can get this, for instance during a restore.
     #[error("{0}")]
     Rejected(String),
     /// The settings are wrong, or do not fit the network that was found. A retry will not help.
@@ -35,7 +35,7 @@ impl Error {
         matches!(self, Self::Overloaded(_) | Self::Unavailable(_) | Self::Unknown(_))
     }
 
-    /// A correct member vouched for a read's result, so one that makes no sense is of another version.
+    /// A correct member vouched for a read's result, so a result that cannot be decoded is from another version.
     pub(crate) fn unreadable_answer() -> Self {
         Self::Config("this client cannot decode the cluster's answer; upgrade it".into())
     }

@@ -7,6 +7,7 @@ pub mod backup;
 
 mod batcher;
 mod client;
+mod compat;
 mod config;
 mod discovery;
 mod error;

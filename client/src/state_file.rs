@@ -1,5 +1,5 @@
-//! The file in which a client keeps its cluster's lineage between runs. The lineage proves itself, so the file is
-//! checked like a seed's answer.
+//! The file in which a client keeps its cluster's membership proof between runs. The file is not trusted: the proof
+//! is verified like a seed's answer.
 
 use std::path::Path;
 use std::{fs, io};
@@ -24,7 +24,7 @@ pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<VerifiedMembers
         read => read.map_err(|error| refuse(format!("cannot be read ({error})")))?,
     };
     let body = bytes.strip_prefix(HEADER).ok_or_else(|| refuse("is of another kind or version".into()))?;
-    let verified = decode(body).and_then(|lineage| VerifiedMembership::verify(lineage, wanted.authority));
+    let verified = decode(body).and_then(|proof| VerifiedMembership::verify(proof, wanted.authority));
     let verified = verified.map_err(|cause| refuse(format!("proves nothing ({cause})")))?;
     match wanted.network {
         Some(network) if network != verified.network().id => Err(refuse("belongs to another network".into())),
@@ -32,8 +32,8 @@ pub(crate) fn load(path: &Path, wanted: Wanted) -> Result<Option<VerifiedMembers
     }
 }
 
-pub(crate) async fn save(path: &Path, lineage: &MembershipProof) -> Result<(), FileError> {
-    let (file, bytes) = (path.to_owned(), [HEADER, &encode(lineage)].concat());
+pub(crate) async fn save(path: &Path, proof: &MembershipProof) -> Result<(), FileError> {
+    let (file, bytes) = (path.to_owned(), [HEADER, &encode(proof)].concat());
     let written = tokio::task::spawn_blocking(move || files::replace(&file, &bytes)).await;
     written.unwrap_or_else(|cause| Err(FileError { path: path.into(), cause: cause.into() }))
 }

@@ -53,7 +53,7 @@ impl Failure {
         Error::Overloaded(cause).into()
     }
 
-    /// A correct replica vouched for the result, so one of the wrong kind is from another version.
+    /// A correct replica vouched for the result, so a result of the wrong kind is from another version.
     pub(crate) fn unexpected() -> Self {
         Error::Unknown("the gateway does not understand the cluster's answer; upgrade it".into()).into()
     }

@@ -124,7 +124,7 @@ impl Gateway {
         }
     }
 
-    /// Runs a transaction. One that only reads needs no round, and gets the given consistency.
+    /// Runs a transaction. A read-only transaction needs no round, and gets the given consistency.
     pub async fn txn(&self, txn: Txn, consistency: Consistency) -> Result<TxnResult, Failure> {
         if !txn.is_read_only() {
             return Ok(self.client()?.txn(txn).await?);

@@ -80,7 +80,7 @@ fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
     bind().with_context(|| format!("{flag}: cannot listen on {address}"))
 }
 
-/// No holder of these locks panics halfway through a change, so a poisoned one is still sound.
+/// No holder of these locks panics halfway through a change, so a poisoned lock is still sound.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

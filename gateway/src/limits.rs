@@ -84,19 +84,19 @@ struct Account {
 pub struct Caller(Arc<Account>);
 
 impl Caller {
-    pub fn take(&self, resource: Resource, amount: usize) -> Result<Held, Failure> {
-        let mut held = Held { caller: self.clone(), resource, amount: 0 };
+    pub fn take(&self, resource: Resource, amount: usize) -> Result<Reservation, Failure> {
+        let mut held = Reservation { caller: self.clone(), resource, amount: 0 };
         held.grow(amount).map(|()| held)
     }
 
     /// Counts a request until the result is dropped.
-    pub fn admit(&self) -> Result<Held, Failure> {
+    pub fn admit(&self) -> Result<Reservation, Failure> {
         self.take(Resource::Requests, REQUEST_BYTES)
     }
 
     /// Counts `amount`, even past the limit.
-    pub fn count(&self, resource: Resource, amount: usize) -> Held {
-        let mut held = Held { caller: self.clone(), resource, amount: 0 };
+    pub fn count(&self, resource: Resource, amount: usize) -> Reservation {
+        let mut held = Reservation { caller: self.clone(), resource, amount: 0 };
         held.add(amount);
         held
     }
@@ -107,7 +107,7 @@ impl Caller {
         own > resource.share() / 2 || all > resource.share()
     }
 
-    /// Whether one and a half times the gateway's limit is in use, and this address has more than a trifle of it.
+    /// Whether one and a half times the gateway's limit is in use, and this address has more than a small part of it.
     pub fn is_far_over(&self, resource: Resource) -> bool {
         let (own, all) = self.holding(resource);
         all > 3 * resource.share() && own > resource.share() / 32
@@ -120,13 +120,13 @@ impl Caller {
 }
 
 /// A part of a limit, which is given back when this is dropped.
-pub struct Held {
+pub struct Reservation {
     caller: Caller,
     resource: Resource,
     amount: usize,
 }
 
-impl Held {
+impl Reservation {
     pub fn caller(&self) -> &Caller {
         &self.caller
     }
@@ -178,7 +178,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for Reservation {
     fn drop(&mut self) {
         for counts in [&self.caller.0.own, &*self.caller.0.all] {
             counts[self.resource as usize].fetch_sub(self.amount, Relaxed);

@@ -7,11 +7,11 @@ use hamava_net::descriptors;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
-/// How many one port keeps, if there are descriptors enough.
+/// How many refused connections one port keeps, if there are descriptors enough.
 const MAX_REFUSALS: usize = 64;
 /// The descriptors kept for the links to up to 100 replicas, the seeds, the listeners and the state file.
 const OWN_DESCRIPTORS: usize = 160;
-/// After this long, one gives way to a newer one. So idle connections cannot keep a probe out.
+/// After this long, a refused connection gives way to a newer one. So idle connections cannot keep a probe out.
 const GRACE: Duration = Duration::from_millis(250);
 
 fn refusals_per_port() -> usize {
@@ -29,7 +29,8 @@ pub fn connection_capacity() -> usize {
 pub struct Refusals(VecDeque<(Instant, JoinHandle<()>)>);
 
 impl Refusals {
-    /// Makes room for one more, and returns whether it could. With `wait` it can, but holds up the port meanwhile.
+    /// Makes room for one more connection, and returns whether that worked. With `wait` it always works, but holds up
+    /// the port meanwhile.
     pub async fn make_room(&mut self, wait: bool) -> bool {
         self.0.retain(|(_, task)| !task.is_finished());
         if self.0.len() < refusals_per_port() {

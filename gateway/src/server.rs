@@ -57,7 +57,7 @@ pub struct Connection {
     pub gateway: Arc<Gateway>,
     pub caller: Caller,
     pub sender: Sender,
-    /// Whether it presented a trusted certificate.
+    /// Whether the caller presented a trusted certificate.
     pub certified: bool,
     /// Set if the connection is over a limit.
     refusal: Option<Failure>,

@@ -198,7 +198,9 @@ impl Application for KvApplication {
         let budget = &mut Budget::default();
         for (id, renewal) in expired.into_iter().take(NOTICE_LEASES) {
             // What does not fit the budget is named again.
-            if separate(self.atomically(state, budget, |writer| writer.testify(from, id, renewal)))? == Ok(true) {
+            if separate(self.atomically(state, budget, |writer| writer.record_expiry_report(from, id, renewal)))?
+                == Ok(true)
+            {
                 self.expiry.ended(id);
             }
         }

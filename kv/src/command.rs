@@ -38,11 +38,10 @@ pub enum Command {
 /// Sets a key.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Put {
-    /// The key.
     pub key: Bytes,
-    /// The value, or `None` to keep the one it has.
+    /// The value, or `None` to keep the current value.
     pub value: Option<Bytes>,
-    /// The lease (zero for none), or `None` to keep the one it has.
+    /// The lease (zero for none), or `None` to keep the current lease.
     pub lease: Option<LeaseId>,
     /// Whether to return the entry that this replaces.
     pub previous: bool,
@@ -58,7 +57,6 @@ impl Put {
 /// Deletes keys.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Delete {
-    /// The keys.
     pub keys: KeyRange,
     /// Whether to return the deleted entries.
     pub previous: bool,
@@ -75,11 +73,11 @@ impl Delete {
 /// before the outermost transaction.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Txn {
-    /// What must all hold.
+    /// The comparisons, which must all hold.
     pub compare: Vec<Compare>,
-    /// What to do if it does.
+    /// The operations to run if every comparison holds.
     pub success: Vec<Operation>,
-    /// What to do otherwise.
+    /// The operations to run otherwise.
     pub failure: Vec<Operation>,
 }
 
@@ -87,7 +85,6 @@ pub struct Txn {
 /// zero, and a comparison of values fails.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Compare {
-    /// The keys.
     pub keys: KeyRange,
     /// How the stored side relates to the target.
     pub relation: Relation,
@@ -98,28 +95,23 @@ pub struct Compare {
 /// How a stored field relates to a [`Target`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Relation {
-    /// The same.
     Equal,
-    /// Not the same.
     NotEqual,
-    /// The stored one is less.
+    /// The stored field is less.
     Less,
-    /// The stored one is greater.
+    /// The stored field is greater.
     Greater,
 }
 
 /// A field of an [`Entry`], and what to compare it with.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Target {
-    /// Its version.
     Version(i64),
-    /// The revision that created it.
+    /// The revision that created the key.
     CreateRevision(Revision),
-    /// The revision that last changed it.
+    /// The revision that last changed the key.
     ModRevision(Revision),
-    /// Its value.
     Value(Bytes),
-    /// Its lease.
     Lease(LeaseId),
 }
 
@@ -139,9 +131,8 @@ pub enum Operation {
 /// A lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Lease {
-    /// Its id.
     pub id: LeaseId,
-    /// For how many seconds it lives after each renewal.
+    /// For how many seconds the lease lives after each renewal.
     pub ttl: i64,
 }
 
@@ -153,7 +144,6 @@ pub type CommandResult = Result<Applied, KvError>;
 pub struct Applied {
     /// The store's revision afterwards.
     pub revision: Revision,
-    /// What it did.
     pub effect: Effect,
 }
 

@@ -16,13 +16,10 @@ pub enum KvError {
     /// the first of a bundle or read never gets this.
     #[error("other requests in the same bundle used up its limits; send this one again")]
     Crowded,
-    /// A key is empty.
     #[error("the key is empty")]
     EmptyKey,
-    /// A key is too long.
     #[error("the key is longer than the limit of {MAX_KEY_BYTES} bytes")]
     KeyTooLarge,
-    /// A value is too large.
     #[error("the value is larger than the limit of {MAX_VALUE_BYTES} bytes")]
     ValueTooLarge,
     /// The whole command is too large.
@@ -72,7 +69,6 @@ pub enum KvError {
     /// The lease would live too long.
     #[error("the lease's time to live is over the limit of {MAX_LEASE_TTL} seconds")]
     LeaseTtlTooLarge,
-    /// There are too many leases.
     #[error("the store holds the limit of {MAX_LEASES} leases")]
     TooManyLeases,
     /// The lease has too many keys.

@@ -12,17 +12,15 @@ pub type LeaseId = i64;
 /// A key with its value and bookkeeping.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Entry {
-    /// The key.
     pub key: Bytes,
-    /// The value.
     pub value: Bytes,
     /// The revision that created the key.
     pub create_revision: Revision,
-    /// The revision that last changed it.
+    /// The revision that last changed the key.
     pub mod_revision: Revision,
-    /// How often it was put since it was created.
+    /// How often the key was put since it was created.
     pub version: i64,
-    /// The lease whose end deletes it, or zero.
+    /// The lease whose end deletes the key, or zero.
     pub lease: LeaseId,
 }
 

@@ -2,7 +2,6 @@
 
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 4 << 10;
-/// The largest value.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 /// The largest encoded command.
 pub const MAX_COMMAND_BYTES: usize = 3 << 19;
@@ -22,7 +21,6 @@ pub const MAX_WORK: usize = 400_000;
 pub const MAX_DELETED_KEYS: usize = 500_000;
 /// The most queries in one read, from version 2 on.
 pub const MAX_READ_QUERIES: usize = hamava_protocol::limits::MAX_BUNDLE_OPERATIONS;
-/// The most leases.
 pub const MAX_LEASES: u64 = 250_000;
 /// The most keys on one lease. A key counts once more for each 256 bytes of its length.
 pub const MAX_LEASE_KEYS: u32 = 50_000;

@@ -18,7 +18,6 @@ pub enum Query {
     Changes(Changes),
     /// One lease. As an estimate, this query gives the milliseconds that it has left.
     Lease {
-        /// The lease.
         id: LeaseId,
         /// Whether to list its keys.
         keys: bool,
@@ -37,7 +36,6 @@ pub type QueryResult = Result<Answer, KvError>;
 pub enum Answer {
     /// The entry, if the key exists.
     Get(Option<Entry>),
-    /// The entries.
     Range(RangeResult),
     /// What the transaction read.
     Txn(TxnResult),
@@ -56,7 +54,6 @@ pub enum Answer {
     Leases {
         /// The store's revision.
         revision: Revision,
-        /// Their ids.
         ids: Vec<LeaseId>,
     },
     /// The store's revision and size.
@@ -66,7 +63,6 @@ pub enum Answer {
 /// Reads a range of keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Range {
-    /// The keys.
     pub keys: KeyRange,
     /// The past revision to read at.
     pub revision: Option<Revision>,
@@ -94,7 +90,6 @@ impl Range {
 /// The order of a range's entries. Ties are in ascending order of keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Order {
-    /// The field.
     pub by: SortBy,
     /// Whether the greatest comes first.
     pub descending: bool,
@@ -103,25 +98,20 @@ pub struct Order {
 /// A field of an [`Entry`] to sort by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum SortBy {
-    /// The key.
     #[default]
     Key,
-    /// The version.
     Version,
-    /// The revision that created it.
+    /// The revision that created the key.
     CreateRevision,
-    /// The revision that last changed it.
+    /// The revision that last changed the key.
     ModRevision,
-    /// The value.
     Value,
 }
 
 /// Inclusive bounds on a revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Bounds {
-    /// The lowest.
     pub min: Option<Revision>,
-    /// The highest.
     pub max: Option<Revision>,
 }
 
@@ -136,7 +126,6 @@ impl Bounds {
 pub struct RangeResult {
     /// The store's revision, also when a past one was read.
     pub revision: Revision,
-    /// The entries.
     pub entries: Vec<Entry>,
     /// Whether the range's `limit` left entries out.
     pub more: bool,
@@ -166,7 +155,6 @@ impl Range {
 /// A place in the history.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct Cursor {
-    /// The revision.
     pub revision: Revision,
     /// How many changes of that revision come before.
     pub index: u32,
@@ -195,7 +183,6 @@ pub struct Changes {
 pub struct ChangePage {
     /// The store's revision.
     pub revision: Revision,
-    /// The changes.
     pub changes: Vec<Change>,
     /// Where the next page begins. A page ends inside a revision only if that revision alone overfills it.
     pub next: Cursor,

@@ -69,13 +69,13 @@ pub fn restart(
 
 /// What the restored store holds for one entry of the backup, beside that of [`restart`].
 ///
-/// A lease may have been renewed after the backup, so its age and the word of those who saw it run out are dropped.
+/// A lease may have been renewed after the backup, so its age and the members' reports of its expiry are dropped.
 pub fn carry_over((key, value): RawEntry) -> Result<Option<RawEntry>, RestoreError> {
     Ok(match key.first() {
         Some(&(COUNTERS | READINGS)) => None,
         Some(&LEASES) => {
             let lease: StoredLease = codec::decode(&value).map_err(StorageError::from)?;
-            Some((key, codec::encode(&StoredLease { witnesses: Vec::new(), began: 0, ..lease }).into()))
+            Some((key, codec::encode(&StoredLease { expiry_reports: Vec::new(), began: 0, ..lease }).into()))
         }
         _ => Some((key, value)),
     })

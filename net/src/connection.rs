@@ -35,7 +35,6 @@ pub type Stream = TlsStream<BufReader<TcpStream>>;
 pub enum Kind {
     /// A replica. Whoever accepts is one.
     Replica = 0,
-    /// A client.
     Client = 1,
 }
 
@@ -48,9 +47,7 @@ pub struct Connection {
     pub kind: Kind,
     /// The highest version that both ends support.
     pub version: Version,
-    /// Frames from it.
     pub reader: FrameReader,
-    /// Frames to it.
     pub writer: FrameWriter,
 }
 

@@ -10,7 +10,6 @@ use tempfile::NamedTempFile;
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", path.display())]
 pub struct FileError {
-    /// The file.
     pub path: PathBuf,
     /// What went wrong.
     pub cause: io::Error,

@@ -39,12 +39,11 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// The identity of `key`.
     pub fn new(key: &SecretKey) -> Self {
         Self::claiming(key.public(), key).expect("ring supports TLS 1.3, and every seed is an Ed25519 key")
     }
 
-    /// The key that it proves.
+    /// The public key that this identity proves.
     pub fn key(&self) -> PublicKey {
         self.key
     }

@@ -32,7 +32,7 @@ pub fn init_with(default: &str) {
     };
 }
 
-/// Reports a handshake that failed. A peer that just hung up, as a TCP probe does, is no news.
+/// Reports a handshake that failed. A peer that just hung up, as a TCP probe does, is not worth a log line.
 pub fn failed_handshake(peer: SocketAddr, error: &crate::Error) {
     static WARNINGS: Throttle = Throttle::new();
     let hung_up = [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset];
@@ -50,7 +50,7 @@ pub struct Throttle(Mutex<Option<(Instant, u64)>>);
 impl Throttle {
     const INTERVAL: Duration = Duration::from_secs(10);
 
-    /// One that admits the first message.
+    /// A throttle that lets the first message through.
     pub const fn new() -> Self {
         Self(Mutex::new(None))
     }

@@ -1,4 +1,4 @@
-//! The JSON of a replica's `GET /v1/status`. It is one replica's own account: nothing in it is proven.
+//! The JSON of a replica's `GET /v1/status`. It is self-reported: nothing in it is proven.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -6,20 +6,20 @@ use std::fmt;
 use hamava_protocol::{Digest, PublicKey};
 use serde::{Deserialize, Serialize};
 
-/// A replica's place in its cluster.
+/// A replica's role in its cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
-    /// It has a key and waits to be told its network.
+    /// The replica has a key and waits to be told its network.
     #[default]
     Unenrolled,
-    /// It follows without voting.
+    /// The replica follows without voting.
     Learner,
-    /// It votes.
+    /// The replica votes.
     Member,
-    /// It has left, and still serves what others may need.
+    /// The replica has left, and still serves what others may need.
     Leaving,
-    /// It is no longer needed, and has destroyed its key.
+    /// The replica is no longer needed, and has destroyed its key.
     Left,
 }
 
@@ -50,34 +50,30 @@ impl fmt::Display for Role {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ReplicaStatus {
-    /// Its name.
     pub name: String,
-    /// Its key.
     #[serde(with = "as_text")]
     pub key: PublicKey,
-    /// The `host:port` that it advertises to replicas and clients.
+    /// The `host:port` that the replica advertises to replicas and clients.
     pub address: String,
-    /// The key that it trusts.
+    /// The key that the replica trusts.
     #[serde(with = "as_text")]
     pub authority: PublicKey,
-    /// Its place.
     pub role: Role,
-    /// Its network's id.
+    /// The network's id.
     #[serde(default, with = "as_optional_text")]
     pub network: Option<Digest>,
-    /// Its cluster's name.
+    /// The cluster's name.
     pub cluster: Option<String>,
-    /// Its cluster's id, as `ClusterId` displays it: JSON numbers do not hold 64 bits.
+    /// The cluster's id, as `ClusterId` displays it: JSON numbers do not hold 64 bits.
     pub cluster_id: Option<String>,
-    /// Its cluster's engine: `hotstuff` or `bftsmart`.
+    /// The cluster's engine: `hotstuff` or `bftsmart`.
     pub engine: Option<String>,
-    /// The newest epoch of its cluster that it knows.
+    /// The newest epoch of its cluster that the replica knows.
     pub epoch: u64,
-    /// The name of its view's leader.
+    /// The name of the current view's leader.
     pub leader: Option<String>,
-    /// Its view.
     pub view: u64,
-    /// Its last executed round, once it has a state.
+    /// The last executed round, once the replica has a state.
     pub executed_round: Option<u64>,
     /// The state digest at that round.
     #[serde(default, with = "as_optional_text")]
@@ -86,16 +82,16 @@ pub struct ReplicaStatus {
     pub members: BTreeMap<String, Vec<String>>,
     /// The clusters whose batch for the next round has been missing for two seconds or more.
     pub waiting_for: Vec<String>,
-    /// Whether it is within about a window of those that it follows.
+    /// Whether the replica is within about a window of the peers that it follows.
     pub caught_up: bool,
-    /// How many rounds it is behind them.
+    /// How many rounds the replica is behind those peers.
     pub lag: u64,
     /// The other members of its cluster.
     pub peers: Vec<PeerStatus>,
     /// Whether the store is so near its quota that puts may be refused.
     #[serde(default)]
     pub store_full: bool,
-    /// Its progress, while it fetches a snapshot.
+    /// The progress, while the replica fetches a snapshot.
     pub transfer: Option<Transfer>,
     /// The highest protocol version that its release supports.
     #[serde(default = "first_version")]
@@ -114,16 +110,14 @@ fn first_version() -> u16 {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PeerStatus {
-    /// The member's name.
     pub name: String,
-    /// Its key.
     #[serde(with = "as_text")]
     pub key: PublicKey,
-    /// The last round that it claims to have executed.
+    /// The last round that the member claims to have executed.
     pub executed_round: Option<u64>,
-    /// Whether it has been heard from lately.
+    /// Whether the member has been heard from lately.
     pub alive: bool,
-    /// Whether it claims another state digest for a round that both have executed.
+    /// Whether the member claims another state digest for a round that both have executed.
     pub diverged: bool,
 }
 

@@ -3,6 +3,13 @@
 //! One thread owns the node and the disk. The caller's runtime does TLS and decoding, and hands over inputs through
 //! a queue that each key may fill only so far. `docs/operate/storage.md` describes the files.
 //!
+//! | Module | Job |
+//! | --- | --- |
+//! | `runtime` | The event loop that drives the node, and the rules of enrollment |
+//! | `transport` | Links to other replicas and to clients, and their limits |
+//! | `storage` | The data directory, the write-ahead log and the executed state |
+//! | `http`, `metrics` | Health, status, metrics and enrollment over HTTP |
+//!
 //! This crate is internal to the workspace. Programs use `hamava-client`.
 
 mod error;

@@ -3,8 +3,8 @@
 use hamava_net::status::Role;
 use hamava_protocol::{Admin as Operation, ClusterGenesis, Enrollment, MembershipProof};
 
-use super::founding::{Candidate, earlier_lineage, enroll_chartered};
-use super::{Admin, ClusterPlan, Progress, seat_named};
+use super::founding::{Candidate, earlier_proof, enroll_initial_members};
+use super::{Admin, ClusterPlan, Progress, cluster_named};
 use crate::{Consistency, Error};
 
 impl Admin {
@@ -13,54 +13,61 @@ impl Admin {
     pub async fn add_cluster(&self, plan: &ClusterPlan) -> Result<Progress, Error> {
         let (session, name) = (self.client.session(), &plan.name);
         let directory = self.client.directory(Consistency::Linearizable).await?;
-        if let Some(seat) = seat_named(&directory, name) {
-            if seat.last.is_some() {
+        if let Some(entry) = cluster_named(&directory, name) {
+            if entry.last.is_some() {
                 return Ok(Progress::Waiting(format!("an earlier cluster named {name} is being removed")));
             }
             // The network waits for this cluster now, so one replica that is down must not hold the step up.
-            let met = futures::future::join_all(plan.replicas.iter().map(|url| super::replica_status(url))).await;
-            let ours: Vec<_> = met.iter().flatten().filter(|status| seat.membership.contains(status.key)).collect();
-            if ours.is_empty() && met.iter().all(Result::is_ok) {
+            let inspected = futures::future::join_all(plan.replicas.iter().map(|url| super::replica_status(url))).await;
+            let ours: Vec<_> =
+                inspected.iter().flatten().filter(|status| entry.membership.contains(status.key)).collect();
+            if ours.is_empty() && inspected.iter().all(Result::is_ok) {
                 return Err(Error::Rejected(format!("the network already has a cluster named {name}")));
             }
-            let serving = ours.iter().filter(|it| it.role == Role::Member && it.executed_round >= Some(seat.first.0));
-            let needed = seat.membership.quorum().min(plan.replicas.len());
+            let serving = ours.iter().filter(|it| it.role == Role::Member && it.executed_round >= Some(entry.first.0));
+            let needed = entry.membership.quorum().min(plan.replicas.len());
             return Ok(if serving.count() >= needed {
                 Progress::Done
             } else {
-                Progress::Waiting(format!("cluster {name} is taking its seat"))
+                Progress::Waiting(format!("cluster {name} is joining the network"))
             });
         }
 
-        let candidates = plan.meet(session.network.authority).await?;
+        let candidates = plan.inspect(session.network.authority).await?;
         candidates.iter().try_for_each(Candidate::check_usable)?;
         self.check_releases(&candidates).await?;
-        let lineage = self.charter(plan, &candidates).await?;
-        let charter = lineage.charter.clone();
-        let sponsor = Some(session.verified().lineage().clone());
-        enroll_chartered(&candidates, &Enrollment { lineage, admission: None, sponsor }).await?;
+        let proof = self.cluster_genesis(plan, &candidates).await?;
+        let cluster_genesis = proof.charter.clone();
+        let sponsor = Some(session.verified().proof().clone());
+        enroll_initial_members(&candidates, &Enrollment { lineage: proof, admission: None, sponsor }).await?;
 
-        let chartered = candidates.iter().filter(|candidate| charter.membership.contains(candidate.status.key));
-        let (ready, needed) = (chartered.filter(|it| it.status.caught_up).count(), charter.membership.quorum());
+        let initial_members =
+            candidates.iter().filter(|candidate| cluster_genesis.membership.contains(candidate.status.key));
+        let (ready, needed) =
+            (initial_members.filter(|it| it.status.caught_up).count(), cluster_genesis.membership.quorum());
         if ready < needed {
             return Ok(Progress::Waiting(format!("{ready} of the {needed} replicas that {name} needs have caught up")));
         }
-        self.submit(Operation::AddCluster(charter)).await?;
-        Ok(Progress::Waiting(format!("cluster {name} is taking its seat")))
+        self.submit(Operation::AddCluster(cluster_genesis)).await?;
+        Ok(Progress::Waiting(format!("cluster {name} is joining the network")))
     }
 
-    /// The lineage that an earlier attempt gave the replicas, or else a new one.
-    async fn charter(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<MembershipProof, Error> {
-        let genesis = self.client.session().verified().lineage().genesis.clone();
-        match earlier_lineage(self.key(), candidates).await? {
-            Some(lineage) if lineage.genesis == genesis && lineage.charter.membership.name == plan.name => Ok(lineage),
-            Some(MembershipProof { genesis, charter, .. }) => Err(Error::Rejected(format!(
+    /// The membership proof that an earlier attempt gave the replicas, or else a new proof.
+    async fn cluster_genesis(
+        &self,
+        plan: &ClusterPlan,
+        candidates: &[Candidate<'_>],
+    ) -> Result<MembershipProof, Error> {
+        let genesis = self.client.session().verified().proof().genesis.clone();
+        match earlier_proof(self.key(), candidates).await? {
+            Some(proof) if proof.genesis == genesis && proof.charter.membership.name == plan.name => Ok(proof),
+            Some(MembershipProof { genesis, charter: cluster_genesis, .. }) => Err(Error::Rejected(format!(
                 "the replicas for cluster {} already belong to cluster {} of the network {}",
-                plan.name, charter.membership.name, genesis.name
+                plan.name, cluster_genesis.membership.name, genesis.name
             ))),
             None => {
-                let charter = ClusterGenesis::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
-                Ok(MembershipProof { genesis, charter, changes: Vec::new() })
+                let cluster_genesis = ClusterGenesis::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
+                Ok(MembershipProof { genesis, charter: cluster_genesis, changes: Vec::new() })
             }
         }
     }
@@ -69,33 +76,33 @@ impl Admin {
     /// If it is the home cluster, the step goes through another one.
     pub async fn remove_cluster(&self, name: &str) -> Result<Progress, Error> {
         if self.client.membership().name == name {
-            return self.elsewhere(name).await?.remove_other(name).await;
+            return self.other_cluster_admin(name).await?.remove_other(name).await;
         }
         self.remove_other(name).await
     }
 
     async fn remove_other(&self, name: &str) -> Result<Progress, Error> {
         let directory = self.client.directory(Consistency::Linearizable).await?;
-        let Some(seat) = seat_named(&directory, name) else {
+        let Some(entry) = cluster_named(&directory, name) else {
             return Ok(Progress::Done);
         };
-        if seat.last.is_none() {
-            self.submit(Operation::RemoveCluster(seat.membership.cluster)).await?;
+        if entry.last.is_none() {
+            self.submit(Operation::RemoveCluster(entry.membership.cluster)).await?;
         }
         Ok(Progress::Waiting(format!("cluster {name} is handing over")))
     }
 
     /// An admin whose home is another cluster. It is kept, since a cluster that is being removed stops answering.
-    async fn elsewhere(&self, name: &str) -> Result<&Admin, Error> {
+    async fn other_cluster_admin(&self, name: &str) -> Result<&Admin, Error> {
         let connect = async {
             let directory = self.client.directory(Consistency::Local).await?;
-            let other = directory.seats.iter().find(|seat| seat.membership.name != name && seat.last.is_none());
+            let other = directory.seats.iter().find(|entry| entry.membership.name != name && entry.last.is_none());
             let other = other.ok_or_else(|| Error::Rejected(format!("{name} is the network's last cluster")))?;
             let mut config = self.client.session().config.clone();
             config.seeds = other.membership.members.iter().map(|member| member.address.clone()).collect();
             (config.network, config.state_file) = (Some(self.client.network()), None);
             Admin::connect(config).await
         };
-        self.elsewhere.get_or_try_init(|| connect).await
+        self.other_cluster_admin.get_or_try_init(|| connect).await
     }
 }

@@ -12,10 +12,9 @@ use super::http::{enroll, replica_status};
 use crate::Error;
 use crate::discovery::{self, Wanted};
 
-/// A cluster to be.
+/// A cluster that is to be founded or added.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClusterPlan {
-    /// Its name.
     pub name: String,
     /// How it orders its batches.
     pub engine: Engine,
@@ -23,14 +22,12 @@ pub struct ClusterPlan {
     pub replicas: Vec<String>,
 }
 
-/// A network to be.
+/// A network that is to be founded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NetworkPlan {
-    /// Its name.
     pub name: String,
     /// See [`Genesis::window`].
     pub window: u64,
-    /// Its clusters.
     pub clusters: Vec<ClusterPlan>,
 }
 
@@ -41,7 +38,7 @@ pub(super) struct Candidate<'a> {
 }
 
 impl<'a> Candidate<'a> {
-    pub async fn meet(url: &'a str, authority: PublicKey) -> Result<Self, Error> {
+    pub async fn inspect(url: &'a str, authority: PublicKey) -> Result<Self, Error> {
         let status = replica_status(url).await?;
         if status.authority != authority {
             let (name, theirs) = (&status.name, status.authority);
@@ -77,8 +74,8 @@ impl<'a> Candidate<'a> {
 }
 
 impl ClusterPlan {
-    pub(super) async fn meet(&self, authority: PublicKey) -> Result<Vec<Candidate<'_>>, Error> {
-        try_join_all(self.replicas.iter().map(|url| Candidate::meet(url, authority))).await
+    pub(super) async fn inspect(&self, authority: PublicKey) -> Result<Vec<Candidate<'_>>, Error> {
+        try_join_all(self.replicas.iter().map(|url| Candidate::inspect(url, authority))).await
     }
 
     /// The first membership. Its id is the hash of keys that were drawn at random and serve once, so it is as good
@@ -93,8 +90,8 @@ impl ClusterPlan {
     }
 }
 
-/// The lineage that the enrolled ones among `candidates` hold, if there are any.
-pub(super) async fn earlier_lineage(
+/// The membership proof that the enrolled replicas among `candidates` hold, if any is enrolled.
+pub(super) async fn earlier_proof(
     authority: &SecretKey,
     candidates: &[Candidate<'_>],
 ) -> Result<Option<MembershipProof>, Error> {
@@ -109,26 +106,29 @@ pub(super) async fn earlier_lineage(
     }
     let seeds: Vec<String> = enrolled().map(|candidate| candidate.status.address.clone()).collect();
     let wanted = Wanted { authority: authority.public(), network: first.status.network, cluster: None };
-    Ok(Some(discovery::trace(&Identity::new(authority), &seeds, wanted).await?.lineage().clone()))
+    Ok(Some(discovery::trace(&Identity::new(authority), &seeds, wanted).await?.proof().clone()))
 }
 
-/// Enrolls the unenrolled replicas that the charter names. One that has lost its disk since has to be admitted anew.
-pub(super) async fn enroll_chartered(candidates: &[Candidate<'_>], enrollment: &Enrollment) -> Result<(), Error> {
-    let chartered = &enrollment.lineage.charter.membership;
+/// Enrolls the unenrolled replicas that the cluster's genesis names. A replica that has lost its disk since then has
+/// to be admitted anew.
+pub(super) async fn enroll_initial_members(candidates: &[Candidate<'_>], enrollment: &Enrollment) -> Result<(), Error> {
+    let initial_members = &enrollment.lineage.charter.membership;
     let waiting =
-        candidates.iter().filter(|it| it.status.role == Role::Unenrolled && chartered.contains(it.status.key));
+        candidates.iter().filter(|it| it.status.role == Role::Unenrolled && initial_members.contains(it.status.key));
     try_join_all(waiting.map(|candidate| enroll(candidate.url, enrollment))).await.map(drop)
 }
 
 /// Founds the network, and returns what it was founded with. Every replica of the plan has to answer, and nothing
 /// changes until all have. If some are enrolled already, this completes their network and founds no other.
 pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis, Error> {
-    let clusters = try_join_all(plan.clusters.iter().map(|cluster| cluster.meet(authority.public()))).await?;
+    let clusters = try_join_all(plan.clusters.iter().map(|cluster| cluster.inspect(authority.public()))).await?;
     let mut earlier: Option<Genesis> = None;
     for (cluster, candidates) in plan.clusters.iter().zip(&clusters) {
         candidates.iter().try_for_each(Candidate::check_usable)?;
-        if let Some(MembershipProof { genesis, charter, .. }) = earlier_lineage(authority, candidates).await? {
-            let (name, theirs) = (&cluster.name, &charter.membership.name);
+        if let Some(MembershipProof { genesis, charter: cluster_genesis, .. }) =
+            earlier_proof(authority, candidates).await?
+        {
+            let (name, theirs) = (&cluster.name, &cluster_genesis.membership.name);
             if genesis.name != plan.name || theirs != name || earlier.as_ref().is_some_and(|other| *other != genesis) {
                 let cause = format!("already belong to cluster {theirs} of another network, {}", genesis.name);
                 return Err(Error::Rejected(format!("the replicas of cluster {name} {cause}")));
@@ -142,19 +142,19 @@ pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis,
     };
     let network = genesis.network();
     let enrollments = genesis.clusters.iter().map(|membership| {
-        let charter = ClusterGenesis::sign(&network, authority, membership.clone());
-        let lineage = MembershipProof { genesis: genesis.clone(), charter, changes: Vec::new() };
-        Enrollment { lineage, admission: None, sponsor: None }
+        let cluster_genesis = ClusterGenesis::sign(&network, authority, membership.clone());
+        let proof = MembershipProof { genesis: genesis.clone(), charter: cluster_genesis, changes: Vec::new() };
+        Enrollment { lineage: proof, admission: None, sponsor: None }
     });
     let everyone: Vec<Candidate<'_>> = clusters.into_iter().flatten().collect();
     everyone.iter().try_for_each(|candidate| candidate.check_release(genesis.version()))?;
     let enrollments: Vec<Enrollment> = enrollments.collect();
-    try_join_all(enrollments.iter().map(|enrollment| enroll_chartered(&everyone, enrollment))).await?;
+    try_join_all(enrollments.iter().map(|enrollment| enroll_initial_members(&everyone, enrollment))).await?;
     Ok(genesis)
 }
 
-fn draft(authority: PublicKey, plan: &NetworkPlan, met: &[Vec<Candidate<'_>>]) -> Result<Genesis, Error> {
-    let clusters = plan.clusters.iter().zip(met).map(|(cluster, candidates)| cluster.draft(candidates));
+fn draft(authority: PublicKey, plan: &NetworkPlan, inspected: &[Vec<Candidate<'_>>]) -> Result<Genesis, Error> {
+    let clusters = plan.clusters.iter().zip(inspected).map(|(cluster, candidates)| cluster.draft(candidates));
     let genesis = Genesis {
         authority,
         name: plan.name.clone(),
@@ -163,7 +163,7 @@ fn draft(authority: PublicKey, plan: &NetworkPlan, met: &[Vec<Candidate<'_>>]) -
         clusters: clusters.collect::<Result<_, _>>()?,
     };
     // Replicas of an older release must be able to run the network.
-    let supported = met.iter().flatten().map(|candidate| Version(candidate.status.supported_version));
+    let supported = inspected.iter().flatten().map(|candidate| Version(candidate.status.supported_version));
     let genesis = genesis.starting_at(supported.fold(Version::LATEST, Version::min));
     genesis.check().map_err(|cause| Error::Rejected(format!("network {}: {cause}", plan.name)))?;
     Ok(genesis)

@@ -3,7 +3,7 @@
 //! This module serves the `hamava` command and the operator, and is not part of the stable API.
 //!
 //! A step that returns [`Progress`] looks at how things stand, does what is missing, and returns without waiting.
-//! It keeps no state, so it can be repeated after any crash. [`until_done`] repeats one for callers that wait.
+//! It keeps no state, so it can be repeated after any crash. [`until_done`] repeats a step for callers that wait.
 //! Replicas are named by the URL of their HTTP port, such as `http://10.0.0.5:7001`.
 
 mod clusters;
@@ -67,21 +67,21 @@ pub async fn until_done<F: Future<Output = Result<Progress, Error>>>(
     }
 }
 
-/// The lineage of the cluster that `seeds` belong to, with its newest membership. It needs no running quorum.
+/// The membership proof of the cluster that `seeds` belong to, with its newest membership. It needs no running quorum.
 pub async fn trace(
     identity: &Identity,
     seeds: &[String],
     authority: PublicKey,
 ) -> Result<(MembershipProof, Membership), Error> {
     let verified = discovery::trace(identity, seeds, Wanted { authority, network: None, cluster: None }).await?;
-    Ok((verified.lineage().clone(), verified.newest().clone()))
+    Ok((verified.proof().clone(), verified.newest().clone()))
 }
 
 /// A client with the authority's key. It can change every cluster of the network, not only its home. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Admin {
     client: Client,
-    elsewhere: Arc<OnceCell<Admin>>,
+    other_cluster_admin: Arc<OnceCell<Admin>>,
 }
 
 impl Admin {
@@ -94,7 +94,7 @@ impl Admin {
     /// Uses a client whose key is the authority's.
     pub fn new(client: Client) -> Result<Self, Error> {
         check_key(&client.session().config)?;
-        Ok(Self { client, elsewhere: Arc::default() })
+        Ok(Self { client, other_cluster_admin: Arc::default() })
     }
 
     /// The client underneath, which may read and write everything.
@@ -102,11 +102,11 @@ impl Admin {
         &self.client
     }
 
-    /// The home cluster's lineage with the membership that it ends in, as far as they have been proven to this
+    /// The home cluster's membership proof and the membership that it ends in, as far as they have been proven to this
     /// client. After a read, that is at least as far as the read's round.
-    pub fn lineage(&self) -> (MembershipProof, Membership) {
+    pub fn membership_proof(&self) -> (MembershipProof, Membership) {
         let verified = self.client.session().verified();
-        (verified.lineage().clone(), verified.newest().clone())
+        (verified.proof().clone(), verified.newest().clone())
     }
 
     /// Admits a client key, or changes its name or access.
@@ -140,8 +140,8 @@ impl Admin {
         &self.client.session().config.key
     }
 
-    /// The newest lineage that the members of `cluster` prove.
-    async fn ancestry_of(&self, cluster: &Membership) -> Result<VerifiedMembership, Error> {
+    /// The newest membership proof that the members of `cluster` prove.
+    async fn verified_membership_of(&self, cluster: &Membership) -> Result<VerifiedMembership, Error> {
         let session = self.client.session();
         let (authority, network) = (session.network.authority, Some(session.network.id));
         let verified = if cluster.cluster == session.members().cluster {
@@ -165,6 +165,6 @@ fn check_key(config: &Config) -> Result<(), Error> {
     }
 }
 
-fn seat_named<'a>(directory: &'a Directory, name: &str) -> Option<&'a ClusterEntry> {
-    directory.seats.iter().find(|seat| seat.membership.name == name)
+fn cluster_named<'a>(directory: &'a Directory, name: &str) -> Option<&'a ClusterEntry> {
+    directory.seats.iter().find(|entry| entry.membership.name == name)
 }

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::founding::Candidate;
 use super::http::enroll;
-use super::{Admin, Probe, Progress, seat_named};
+use super::{Admin, Probe, Progress, cluster_named};
 use crate::{Consistency, Error};
 
 /// How long members get to acknowledge a leave before the step returns.
@@ -25,7 +25,7 @@ impl Admin {
     /// Without, such a member is an error.
     pub async fn admit_replica(&self, cluster: &str, url: &str, replace: bool) -> Result<Progress, Error> {
         let network = self.client.session().network;
-        let candidate = Candidate::meet(url, network.authority).await?;
+        let candidate = Candidate::inspect(url, network.authority).await?;
         let (status, executed) = (&candidate.status, self.executed_members(cluster).await?);
         candidate.check_usable()?;
         let place = (Some(network.id), Some(executed.cluster.to_string()));
@@ -37,17 +37,17 @@ impl Admin {
         }
         self.check_releases(std::slice::from_ref(&candidate)).await?;
         if status.role == Role::Unenrolled || may_be_stranded(status, &executed) {
-            let verified = self.ancestry_of(&executed).await?;
-            let (members, lineage) = (verified.newest(), verified.lineage().clone());
+            let verified = self.verified_membership_of(&executed).await?;
+            let (members, proof) = (verified.newest(), verified.proof().clone());
             let admission =
-                if members.contains(status.key) && lineage.genesis.clusters.iter().any(|it| it.contains(status.key)) {
+                if members.contains(status.key) && proof.genesis.clusters.iter().any(|it| it.contains(status.key)) {
                     // A founder whose enrollment never arrived.
                     None
                 } else {
-                    let replaces = namesake(&candidate, members, replace)?;
+                    let replaces = replaced_member(&candidate, members, replace)?;
                     Some(Admission::sign(&network, self.key(), members, candidate.member(), replaces))
                 };
-            enroll(url, &Enrollment { lineage, admission, sponsor: None }).await?;
+            enroll(url, &Enrollment { lineage: proof, admission, sponsor: None }).await?;
         }
         Ok(Progress::Waiting(match (status.transfer, status.caught_up) {
             (Some(transfer), _) => {
@@ -58,14 +58,14 @@ impl Admin {
         }))
     }
 
-    /// Has the member with `key` leave `cluster`, whether it is alive or not. Once this is done, a live one serves
+    /// Has the member with `key` leave `cluster`, whether it is alive or not. Once this is done, a live replica serves
     /// for a few more rounds; stop it when its role is `left`.
     pub async fn remove_replica(&self, cluster: &str, key: PublicKey) -> Result<Progress, Error> {
         let executed = self.executed_members(cluster).await?;
         let Some(leaver) = executed.member(key) else {
             return Ok(Progress::Done);
         };
-        let verified = self.ancestry_of(&executed).await?;
+        let verified = self.verified_membership_of(&executed).await?;
         let members = verified.newest();
         if members.contains(key) {
             if !members.allows(&Change::Leave(key)) {
@@ -90,8 +90,8 @@ impl Admin {
     /// said of a membership from before an earlier step.
     async fn executed_members(&self, cluster: &str) -> Result<Membership, Error> {
         let directory = self.client.directory(Consistency::Linearizable).await?;
-        match seat_named(&directory, cluster) {
-            Some(seat) if seat.last.is_none() => Ok(seat.membership.clone()),
+        match cluster_named(&directory, cluster) {
+            Some(entry) if entry.last.is_none() => Ok(entry.membership.clone()),
             Some(_) => Err(Error::Rejected(format!("cluster {cluster} is being removed"))),
             None => Err(Error::Rejected(format!("the network has no cluster named {cluster}"))),
         }
@@ -122,7 +122,7 @@ impl Admin {
 }
 
 /// Whether a learner's admission may have lapsed, or the members that it knows may all be gone. Enrolling it again
-/// restarts it, so that is not done to one that is making progress.
+/// restarts it, so that is not done to a learner that is making progress.
 fn may_be_stranded(status: &ReplicaStatus, members: &Membership) -> bool {
     let lapsed = status.caught_up && members.epoch.0 >= ADMISSION_EPOCHS;
     let lost = status.transfer.is_none() && status.epoch.saturating_add(ADMISSION_EPOCHS / 8) < members.epoch.0;
@@ -130,7 +130,7 @@ fn may_be_stranded(status: &ReplicaStatus, members: &Membership) -> bool {
 }
 
 /// The member that `candidate` replaces, if any.
-fn namesake(candidate: &Candidate<'_>, members: &Membership, replace: bool) -> Result<Option<PublicKey>, Error> {
+fn replaced_member(candidate: &Candidate<'_>, members: &Membership, replace: bool) -> Result<Option<PublicKey>, Error> {
     let ReplicaStatus { name, key, .. } = &candidate.status;
     match members.members.iter().find(|member| member.name == *name && member.key != *key) {
         Some(member) if replace => Ok(Some(member.key)),

@@ -27,9 +27,8 @@ pub struct Versions {
 /// One member's own claim.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MemberVersion {
-    /// Its cluster's name.
+    /// The name of the member's cluster.
     pub cluster: String,
-    /// Its name.
     pub name: String,
     /// The highest version of its release, or why it did not say.
     pub supported: Result<Version, String>,
@@ -54,7 +53,7 @@ impl Versions {
         let session = client.session();
         let asked: Vec<_> = members_of(clusters).map(|member| claim_of(&session.identity, member)).collect();
         let claims = stream::iter(asked).buffered(IN_FLIGHT).collect().await;
-        Self::tally(session.verified().lineage().genesis.version(), clusters, claims)
+        Self::tally(session.verified().proof().genesis.version(), clusters, claims)
     }
 
     /// `claims` are in the order of the clusters' members.
@@ -93,7 +92,7 @@ impl Versions {
 }
 
 impl MemberVersion {
-    /// Whether it says that its release is too old for `version`.
+    /// Whether the member says that its release is too old for `version`.
     pub fn lacks(&self, version: Version) -> bool {
         self.supported.as_ref().is_ok_and(|supported| *supported < version)
     }
@@ -167,7 +166,7 @@ impl Admin {
 }
 
 fn clusters_of(directory: &Directory) -> Vec<&Membership> {
-    directory.seats.iter().map(|seat| &seat.membership).collect()
+    directory.seats.iter().map(|entry| &entry.membership).collect()
 }
 
 fn members_of<'a>(clusters: &[&'a Membership]) -> impl Iterator<Item = &'a Member> {

@@ -25,7 +25,7 @@ const HASHING: Duration = Duration::from_secs(3600);
 const PAUSE: Duration = Duration::from_millis(100);
 /// How often members are told that the snapshot is still wanted.
 const REMINDER: Duration = Duration::from_secs(1);
-/// A member that takes longer over a chunk gives the next one its turn.
+/// A member that takes longer over a chunk is replaced by the next member.
 const SLOW: Duration = Duration::from_secs(2);
 /// How often each member may fail on one chunk.
 const PASSES: usize = 3;
@@ -34,7 +34,7 @@ const PASSES: usize = 3;
 pub(super) struct Download {
     identity: Identity,
     manifest: Manifest,
-    /// The first is asked, on `probe`.
+    /// Chunks are fetched from the first of these members, over `probe`.
     donors: VecDeque<Member>,
     probe: Option<Probe>,
     fetched: usize,

@@ -28,7 +28,6 @@ const VERSION: &[u8] = b"1\n";
 pub struct Label {
     /// The network's id.
     pub network: Digest,
-    /// The network's name.
     pub name: String,
     /// The network's authority, which signs the label.
     pub authority: PublicKey,

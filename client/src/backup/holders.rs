@@ -11,7 +11,7 @@ use hamava_protocol::{CertifiedBatch, ClusterId, Membership, NetworkId, PublicKe
 use super::download::open;
 use crate::admin::Probe;
 
-/// A link to each replica that was tried. One that has failed or lied has none.
+/// A link to each replica that was tried. A replica that has failed or lied has no link.
 pub(super) struct Holders {
     identity: Identity,
     network: NetworkId,
@@ -19,10 +19,10 @@ pub(super) struct Holders {
 }
 
 /// What the members of one cluster say of themselves.
-pub(super) struct Census {
-    /// The names of those that could not show all that they have executed.
+pub(super) struct ClusterProgress {
+    /// The names of the members that could not show all that they have executed.
     pub silent: Vec<String>,
-    /// A round that a correct one has executed.
+    /// A round that a correct member has executed.
     pub executed: Option<Round>,
 }
 
@@ -32,7 +32,7 @@ impl Holders {
     }
 
     /// Dials the members that have not been tried.
-    pub async fn meet(&mut self, clusters: &[Membership]) {
+    pub async fn connect(&mut self, clusters: &[Membership]) {
         let members = clusters.iter().flat_map(|cluster| &cluster.members);
         let strangers = members.filter(|member| !self.probes.contains_key(&member.key));
         let met = join_all(strangers.map(|member| async { (member.key, open(&self.identity, member).await.ok()) }));
@@ -62,9 +62,9 @@ impl Holders {
         found
     }
 
-    /// Asks the members of `cluster` where they stand. One whose log does not reach back to `since` has answered
+    /// Asks the members of `cluster` for their progress. A member whose log does not reach back to `since` has answered
     /// every question about batches with nothing, so it counts as silent.
-    pub async fn census(&mut self, cluster: &Membership, since: Round) -> Census {
+    pub async fn progress(&mut self, cluster: &Membership, since: Round) -> ClusterProgress {
         let (mut silent, mut rounds) = (Vec::new(), Vec::new());
         for member in &cluster.members {
             let answer = match self.probes.get_mut(&member.key) {
@@ -72,12 +72,12 @@ impl Holders {
                 _ => None,
             };
             match answer {
-                Some(SyncResponse::Beacon(beacon)) if beacon.floor <= since && beacon.executed.is_some() => {
-                    rounds.extend(beacon.executed);
+                Some(SyncResponse::Beacon(heartbeat)) if heartbeat.floor <= since && heartbeat.executed.is_some() => {
+                    rounds.extend(heartbeat.executed);
                 }
                 _ => silent.push(member.name.clone()),
             }
         }
-        Census { silent, executed: kth_highest(rounds, cluster.weak_quorum()) }
+        ClusterProgress { silent, executed: kth_highest(rounds, cluster.weak_quorum()) }
     }
 }

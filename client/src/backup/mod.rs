@@ -58,7 +58,7 @@ pub async fn take(admin: &Admin, sink: impl AsyncWrite + Unpin) -> Result<Summar
 }
 
 fn label(admin: &Admin, manifest: Manifest, lost: Vec<String>) -> Label {
-    let (network, (lineage, _)) = (admin.client().session().network, admin.lineage());
+    let (network, (proof, _)) = (admin.client().session().network, admin.membership_proof());
     let taken = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    Label { network: network.id, name: lineage.genesis.name, authority: network.authority, taken, lost, manifest }
+    Label { network: network.id, name: proof.genesis.name, authority: network.authority, taken, lost, manifest }
 }

@@ -21,7 +21,7 @@ const BUNDLE_BYTES: usize = 512 << 10;
 /// How many bundles are under way at once.
 const IN_FLIGHT: usize = 8;
 /// How long one step is tried.
-const PATIENCE: Duration = Duration::from_secs(120);
+const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Loads the backup, whose signer the caller trusts, and opens the network to clients. The backup's clients are
 /// admitted again if the authority is the same. Revisions and lease ids go on from where no earlier network has been.
@@ -67,7 +67,7 @@ fn refusal(error: RestoreError) -> Error {
 
 async fn submit(admin: &Admin, operation: Operation) -> Result<(), Error> {
     let step = || async { admin.submit(operation.clone()).await.map(|()| Progress::Done) };
-    Ok(until_done(PATIENCE, step, |_| {}).await?)
+    Ok(until_done(STEP_TIMEOUT, step, |_| {}).await?)
 }
 
 fn bundles(entries: Entries) -> impl Iterator<Item = Entries> {

@@ -49,15 +49,15 @@ pub async fn salvage(
 ) -> Result<Salvaged, Error> {
     copy(Download::begin(admin, Freshness::AtLeast(Round(0))).await?, scratch).await?;
     let (session, mut application) = (admin.client().session(), KvApplication::default());
-    let ledger = Executor::open(&admin.lineage().0.genesis, scratch, &mut application)?;
-    let ledger = ledger.ok_or_else(|| StorageError::Damaged("the snapshot names no round".into()))?;
+    let executor = Executor::open(&admin.membership_proof().0.genesis, scratch, &mut application)?;
+    let executor = executor.ok_or_else(|| StorageError::Damaged("the snapshot names no round".into()))?;
     let holders = Holders::new(session.identity.clone(), session.network);
-    let mut replay = Replay { lost, since: ledger.round(), ledger, application, holders };
+    let mut replay = Replay { lost, since: executor.round(), executor, application, holders };
     replay.check_lost().await?;
     let gap = replay.run(scratch, session.config.timeout).await?;
     let silent = replay.check_survivors(gap).await?;
 
-    let mut snapshot = Snapshot::new(replay.ledger.round(), scratch.freeze(), Config::default().chunk_bytes);
+    let mut snapshot = Snapshot::new(replay.executor.round(), scratch.freeze(), Config::default().chunk_bytes);
     let manifest = loop {
         match snapshot.manifest() {
             Some(manifest) => break manifest.clone(),
@@ -84,7 +84,7 @@ struct Replay<'a> {
     lost: &'a [String],
     /// The snapshot's round.
     since: Round,
-    ledger: Executor,
+    executor: Executor,
     application: KvApplication,
     holders: Holders,
 }
@@ -96,14 +96,14 @@ impl Replay<'_> {
 
     /// The clusters that have rounds to come.
     fn clusters(&self) -> Vec<Membership> {
-        let seats = self.ledger.directory().seats.iter();
-        let staying = seats.filter(|seat| seat.last.is_none_or(|last| last > self.ledger.round()));
-        staying.map(|seat| seat.membership.clone()).collect()
+        let entries = self.executor.directory().seats.iter();
+        let staying = entries.filter(|entry| entry.last.is_none_or(|last| last > self.executor.round()));
+        staying.map(|entry| entry.membership.clone()).collect()
     }
 
     async fn check_lost(&mut self) -> Result<(), crate::Error> {
         let clusters = self.clusters();
-        self.holders.meet(&clusters).await;
+        self.holders.connect(&clusters).await;
         for name in self.lost {
             let Some(cluster) = clusters.iter().find(|cluster| cluster.name == *name) else {
                 let names: Vec<&str> = clusters.iter().map(|cluster| cluster.name.as_str()).collect();
@@ -118,14 +118,14 @@ impl Replay<'_> {
     }
 
     /// Executes all that can be found, and returns the gap.
-    async fn run(&mut self, store: &mut dyn Store, patience: Duration) -> Result<Round, Error> {
+    async fn run(&mut self, store: &mut dyn Store, timeout: Duration) -> Result<Round, Error> {
         let (mut gap, mut ended) = (None, Vec::new());
-        let mut deadline = Instant::now() + patience;
+        let mut deadline = Instant::now() + timeout;
         loop {
-            let round = self.ledger.round().next();
-            let seats = self.ledger.directory().seats_in(round).map(|seat| seat.membership.clone());
-            let mut due: Vec<Membership> = seats.filter(|cluster| !ended.contains(&cluster.cluster)).collect();
-            self.holders.meet(&due).await;
+            let round = self.executor.round().next();
+            let entries = self.executor.directory().seats_in(round).map(|entry| entry.membership.clone());
+            let mut due: Vec<Membership> = entries.filter(|cluster| !ended.contains(&cluster.cluster)).collect();
+            self.holders.connect(&due).await;
             let batches = self.holders.batches(&due, round).await;
             due.retain(|cluster| !batches.iter().any(|certified| certified.batch.cluster == cluster.cluster));
             gap = gap.or(due.iter().any(|cluster| self.is_lost(cluster)).then_some(round));
@@ -138,9 +138,9 @@ impl Replay<'_> {
                 }
                 (None, Some(_)) => sleep(PAUSE).await,
                 _ => {
-                    self.ledger.execute(store, &mut self.application, &batches)?;
+                    self.executor.execute(store, &mut self.application, &batches)?;
                     ended.extend(due.iter().map(|cluster| cluster.cluster));
-                    deadline = Instant::now() + patience;
+                    deadline = Instant::now() + timeout;
                 }
             }
         }
@@ -149,19 +149,19 @@ impl Replay<'_> {
     /// Checks that enough of each surviving cluster was asked, and returns the names of the others.
     async fn check_survivors(&mut self, gap: Round) -> Result<Vec<String>, crate::Error> {
         let (clusters, mut silent) = (self.clusters(), Vec::new());
-        self.holders.meet(&clusters).await;
+        self.holders.connect(&clusters).await;
         for cluster in clusters.iter().filter(|cluster| !self.lost.contains(&cluster.name)) {
-            let (name, census) = (&cluster.name, self.holders.census(cluster, self.since).await);
-            if census.silent.len() > cluster.faults() {
+            let (name, progress) = (&cluster.name, self.holders.progress(cluster, self.since).await);
+            if progress.silent.len() > cluster.faults() {
                 return Err(Unavailable(format!(
                     "{} could not be asked, and may hold acknowledged writes; start them, or give up cluster {name} too",
-                    census.silent.join(", ")
+                    progress.silent.join(", ")
                 )));
             }
-            if census.executed >= Some(gap) {
+            if progress.executed >= Some(gap) {
                 return Err(Unavailable(format!("cluster {name} still executes rounds; fence the lost region off")));
             }
-            silent.extend(census.silent);
+            silent.extend(progress.silent);
         }
         Ok(silent)
     }

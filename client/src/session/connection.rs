@@ -1,4 +1,4 @@
-//! The link to one member: dialling it again and again, and what happens to the frames on it.
+//! The link to one member: reconnecting, and sending and receiving frames.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ const CHANGES_PAUSE: Duration = Duration::from_millis(200);
 
 /// Why a link ended.
 #[derive(Debug, thiserror::Error)]
-enum Broken {
+enum LinkError {
     #[error(transparent)]
     Net(#[from] hamava_net::Error),
     #[error("it sent something invalid: {0}")]
@@ -71,7 +71,7 @@ impl Link {
     }
 }
 
-/// Keeps a link to `member` in the roster whenever it can be reached.
+/// Keeps a link to `member` registered whenever the member can be reached.
 pub(super) async fn maintain(session: Arc<Session>, member: Member) {
     let (mut pause, mut by_alias) = (MIN_REDIAL, true);
     loop {
@@ -98,13 +98,13 @@ pub(super) async fn maintain(session: Arc<Session>, member: Member) {
     }
 }
 
-/// A link's place in the roster, which it gives up however its task ends.
-struct Listed<'a> {
+/// Keeps a link in the session's `Connections`, and removes it however the link's task ends.
+struct Registration<'a> {
     session: &'a Session,
     peer: PublicKey,
 }
 
-impl<'a> Listed<'a> {
+impl<'a> Registration<'a> {
     fn new(session: &'a Session, peer: PublicKey, link: Link) -> Self {
         session.connections.send_if_modified(|connections| {
             connections.members.contains(peer) && Arc::make_mut(connections).links.insert(peer, link).is_none()
@@ -113,7 +113,7 @@ impl<'a> Listed<'a> {
     }
 }
 
-impl Drop for Listed<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.session
             .connections
@@ -122,23 +122,23 @@ impl Drop for Listed<'_> {
     }
 }
 
-async fn serve(session: &Session, connection: Connection) -> Result<Infallible, Broken> {
+async fn serve(session: &Session, connection: Connection) -> Result<Infallible, LinkError> {
     let Connection { peer, reader, writer, .. } = connection;
     let (frames, outgoing) = mpsc::unbounded_channel();
     let link = Link { number: session.next_number(), frames, backlog: Arc::new(Semaphore::new(BACKLOG_BYTES)) };
-    let _listed = Listed::new(session, peer, link.clone());
+    let _registration = Registration::new(session, peer, link.clone());
     tokio::select! {
-        broken = write(writer, outgoing) => broken,
-        broken = Listener { session, peer, link, asked: None }.listen(reader) => broken,
+        error = write(writer, outgoing) => error,
+        error = Listener { session, peer, link, asked: None }.listen(reader) => error,
     }
 }
 
 async fn write(
     mut writer: FrameWriter,
     mut outgoing: mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>,
-) -> Result<Infallible, Broken> {
+) -> Result<Infallible, LinkError> {
     loop {
-        let (frame, _room) = outgoing.recv().await.ok_or(Broken::HungUp)?;
+        let (frame, _room) = outgoing.recv().await.ok_or(LinkError::HungUp)?;
         writer.write(&frame).await?;
         if outgoing.is_empty() {
             writer.flush().await?;
@@ -156,22 +156,22 @@ struct Listener<'a> {
 }
 
 impl Listener<'_> {
-    async fn listen(mut self, mut reader: FrameReader) -> Result<Infallible, Broken> {
-        let mut heartbeat = interval(HEARTBEAT);
-        heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    async fn listen(mut self, mut reader: FrameReader) -> Result<Infallible, LinkError> {
+        let mut ticks = interval(HEARTBEAT);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut missed = 0;
         loop {
             tokio::select! {
                 frame = reader.next(MAX_FRAME_BYTES) => {
-                    self.receive(decode(&frame?.ok_or(Broken::HungUp)?)?)?;
+                    self.receive(decode(&frame?.ok_or(LinkError::HungUp)?)?)?;
                     missed = 0;
                     // Frames that are already buffered cost no budget, so a flood could starve the other links.
                     tokio::task::consume_budget().await;
                 }
-                _ = heartbeat.tick() => {
+                _ = ticks.tick() => {
                     missed += 1;
                     if missed > MISSED_HEARTBEATS {
-                        return Err(Broken::Silent);
+                        return Err(LinkError::Silent);
                     }
                     self.link.ask(SyncRequest::Beacon);
                 }
@@ -181,22 +181,22 @@ impl Listener<'_> {
 
     fn receive(&mut self, reply: Reply) -> Result<(), Invalid> {
         let (subject, epoch, claim) = match reply {
-            Reply::Executed { ticket, round, epoch, leader, .. } => {
-                (Some(Subject::Bundle(ticket)), epoch, Some((round, Some(leader))))
+            Reply::Executed { ticket: bundle_id, round, epoch, leader, .. } => {
+                (Some(Subject::Bundle(bundle_id)), epoch, Some((round, Some(leader))))
             }
-            Reply::Refused { ticket, epoch, .. } => (Some(Subject::Bundle(ticket)), epoch, None),
+            Reply::Refused { ticket: bundle_id, epoch, .. } => (Some(Subject::Bundle(bundle_id)), epoch, None),
             Reply::Read(ref read) => {
                 let claim = read.answer.as_ref().ok().map(|answer| (answer.round, None));
                 (Some(Subject::Read(read.nonce)), read.epoch, claim)
             }
-            Reply::Answer(SyncResponse::Beacon(ref beacon)) => {
+            Reply::Answer(SyncResponse::Beacon(ref heartbeat)) => {
                 let members = self.session.members();
-                let leader = (beacon.epoch == members.epoch).then(|| members.leader(beacon.view).key);
-                (None, beacon.epoch, beacon.executed.map(|round| (round, leader)))
+                let leader = (heartbeat.epoch == members.epoch).then(|| members.leader(heartbeat.view).key);
+                (None, heartbeat.epoch, heartbeat.executed.map(|round| (round, leader)))
             }
-            Reply::Answer(SyncResponse::Changes(seals)) => {
-                if self.session.follow(seals)? {
-                    // The page may not be the last. The beacon says so, and names the new epoch's leader.
+            Reply::Answer(SyncResponse::Changes(commit_proofs)) => {
+                if self.session.follow(commit_proofs)? {
+                    // The page may not be the last. The heartbeat says so, and names the new epoch's leader.
                     self.link.ask(SyncRequest::Beacon);
                 }
                 return Ok(());

@@ -1,4 +1,4 @@
-//! What single members claim about the round and the leader, and how much of that can be relied on.
+//! Members' unproven claims about the round and the leader, and the estimates that are safe to draw from them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -43,7 +43,7 @@ impl LeaderHints {
     }
 
     /// A round between those that two correct members claimed a moment ago. That takes `2f + 1` claims: with fewer,
-    /// liars could pull it down until every bundle is born expired.
+    /// liars could pull it down until every bundle has expired when it is signed.
     pub fn recent_round(&self, members: &Membership) -> Option<Round> {
         let now = Instant::now();
         let rounds: Vec<Round> =
@@ -51,7 +51,7 @@ impl LeaderHints {
         (rounds.len() >= members.quorum()).then(|| kth_highest(rounds, members.weak_quorum())).flatten()
     }
 
-    /// The leader that most members name, if a correct one is among them.
+    /// The leader that most members name, if a correct member is among them.
     pub fn leader(&self, members: &Membership) -> Option<PublicKey> {
         let support = |leader: &PublicKey| self.of(members).filter(|claim| claim.leader == Some(*leader)).count();
         self.of(members)
@@ -60,8 +60,8 @@ impl LeaderHints {
             .filter(|key| support(key) > members.faults())
     }
 
-    /// The members that were heard from no more than `slack` before the last one that was.
-    pub fn prompt(&self, slack: Duration) -> Vec<PublicKey> {
+    /// The members that were heard from no more than `slack` before the latest claim.
+    pub fn responsive(&self, slack: Duration) -> Vec<PublicKey> {
         let Some(latest) = self.claims.values().map(|claim| claim.heard).max() else {
             return Vec::new();
         };

@@ -39,7 +39,7 @@ pub(super) struct Latency(Mutex<State>);
 
 impl Latency {
     /// Sending to every member multiplies the load, so a cluster that is merely slow gets more time.
-    pub fn patience(&self) -> Duration {
+    pub fn retry_timeout(&self) -> Duration {
         (3 * lock(&self.0).average).clamp(MIN_RETRY_TIMEOUT, MAX_RETRY_TIMEOUT)
     }
 
@@ -54,9 +54,9 @@ impl Latency {
         state.distrusted_until.is_some_and(|until| now < until)
     }
 
-    /// A bundle counts for no more than the patience, so that one outage does not slow the next failover.
+    /// A bundle counts for no more than the retry timeout, so that one outage does not slow the next failover.
     pub fn observe(&self, now: Instant, size: usize, went_to_all: bool, took: Duration) {
-        let took = took.min(self.patience());
+        let took = took.min(self.retry_timeout());
         let mut state = lock(&self.0);
         state.average = (15 * state.average + took) / 16;
         if size <= COMPARED_BYTES {

@@ -1,4 +1,4 @@
-//! A client's standing with its home cluster: who the members are, links to them, and what they have said.
+//! A client's session with its home cluster: the members, the links to them, and the requests in flight.
 
 mod connection;
 mod hints;
@@ -69,7 +69,7 @@ impl Session {
             config,
             identity,
             network: verified.network(),
-            bundle_lifetime: verified.lineage().genesis.bundle_lifetime,
+            bundle_lifetime: verified.proof().genesis.bundle_lifetime,
             verified: Mutex::new(verified),
             connections: watch::Sender::new(Arc::new(connections)),
             aliases: Mutex::default(),
@@ -109,10 +109,10 @@ impl Session {
         self.proven.send_if_modified(|highest| round > std::mem::replace(highest, round.max(*highest)));
     }
 
-    /// Moves to the newest epoch that `seals` prove, and returns whether that is a new one.
-    fn follow(&self, seals: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
+    /// Moves to the newest epoch that `commit_proofs` prove, and returns whether that is a new one.
+    fn follow(&self, commit_proofs: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
         let mut verified = lock(&self.verified);
-        let followed = verified.extend(seals);
+        let followed = verified.extend(commit_proofs);
         let newest = verified.newest();
         if newest.epoch > self.members().epoch {
             tracing::debug!(cluster = newest.name, epoch = newest.epoch.0, "the members changed");
@@ -129,7 +129,7 @@ impl Session {
     /// Takes in what seeds of the home cluster have proven.
     pub fn absorb(&self, replies: Vec<SeedReply>) {
         for SeedReply { address, key, verified } in replies {
-            if self.follow(verified.lineage().changes.iter().cloned()).is_ok() && self.members().contains(key) {
+            if self.follow(verified.proof().changes.iter().cloned()).is_ok() && self.members().contains(key) {
                 lock(&self.aliases).insert(key, address);
             }
         }

@@ -16,33 +16,34 @@ pub(super) enum Subject {
     Read(u64),
 }
 
-/// Holds only the latest unread reply of each member, so that a flood from one neither grows it nor crowds out others.
+/// Holds only the latest unread reply of each member, so that a flood from one member neither grows the queue nor
+/// crowds out the others.
 #[derive(Default)]
-struct Slots {
+struct Replies {
     unread: Mutex<VecDeque<(PublicKey, Reply)>>,
     filled: Notify,
 }
 
-/// The mailboxes of all requests under way.
+/// The unread replies of each request in flight.
 #[derive(Default)]
-pub(super) struct PendingRequests(Mutex<HashMap<Subject, Arc<Slots>>>);
+pub(super) struct PendingRequests(Mutex<HashMap<Subject, Arc<Replies>>>);
 
 impl PendingRequests {
     pub fn open(&self, subject: Subject) -> PendingRequest<'_> {
-        let slots = Arc::<Slots>::default();
-        lock(&self.0).insert(subject, slots.clone());
-        PendingRequest { all: self, subject, slots }
+        let replies = Arc::<Replies>::default();
+        lock(&self.0).insert(subject, replies.clone());
+        PendingRequest { all: self, subject, replies }
     }
 
     /// Drops a reply that nobody waits for.
     pub fn deliver(&self, subject: Subject, from: PublicKey, reply: Reply) {
-        let Some(slots) = lock(&self.0).get(&subject).cloned() else {
+        let Some(replies) = lock(&self.0).get(&subject).cloned() else {
             return;
         };
-        let mut unread = lock(&slots.unread);
+        let mut unread = lock(&replies.unread);
         unread.retain(|(sender, _)| *sender != from);
         unread.push_back((from, reply));
-        slots.filled.notify_one();
+        replies.filled.notify_one();
     }
 }
 
@@ -50,16 +51,16 @@ impl PendingRequests {
 pub(super) struct PendingRequest<'a> {
     all: &'a PendingRequests,
     subject: Subject,
-    slots: Arc<Slots>,
+    replies: Arc<Replies>,
 }
 
 impl PendingRequest<'_> {
     pub async fn next(&self) -> (PublicKey, Reply) {
         loop {
-            if let Some(reply) = lock(&self.slots.unread).pop_front() {
+            if let Some(reply) = lock(&self.replies.unread).pop_front() {
                 return reply;
             }
-            self.slots.filled.notified().await;
+            self.replies.filled.notified().await;
         }
     }
 }

@@ -17,13 +17,13 @@ use crate::Error;
 /// How many members are asked for the result itself, besides its digest.
 const FULL_RESULTS: usize = 2;
 /// A member that was last heard this much earlier than another is not asked for the result itself.
-const PROMPT: Duration = Duration::from_millis(250);
+const RESPONSIVE_WITHIN: Duration = Duration::from_millis(250);
 /// The first pause before asking again, when members have answered and it was not enough.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
 /// The longest such pause.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 /// How long a member may stay silent before it is asked again. A replica holds a read for five seconds.
-const SILENCE: Duration = Duration::from_secs(6);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(6);
 /// The bounds on how long the last answers are waited for before all members are lined up on one round.
 const STRAGGLERS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
 
@@ -75,10 +75,10 @@ impl Session {
     }
 
     /// The members to ask for the result itself. They take turns, so that no one of them can slow every read.
-    fn bearers(&self, turn: u64) -> Vec<PublicKey> {
-        let prompt = self.hints.borrow().prompt(PROMPT);
-        let first = (turn % prompt.len().max(1) as u64) as usize;
-        prompt.into_iter().cycle().skip(first).take(FULL_RESULTS).collect()
+    fn full_responders(&self, turn: u64) -> Vec<PublicKey> {
+        let responsive = self.hints.borrow().responsive(RESPONSIVE_WITHIN);
+        let first = (turn % responsive.len().max(1) as u64) as usize;
+        responsive.into_iter().cycle().skip(first).take(FULL_RESULTS).collect()
     }
 }
 
@@ -93,7 +93,7 @@ struct Attempt<'a> {
     freshness: Freshness,
     read: Read,
     /// The members that send the result itself. If there are none, all do.
-    bearers: Vec<PublicKey>,
+    full_responders: Vec<PublicKey>,
     /// The links that have carried the current question.
     sent: BTreeSet<u64>,
     /// The members that have replied since they were last asked.
@@ -107,8 +107,8 @@ impl<'a> Attempt<'a> {
             Freshness::AtLeast(round) => When::AtLeast(round),
         };
         let read = Read { nonce: session.next_number(), when, query: query.clone(), full: false };
-        let bearers = session.bearers(read.nonce);
-        Self { session, freshness, read, bearers, sent: BTreeSet::new(), replied: BTreeSet::new() }
+        let full_responders = session.full_responders(read.nonce);
+        Self { session, freshness, read, full_responders, sent: BTreeSet::new(), replied: BTreeSet::new() }
     }
 
     /// Returns `None` when the read has to start afresh.
@@ -118,7 +118,7 @@ impl<'a> Attempt<'a> {
         let members = self.session.members();
         let mut tally = ReadTally::new(&members, self.freshness == Freshness::Linearizable);
         let (began, mut pause) = (Instant::now(), MIN_PAUSE);
-        let (mut retry, mut align) = (began + SILENCE, None);
+        let (mut retry, mut align) = (began + REPLY_TIMEOUT, None);
         loop {
             let connections = changes.borrow_and_update().clone();
             if connections.members.epoch != members.epoch {
@@ -162,7 +162,7 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    /// Without this, a liar's early answer at an old round would pull down the round that is believed.
+    /// Without this, a liar's early answer at an old round would pull down the round that the client accepts.
     fn is_fresh(&self, reply: &ReadReply) -> bool {
         match (self.freshness, &reply.answer) {
             (Freshness::AtLeast(round), Ok(answer)) => answer.round >= round,
@@ -174,18 +174,18 @@ impl<'a> Attempt<'a> {
     fn ask_again(&mut self, align: Option<Round>) -> Instant {
         if let Some(round) = align {
             self.read.when = When::Exactly(round);
-            self.bearers.clear();
+            self.full_responders.clear();
         }
         self.sent.clear();
         self.replied.clear();
-        Instant::now() + SILENCE
+        Instant::now() + REPLY_TIMEOUT
     }
 
     fn send(&mut self, connections: &Connections) {
         let mut frames = [None, None];
         for (key, link) in &connections.links {
             if self.sent.insert(link.number) {
-                let full = self.bearers.is_empty() || self.bearers.contains(key);
+                let full = self.full_responders.is_empty() || self.full_responders.contains(key);
                 let encode = || frame(&Request::Read(Read { full, ..self.read.clone() }));
                 link.send(frames[usize::from(full)].get_or_insert_with(encode).clone());
             }

@@ -1,4 +1,5 @@
-//! A session's upkeep: a link to each member, the seeds when too few members answer, and the state file.
+//! A session's background tasks: they keep a link to each member, ask the seeds when too few members answer, and
+//! save the state file.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,14 +17,14 @@ use crate::{Error, state_file};
 const RESEED_PAUSE: Duration = Duration::from_millis(500);
 
 impl Session {
-    /// Starts the upkeep, which runs until `tasks` is dropped.
+    /// Starts the background tasks, which run until `tasks` is dropped.
     pub fn start(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
-        tasks.spawn(self.clone().keep_links());
+        tasks.spawn(self.clone().maintain_links());
         tasks.spawn(self.clone().fall_back_to_seeds());
-        tasks.spawn(self.clone().keep_state_file());
+        tasks.spawn(self.clone().maintain_state_file());
     }
 
-    async fn keep_links(self: Arc<Self>) {
+    async fn maintain_links(self: Arc<Self>) {
         let (mut tasks, mut dialled) = (JoinSet::new(), BTreeMap::<PublicKey, AbortHandle>::new());
         let mut connections = self.connections.subscribe();
         loop {
@@ -64,14 +65,14 @@ impl Session {
         }
     }
 
-    async fn keep_state_file(self: Arc<Self>) {
+    async fn maintain_state_file(self: Arc<Self>) {
         let Some(path) = &self.config.state_file else {
             return;
         };
         let mut connections = self.connections.subscribe();
         loop {
             let epoch = self.members().epoch;
-            if let Err(error) = state_file::save(path, self.verified().lineage()).await {
+            if let Err(error) = state_file::save(path, self.verified().proof()).await {
                 tracing::warn!(%error, "cannot save the cluster's newest members");
             }
             if connections.wait_for(|connections| connections.members.epoch > epoch).await.is_err() {

@@ -1,4 +1,4 @@
-//! How a lane's flights become bundles and reads.
+//! How the batcher's groups of calls become bundles and reads.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use super::{Freshness, Session};
 use crate::batcher::Sender;
 use crate::{Consistency, Error};
 
-/// Carries commands, a bundle a flight.
+/// Sends each group of commands as one bundle.
 #[derive(Clone)]
 pub(crate) struct Writes(pub Arc<Session>);
 
@@ -42,7 +42,7 @@ impl Sender for Writes {
     }
 }
 
-/// Carries queries of one consistency, a read a flight.
+/// Sends each group of queries, all of one consistency, as one read.
 #[derive(Clone)]
 pub(crate) struct Reads(pub Arc<Session>, pub Consistency);
 

@@ -71,7 +71,7 @@ impl Session {
         let mut delivery = Delivery::new(self, bundle);
         let goes_to_all = self.latency.goes_to_all(began, size);
         if goes_to_all {
-            delivery.widen();
+            delivery.broadcast();
         }
         let Ok(concluded) = timeout_at(deadline, delivery.conclude()).await else {
             let refusal = delivery.common_refusal(self.members().weak_quorum());
@@ -112,13 +112,13 @@ struct Delivery<'a> {
 
 impl<'a> Delivery<'a> {
     fn new(session: &'a Session, bundle: Bundle) -> Self {
-        let (ticket, members) = (bundle.id(), session.members());
+        let (bundle_id, members) = (bundle.id(), session.members());
         let leader = session.hints.borrow().leader(&members);
         Self {
             session,
-            subject: Subject::Bundle(ticket),
+            subject: Subject::Bundle(bundle_id),
             submit: frame(&Request::Submit(bundle)),
-            wait: frame(&Request::Await(ticket)),
+            wait: frame(&Request::Await(bundle_id)),
             leader,
             epoch: members.epoch,
             sent: BTreeSet::new(),
@@ -131,8 +131,8 @@ impl<'a> Delivery<'a> {
     async fn conclude(&mut self) -> Result<(Round, Outcome), Refusal> {
         let request = self.session.pending.open(self.subject);
         let mut changes = self.session.connections.subscribe();
-        let (mut patience, mut refusal_pause) = (self.session.latency.patience(), REFUSAL_PAUSE);
-        let mut retry = Instant::now() + patience;
+        let (mut retry_timeout, mut refusal_pause) = (self.session.latency.retry_timeout(), REFUSAL_PAUSE);
+        let mut retry = Instant::now() + retry_timeout;
         loop {
             let connections = changes.borrow_and_update().clone();
             self.send(&connections);
@@ -159,9 +159,9 @@ impl<'a> Delivery<'a> {
                 },
                 _ = changes.changed() => {}
                 () = sleep_until(retry) => {
-                    self.widen();
-                    retry = Instant::now() + patience;
-                    patience = MAX_RETRY_TIMEOUT.min(2 * patience);
+                    self.broadcast();
+                    retry = Instant::now() + retry_timeout;
+                    retry_timeout = MAX_RETRY_TIMEOUT.min(2 * retry_timeout);
                     refusal_pause = MAX_RETRY_TIMEOUT.min(2 * refusal_pause);
                 }
             }
@@ -169,7 +169,7 @@ impl<'a> Delivery<'a> {
     }
 
     /// Sends the bundle to every member that has not reported its outcome. They then hold the leader to it.
-    fn widen(&mut self) {
+    fn broadcast(&mut self) {
         self.leader = None;
         self.sent.clear();
     }
@@ -183,7 +183,7 @@ impl<'a> Delivery<'a> {
             self.sent.clear();
         }
         if self.leader.is_some_and(|leader| !connections.links.contains_key(&leader)) {
-            self.widen();
+            self.broadcast();
         }
         for (key, link) in &connections.links {
             if !self.reported.contains(key) && self.sent.insert(link.number) {

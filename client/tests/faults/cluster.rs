@@ -41,7 +41,7 @@ pub struct World {
     /// While set, replies are computed and not sent.
     pub held: bool,
     pub members: Membership,
-    lineage: MembershipProof,
+    proof: MembershipProof,
     round: Round,
     store: MemoryStore,
     application: kv::KvApplication,
@@ -75,7 +75,7 @@ impl Cluster {
         let clusters = vec![members.clone()];
         let genesis =
             Genesis { authority: authority.public(), name: "test".into(), window: 8, bundle_lifetime: 4096, clusters };
-        let charter = ClusterGenesis::sign(&genesis.network(), &authority, members.clone());
+        let cluster_genesis = ClusterGenesis::sign(&genesis.network(), &authority, members.clone());
         let world = World {
             conduct: BTreeMap::new(),
             access: Some(Access::ReadWrite),
@@ -83,7 +83,7 @@ impl Cluster {
             reads: 0,
             held: false,
             members,
-            lineage: MembershipProof { genesis, charter, changes: Vec::new() },
+            proof: MembershipProof { genesis, charter: cluster_genesis, changes: Vec::new() },
             round: Round(100_000),
             store: MemoryStore::default(),
             application: kv::KvApplication::default(),
@@ -144,23 +144,23 @@ impl Cluster {
         self.serve(key.clone(), listener);
         self.kill(0);
         let mut world = self.world();
-        let (network, old) = (world.lineage.genesis.network(), world.members.clone());
+        let (network, old) = (world.proof.genesis.network(), world.members.clone());
         let admission = Admission::sign(&network, &self.authority, &old, member, Some(old.members[0].key));
         let join = ChangeRequest::sign(&network, &key, &old, Change::Join(Box::new(admission)));
         let set = ChangeSet { lead: old.members[0].key, requests: vec![join] };
         world.round = world.round.next();
         let slot = Slot { cluster: old.cluster, epoch: old.epoch, round: world.round, view: View(0) };
         let certify = |phase: Phase, digest: Digest| {
-            let ballot = VoteData { slot, phase, digest };
-            let sign = |key: PublicKey| Vote::sign(&network, &self.replicas[&key].0, ballot).signature;
-            Certificate { ballot, signatures: (0..).zip(old.keys().map(sign)).collect() }
+            let data = VoteData { slot, phase, digest };
+            let sign = |key: PublicKey| Vote::sign(&network, &self.replicas[&key].0, data).signature;
+            Certificate { ballot: data, signatures: (0..).zip(old.keys().map(sign)).collect() }
         };
         let header =
             Batch { cluster: old.cluster, round: world.round, reconfigures: true, bundles: Vec::new() }.header();
         let changes = Some(Box::new(DeliveredChanges { ready: certify(Phase::Ready, set.digest()), set }));
-        let seal = CommitProof { header, commit: certify(Phase::Commit, header.digest()), changes };
-        world.members = old.follow(&network, &seal).unwrap();
-        world.lineage.changes.push(seal);
+        let commit_proof = CommitProof { header, commit: certify(Phase::Commit, header.digest()), changes };
+        world.members = old.follow(&network, &commit_proof).unwrap();
+        world.proof.changes.push(commit_proof);
     }
 }
 
@@ -221,14 +221,14 @@ impl World {
         self.reads += usize::from(matches!(request, Request::Read(_)));
         let Request::Submit(bundle) = request else { return false };
         self.submitted.push(bundle.clone());
-        let (ticket, allowed) = (bundle.id(), self.access == Some(Access::ReadWrite));
-        if self.conduct(me) != Conduct::Honest || !allowed || self.outcomes.contains_key(&ticket) {
+        let (bundle_id, allowed) = (bundle.id(), self.access == Some(Access::ReadWrite));
+        if self.conduct(me) != Conduct::Honest || !allowed || self.outcomes.contains_key(&bundle_id) {
             return false;
         }
-        assert!(self.round < ticket.expiry && ticket.expiry < self.round + 4096, "a liar has moved the expiry");
+        assert!(self.round < bundle_id.expiry && bundle_id.expiry < self.round + 4096, "a liar has moved the expiry");
         let Ok(Payload::Operations(operations)) = bundle.payload() else { panic!("expected operations") };
         let results = self.execute(&operations);
-        self.outcomes.insert(ticket, (self.round, Outcome::Applied(results)));
+        self.outcomes.insert(bundle_id, (self.round, Outcome::Applied(results)));
         true
     }
 
@@ -243,24 +243,24 @@ impl World {
 
     fn truth(&self, request: &Request) -> Option<Reply> {
         let (epoch, leader) = (self.members.epoch, self.members.members[0].key);
-        let outcome = |ticket: BundleId| match self.outcomes.get(&ticket).cloned() {
-            Some((round, outcome)) => Some(Reply::Executed { ticket, round, outcome, epoch, leader }),
+        let outcome = |bundle_id: BundleId| match self.outcomes.get(&bundle_id).cloned() {
+            Some((round, outcome)) => Some(Reply::Executed { ticket: bundle_id, round, outcome, epoch, leader }),
             None if self.access == Some(Access::ReadWrite) => None,
-            None => Some(Reply::Refused { ticket, refusal: Refusal::Denied, epoch }),
+            None => Some(Reply::Refused { ticket: bundle_id, refusal: Refusal::Denied, epoch }),
         };
         Some(match request {
             Request::Submit(bundle) => outcome(bundle.id())?,
-            Request::Await(ticket) => outcome(*ticket)?,
+            Request::Await(bundle_id) => outcome(*bundle_id)?,
             Request::Read(Read { when: When::AtLeast(round), .. }) if *round > self.round => return None,
             Request::Read(read) => Reply::Read(ReadReply { nonce: read.nonce, epoch, answer: self.read(read) }),
             Request::Ask(SyncRequest::Charter) => Reply::Answer(SyncResponse::Charter(Box::new(MembershipProof {
                 changes: Vec::new(),
-                ..self.lineage.clone()
+                ..self.proof.clone()
             }))),
             Request::Ask(SyncRequest::Changes(from)) => Reply::Answer(SyncResponse::Changes(
-                self.lineage.changes.get(from.0 as usize).cloned().into_iter().collect(),
+                self.proof.changes.get(from.0 as usize).cloned().into_iter().collect(),
             )),
-            _ => self.beacon(epoch, self.round),
+            _ => self.heartbeat(epoch, self.round),
         })
     }
 
@@ -275,29 +275,34 @@ impl World {
         Ok(answered(self.round, result, read.full))
     }
 
-    fn beacon(&self, epoch: Epoch, round: Round) -> Reply {
+    fn heartbeat(&self, epoch: Epoch, round: Round) -> Reply {
         let (cluster, executed, digest, view) = (self.members.cluster, Some(round), Digest::default(), View(0));
-        let beacon =
+        let heartbeat =
             Heartbeat { cluster, epoch, view, wish: view, executed, digest, floor: Round(0), tips: Vec::new() };
-        Reply::Answer(SyncResponse::Beacon(beacon))
+        Reply::Answer(SyncResponse::Beacon(heartbeat))
     }
 
     fn lie(&self, me: PublicKey, request: &Request) -> Reply {
         let [coin, other] = keys::random();
         let round = if coin % 2 == 0 { Round(0) } else { Round(u64::MAX) };
         let epoch = if other % 4 == 0 { Epoch(u64::MAX) } else { self.members.epoch };
-        let executed =
-            |ticket: BundleId| Reply::Executed { ticket, round, outcome: Outcome::Denied, epoch, leader: me };
+        let executed = |bundle_id: BundleId| Reply::Executed {
+            ticket: bundle_id,
+            round,
+            outcome: Outcome::Denied,
+            epoch,
+            leader: me,
+        };
         match request {
             Request::Submit(bundle) => executed(bundle.id()),
-            Request::Await(ticket) => executed(*ticket),
+            Request::Await(bundle_id) => executed(*bundle_id),
             Request::Read(read) => {
                 let absent: kv::QueryResult = Ok(kv::Answer::Get(None));
                 let count = if let Query::Application(queries) = &read.query { queries.len() } else { 0 };
                 let answer = Ok(answered(round, encode(&vec![Bytes::from(encode(&absent)); count]), true));
                 Reply::Read(ReadReply { nonce: read.nonce, epoch, answer })
             }
-            _ => self.beacon(epoch, round),
+            _ => self.heartbeat(epoch, round),
         }
     }
 }

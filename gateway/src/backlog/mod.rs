@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::Failure;
 use crate::limits::Resource::{InTransit, Unsent};
-use crate::limits::{Caller, Held, Resource};
+use crate::limits::{Caller, Reservation, Resource};
 use crate::lock;
 
 /// An answer up to this size goes to hyper whole, and is not counted.
@@ -59,7 +59,7 @@ pub struct Backlog {
 /// Encoded bytes, counted once against the first caller that needed them.
 struct Buffer {
     bytes: Bytes,
-    held: Held,
+    held: Reservation,
 }
 
 /// One answer, or one message of a stream, until its last chunk is written.
@@ -277,7 +277,7 @@ impl From<Chunks> for axum::body::Body {
 struct Chunk {
     bytes: Vec<u8>,
     answer: Arc<Answer>,
-    _held: Held,
+    _held: Reservation,
 }
 
 impl AsRef<[u8]> for Chunk {

@@ -24,7 +24,7 @@ use tonic_prost::ProstCodec;
 use super::{Context, errors};
 use crate::backlog::{Chunks, CutOff};
 use crate::error::Failure;
-use crate::limits::Held;
+use crate::limits::Reservation;
 use crate::metrics::Operation;
 use crate::server::Api;
 
@@ -65,7 +65,7 @@ pub trait Streamed: Message + 'static {
 /// A call that has been admitted.
 pub struct Call<'a> {
     pub context: Context,
-    pub held: Held,
+    pub held: Reservation,
     pub body: Incoming,
     /// Whether a stream ends when the quorum is lost.
     pub requires_leader: bool,
@@ -74,7 +74,7 @@ pub struct Call<'a> {
 }
 
 /// Reads a call's only request.
-pub async fn read<M: Message + Default>(held: &mut Held, body: Incoming) -> Result<M, Failure> {
+pub async fn read<M: Message + Default>(held: &mut Reservation, body: Incoming) -> Result<M, Failure> {
     decode(held.read(body, PREFIX_BYTES + MAX_COMMAND_BYTES, KvError::CommandTooLarge.into()).await?)
 }
 
@@ -129,7 +129,7 @@ pub fn single(message: Chunks) -> Response {
 /// A response of all that `messages` yields before its first failure.
 pub fn many<A: Streamed>(
     context: Context,
-    held: Held,
+    held: Reservation,
     operation: Operation,
     messages: impl Stream<Item = Result<A, Failure>> + Send + 'static,
 ) -> Response {

@@ -39,7 +39,7 @@ struct Watch {
     filtered: [bool; 2],
     fragment: bool,
     wants_progress: bool,
-    /// Whether it has had no event since the last progress notices.
+    /// Whether the watch has had no event since the last progress notices.
     quiet: bool,
     /// A client resumes after a notice's revision, so a notice below this would make it repeat events.
     floor: Revision,

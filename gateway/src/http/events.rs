@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use hamava_client::kv::Change;
 
-use super::json::Shown;
+use super::json::EntryJson;
 use crate::lock;
 
 /// The text of a change is kept if its value has at least this size.
@@ -67,7 +67,7 @@ fn write(text: &mut Vec<u8>, change: &Change) {
     let kind = if change.is_delete() { "delete" } else { "put" };
     // Writing to a vector cannot fail.
     let _ = write!(text, "event: {kind}\nid: {}.{}\ndata: ", change.entry.mod_revision, change.index + 1);
-    let _ = serde_json::to_writer(&mut *text, &Shown { entry: &change.entry, with_value: true });
+    let _ = serde_json::to_writer(&mut *text, &EntryJson { entry: &change.entry, with_value: true });
     text.extend(b"\n\n");
 }
 

@@ -10,13 +10,13 @@ use hyper::header::{CONTENT_TYPE, HeaderValue};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-/// An entry. A deleted one has only its key and revision.
-pub struct Shown<'a> {
+/// A deleted entry has only its key and revision.
+pub struct EntryJson<'a> {
     pub entry: &'a Entry,
     pub with_value: bool,
 }
 
-impl Serialize for Shown<'_> {
+impl Serialize for EntryJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let (entry, mut map) = (self.entry, serializer.serialize_map(None)?);
         let mut bytes = |text_name, base64_name, bytes: &[u8]| match str::from_utf8(bytes) {
@@ -36,8 +36,8 @@ impl Serialize for Shown<'_> {
     }
 }
 
-pub fn show(entries: &[Entry], with_value: bool) -> Vec<Shown<'_>> {
-    entries.iter().map(|entry| Shown { entry, with_value }).collect()
+pub fn show(entries: &[Entry], with_value: bool) -> Vec<EntryJson<'_>> {
+    entries.iter().map(|entry| EntryJson { entry, with_value }).collect()
 }
 
 /// One line of JSON.

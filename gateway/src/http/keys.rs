@@ -13,11 +13,11 @@ use hyper::body::Incoming;
 use hyper::header::{ETAG, X_CONTENT_TYPE_OPTIONS};
 use serde::Serialize;
 
-use super::json::{self, Shown};
+use super::json::{self, EntryJson};
 use super::request::{Parameters, decode_conditions};
 use crate::error::Failure;
 use crate::gateway::Gateway;
-use crate::limits::Held;
+use crate::limits::Reservation;
 use crate::server::Connection;
 
 const DEFAULT_LIMIT: i64 = 1000;
@@ -41,7 +41,7 @@ pub async fn get(connection: &Connection, key: Bytes, parameters: Parameters) ->
 
 pub async fn put(
     gateway: &Gateway,
-    mut held: Held,
+    mut held: Reservation,
     key: Result<Bytes, Failure>,
     parameters: Parameters,
     headers: &HeaderMap,
@@ -81,7 +81,7 @@ async fn write_if(client: &Client, compare: Vec<Compare>, write: Operation) -> R
 #[derive(Serialize)]
 struct Listing<'a> {
     revision: Revision,
-    entries: Vec<Shown<'a>>,
+    entries: Vec<EntryJson<'a>>,
     more: bool,
 }
 

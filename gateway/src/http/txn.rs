@@ -9,10 +9,10 @@ use hamava_client::kv::{self, Compare, Delete, KeyRange, KvError, Operation, Put
 use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 
-use super::json::{self, Shown};
+use super::json::{self, EntryJson};
 use super::request::Parameters;
 use crate::error::Failure;
-use crate::limits::Held;
+use crate::limits::Reservation;
 use crate::server::Connection;
 
 /// Leaves room for base64 and for JSON's own bytes.
@@ -165,14 +165,14 @@ struct Outcome<'a> {
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 enum Done<'a> {
-    Get { entries: Vec<Shown<'a>> },
+    Get { entries: Vec<EntryJson<'a>> },
     Put {},
     Delete { deleted: u64 },
 }
 
 pub(super) async fn run(
     connection: &Connection,
-    mut held: Held,
+    mut held: Reservation,
     parameters: Parameters,
     body: Incoming,
 ) -> Result<Response, Failure> {

@@ -1,11 +1,11 @@
 //! One reader of the store's history, shared by all watchers.
 //!
 //! A watcher that starts in the past, or falls behind, reads the history by itself, as fast as its consumer takes it.
-//! Once it reaches the end it takes a seat. The feed asks for the ranges of all seats in one query, from the earliest
-//! place that any of them needs, and points each seat at the pages that concern it.
+//! Once the watcher reaches the end, it subscribes to the hub. The hub asks for the ranges of all subscriptions in one
+//! query, from the earliest position that any of them needs, and gives each subscription the pages that concern it.
 //!
 //! All pages live in one pool of bounded size, and watchers hold only weak references. So a watcher that stops
-//! reading holds no memory, and one page serves any number of them.
+//! reading holds no memory, and one page serves any number of watchers.
 
 mod cover;
 mod page;
@@ -26,13 +26,13 @@ use self::page::{Page, Pool};
 use crate::error::Failure;
 use crate::lock;
 
-/// The least time between the feed's queries, unless it is behind. Under load, one then covers several rounds.
+/// The least time between the hub's queries, unless it is behind. Under load, a query then covers several rounds.
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
 /// The pause after a query failed.
 const RETRY: Duration = Duration::from_millis(200);
 /// How many watchers read the history by themselves at once.
 const READERS: usize = 8;
-/// How long a compaction waits for the feed.
+/// How long a compaction waits for the hub.
 const COMPACTION_WAIT: Duration = Duration::from_secs(2);
 
 pub struct WatchHub {
@@ -40,17 +40,17 @@ pub struct WatchHub {
     subscriptions: Mutex<Subscriptions>,
     pool: Mutex<Pool>,
     readers: Semaphore,
-    /// Signalled by a new round, and by a new seat.
+    /// Signalled by a new round, and by a new subscription.
     wakeup: Notify,
     has_subscribers: watch::Sender<bool>,
-    /// The store's revision in the feed's last page. It is sent after each page, changed or not.
+    /// The store's revision in the hub's last page. It is sent after each page, changed or not.
     revision: watch::Sender<Revision>,
 }
 
 #[derive(Default)]
 struct Subscriptions {
     active: Vec<Arc<Subscription>>,
-    /// Taken since the last query began, so it does not cover them.
+    /// Added since the last query began, which therefore does not cover them.
     new: Vec<Arc<Subscription>>,
     /// Ranges that cover `active`, unless that has changed.
     cover: Option<Vec<KeyRange>>,
@@ -76,12 +76,12 @@ impl WatchHub {
         }
     }
 
-    /// Changes whenever seats may have advanced, and holds a revision that the store has reached.
+    /// Changes whenever subscriptions may have advanced, and holds a revision that the store has reached.
     pub fn advances(&self) -> watch::Receiver<Revision> {
         self.revision.subscribe()
     }
 
-    /// Gives the feed a moment to read up to `revision`, so that compacting there cuts off no prompt watcher.
+    /// Gives the hub a moment to read up to `revision`, so that compacting there cuts off no watcher that keeps up.
     pub async fn wait_for_watchers(&self, revision: Revision) {
         let mut advances = self.advances();
         let behind = || {
@@ -110,7 +110,7 @@ impl WatchHub {
                 Ok(newest) => round = newest,
                 Err(_) => sleep(RETRY).await,
             }
-            // Also on an idle network, where this clears away the seats that were left.
+            // Also on an idle network, where this clears away the subscriptions that have ended.
             self.wakeup.notify_one();
             sleep_until(not_before).await;
         }
@@ -140,12 +140,12 @@ impl WatchHub {
         }
     }
 
-    /// The query that serves every seat, if any is taken.
+    /// The query that serves every subscription, if there is any.
     fn plan(&self) -> Option<Changes> {
         let Subscriptions { active, new, cover } = &mut *lock(&self.subscriptions);
         let (before, arrived) = (active.len(), !new.is_empty());
         if arrived {
-            // A watcher that got up and sat down again between two queries is in both lists.
+            // A watcher that unsubscribed and subscribed again between two queries is in both lists.
             active.append(new);
             active.sort_unstable_by_key(Arc::as_ptr);
             active.dedup_by_key(|subscription| Arc::as_ptr(subscription));

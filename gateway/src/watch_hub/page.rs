@@ -1,4 +1,4 @@
-//! Stretches of the history, and the pool that bounds their memory.
+//! Pages of the history, and the pool that bounds their memory.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

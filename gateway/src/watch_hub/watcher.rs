@@ -1,4 +1,4 @@
-//! One watcher's place in the history.
+//! One watcher's position in the history.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, Weak};
@@ -12,10 +12,10 @@ use tokio_util::task::AbortOnDropHandle;
 use super::page::Page;
 use super::{RETRY, WatchHub};
 use crate::error::Failure;
-use crate::limits::{Caller, Held, Resource};
+use crate::limits::{Caller, Reservation, Resource};
 use crate::lock;
 
-/// A watcher with this many pages unread gives up its seat, and later reads the history by itself.
+/// A watcher with this many pages unread is unsubscribed, and later reads the history by itself.
 const MAX_UNREAD: usize = 64;
 /// A batch ends with the revision that takes it to this size.
 const BATCH_BYTES: usize = 32 << 10;
@@ -30,7 +30,7 @@ pub struct Batch {
     pub changes: Vec<Change>,
 }
 
-/// What the feed and a watcher share.
+/// What the hub and a watcher share.
 pub struct Subscription {
     pub(super) keys: KeyRange,
     pub(super) previous: bool,
@@ -43,7 +43,7 @@ struct Position {
     /// Every change before this has been taken, or is in `unread`.
     next: Cursor,
     unread: VecDeque<Unread>,
-    /// Whether the feed serves it.
+    /// Whether the hub delivers pages to this watcher.
     subscribed: bool,
 }
 
@@ -71,7 +71,7 @@ impl Subscription {
             .then(|| position.next.revision - 1)
     }
 
-    /// Where the feed has to go on, if it serves this seat.
+    /// Where the hub has to go on, if it serves this subscription.
     pub(super) fn next_wanted(&self) -> Option<Cursor> {
         let position = lock(&self.position);
         position.subscribed.then_some(position.next)
@@ -138,7 +138,7 @@ pub struct Watcher {
     subscription: Arc<Subscription>,
     /// A task, so that a consumer that stops polling does not keep its turn to read.
     reading: Option<AbortOnDropHandle<Result<(), Failure>>>,
-    _held: Held,
+    _held: Reservation,
 }
 
 impl WatchHub {
@@ -162,7 +162,7 @@ impl WatchHub {
         Ok(Watcher { hub: self.clone(), subscription, reading: None, _held: held })
     }
 
-    /// Reads one page for a watcher that has no seat, and seats it if that was the last.
+    /// Reads one page for an unsubscribed watcher, and subscribes the watcher if that page was the last.
     async fn read_for(self: Arc<Self>, subscription: Arc<Subscription>) -> Result<(), Failure> {
         let _turn = self.readers.acquire().await;
         let query = Changes {
@@ -222,7 +222,7 @@ impl Watcher {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        // A read that is past aborting may still seat it. The feed then drops the seat, as its last owner.
+        // A read that is past aborting may still subscribe. The hub then drops the subscription, as its last owner.
         self.subscription.unsubscribe();
     }
 }
@@ -284,7 +284,7 @@ mod tests {
     }
 
     #[test]
-    fn a_watcher_far_behind_gives_up_its_seat_and_keeps_its_place() {
+    fn a_watcher_far_behind_is_unsubscribed_and_keeps_its_position() {
         let (subscription, pages) = (subscription("a", 0), (0..100).map(|at| page(at..at + 1, 0)).collect::<Vec<_>>());
         pages.iter().for_each(|page| subscription.offer(page, Instant::now()));
         assert_eq!((drain(&subscription).len(), subscription.next_wanted()), (MAX_UNREAD, None));

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use hamava_protocol::{Time, codec};
 
-use self::stopwatch::{PROMPT, Stopwatch};
+use self::stopwatch::{STALL_THRESHOLD, Stopwatch};
 use crate::LeaseId;
 use crate::store::clock::{self, MAX_LEAD};
 use crate::store::layout::StoredLease;
@@ -54,11 +54,11 @@ impl Notice {
 struct Timer {
     ttl: Duration,
     renewal: u64,
-    /// The reading of the lease clock by which it has surely run out.
+    /// The reading of the lease clock by which the lease has surely run out.
     ends: Duration,
-    /// When it runs out, by the stopwatch. The next tick sets this.
+    /// When the lease runs out, by the stopwatch. The next tick sets this.
     deadline: Option<Duration>,
-    /// When to name it: its place in the queue.
+    /// When to report the lease: its place in the queue.
     due: Duration,
 }
 
@@ -126,14 +126,14 @@ impl Expiry {
 
     /// `clock` is the lease clock in milliseconds, if the network's version has one.
     pub fn tick(&mut self, now: Time, stalled: bool, clock: Option<u64>) -> Option<Notice> {
-        let lap = self.stopwatch.tick(now, stalled);
+        let interval = self.stopwatch.tick(now, stalled);
         let agreed = Duration::from_millis(clock.unwrap_or_default());
-        // The lap may have begun before a renewal that the same round executed. So it counts only as far as the lease
+        // The interval may have begun before a renewal that the same round executed. So it counts only as far as the lease
         // clock of the last tick allowed.
-        let own = (self.reading + lap.counted).min(std::mem::replace(&mut self.agreed, agreed) + MAX_LEAD);
+        let own = (self.reading + interval.counted).min(std::mem::replace(&mut self.agreed, agreed) + MAX_LEAD);
         self.gained += agreed.saturating_sub(own);
         self.reading = own.clamp(agreed, agreed + MAX_LEAD);
-        if lap.interrupted && stalls_renew_leases() {
+        if interval.interrupted && stalls_renew_leases() {
             self.start_over();
         }
         self.start_timers();
@@ -172,7 +172,8 @@ impl Expiry {
         let is_due = self.queue.first().is_some_and(|(due, _)| *due <= cutoff);
         self.probed &= is_due;
         let (waiting, silence) = (self.stopwatch.is_waiting(), now.since(self.last_notice));
-        let sends = if waiting { silence > PROMPT } else { is_due || (reports && silence >= REPORT_PERIOD / 2) };
+        let sends =
+            if waiting { silence > STALL_THRESHOLD } else { is_due || (reports && silence >= REPORT_PERIOD / 2) };
         if !sends {
             return None;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use hamava_protocol::Time;
 
 /// How much of any wait for a round counts. A leader that stalls for longer is replaced, so none gains by stalling.
-pub const PROMPT: Duration = Duration::from_secs(2);
+pub const STALL_THRESHOLD: Duration = Duration::from_secs(2);
 /// How long holders have after an outage to connect again and renew.
 const GRACE: Duration = Duration::from_secs(5);
 /// No grace keeps a lease for longer than this past its deadline, however many outages follow one another.
@@ -19,14 +19,14 @@ pub struct Stopwatch {
     stopped: bool,
     last_tick: Option<Time>,
     round_ended: bool,
-    /// When it first sent a notice or saw a stall since the last round.
+    /// When this replica first sent a notice or saw a stall since the last round.
     waiting_since: Option<Time>,
     /// The value of `elapsed` at which the last outage's grace ends.
     grace_ends: Duration,
 }
 
 /// What happened between two ticks.
-pub struct Lap {
+pub struct Interval {
     /// How far the stopwatch ran.
     pub counted: Duration,
     /// Whether the network or this replica stalled.
@@ -55,8 +55,8 @@ impl Stopwatch {
         self.grace_ends = self.elapsed + GRACE;
     }
 
-    pub fn tick(&mut self, now: Time, stalled: bool) -> Lap {
-        let paused = self.last_tick.is_some_and(|last| now.since(last) > PROMPT);
+    pub fn tick(&mut self, now: Time, stalled: bool) -> Interval {
+        let paused = self.last_tick.is_some_and(|last| now.since(last) > STALL_THRESHOLD);
         let counted = self.since_tick(now);
         self.elapsed += counted;
         self.last_tick = Some(now);
@@ -66,12 +66,12 @@ impl Stopwatch {
         if stalled {
             self.await_round(now);
         }
-        self.stopped = self.waiting_since.is_some_and(|since| now.since(since) >= PROMPT);
+        self.stopped = self.waiting_since.is_some_and(|since| now.since(since) >= STALL_THRESHOLD);
         let interrupted = stalled || paused || self.stopped;
         if interrupted {
             self.begin_grace();
         }
-        Lap { counted, interrupted }
+        Interval { counted, interrupted }
     }
 
     /// The reading at the last tick. It starts above zero, so that a loaded lease can be overdue already.
@@ -90,6 +90,6 @@ impl Stopwatch {
 
     /// A longer gap between ticks means that this replica was paused, and cannot know what the network did.
     fn since_tick(&self, now: Time) -> Duration {
-        self.last_tick.filter(|_| !self.stopped).map_or(Duration::ZERO, |last| now.since(last).min(PROMPT))
+        self.last_tick.filter(|_| !self.stopped).map_or(Duration::ZERO, |last| now.since(last).min(STALL_THRESHOLD))
     }
 }

@@ -94,7 +94,7 @@ pub fn step(state: &mut Transaction<'_>, counters: &mut Counters, before: &Count
 
 struct Step<'a> {
     counters: &'a mut Counters,
-    /// The bytes of records that it may still pass.
+    /// The bytes of records that this step may still pass.
     allowance: u64,
     garbage: Vec<Vec<u8>>,
 }

@@ -214,8 +214,8 @@ pub struct StoredLease {
     pub renewal: u64,
     /// Its keys, as [`MAX_LEASE_KEYS`](crate::limits::MAX_LEASE_KEYS) counts them.
     pub weight: u32,
-    /// Who has said that this renewal ran out.
-    pub witnesses: Vec<(ClusterId, Epoch, PublicKey)>,
+    /// The members that have reported that this renewal ran out.
+    pub expiry_reports: Vec<(ClusterId, Epoch, PublicKey)>,
     /// The [lease clock](super::clock) at its last renewal. Zero is left out, which gives the bytes of format 1.
     #[borsh(serialize_with = "write_unless_zero", deserialize_with = "read_or_zero")]
     pub began: u64,

@@ -40,7 +40,7 @@ impl Writer<'_> {
     fn begin_life(&mut self, id: LeaseId, ttl: i64, weight: u32) -> Lease {
         self.counters.renewals += 1;
         let (renewal, began) = (self.counters.renewals, self.counters.added.clock);
-        let lease = StoredLease { ttl, renewal, weight, witnesses: Vec::new(), began };
+        let lease = StoredLease { ttl, renewal, weight, expiry_reports: Vec::new(), began };
         self.state.put(layout::lease_key(id), codec::encode(&lease));
         Lease { id, ttl }
     }
@@ -59,17 +59,17 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Counts a member's word that a renewal ran out, and returns whether that ended the lease.
-    pub fn testify(&mut self, from: NoticeSender, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
+    /// Counts a member's report that a renewal ran out, and returns whether that ended the lease.
+    pub fn record_expiry_report(&mut self, from: NoticeSender, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
         let mut lease = self.lease(id)?;
-        let word = (from.cluster, from.epoch, from.key);
-        if lease.renewal != renewal || lease.witnesses.contains(&word) {
+        let report = (from.cluster, from.epoch, from.key);
+        if lease.renewal != renewal || lease.expiry_reports.contains(&report) {
             return Ok(false);
         }
         // At most f members lie in any one epoch, but over several epochs there may be more.
-        lease.witnesses.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == from.epoch);
-        lease.witnesses.push(word);
-        if lease.witnesses.iter().filter(|(cluster, ..)| *cluster == from.cluster).count() >= from.needed {
+        lease.expiry_reports.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == from.epoch);
+        lease.expiry_reports.push(report);
+        if lease.expiry_reports.iter().filter(|(cluster, ..)| *cluster == from.cluster).count() >= from.needed {
             return self.revoke(id).map(|()| true);
         }
         self.state.put(layout::lease_key(id), codec::encode(&lease));

@@ -64,9 +64,9 @@ impl<'a> Writer<'a> {
     }
 
     pub fn delete(&mut self, delete: &Delete) -> Result<Deleted, Stop> {
-        let doomed = self.doomed(&delete.keys)?;
-        let mut deleted = Deleted { count: doomed.len() as u64, previous: Vec::new() };
-        for (key, version) in doomed {
+        let live = self.keys_to_delete(&delete.keys)?;
+        let mut deleted = Deleted { count: live.len() as u64, previous: Vec::new() };
+        for (key, version) in live {
             if delete.previous {
                 deleted.previous.push(read::returned(&self.state, self.budget, &version)?);
             }
@@ -80,8 +80,8 @@ impl<'a> Writer<'a> {
     }
 
     /// The live keys in a range, charged as deleted.
-    fn doomed(&mut self, keys: &KeyRange) -> Result<Vec<(Bytes, Version)>, Stop> {
-        let mut doomed = Vec::new();
+    fn keys_to_delete(&mut self, keys: &KeyRange) -> Result<Vec<(Bytes, Version)>, Stop> {
+        let mut live = Vec::new();
         let in_bulk = self.counters.is_v2() && !keys.end.is_empty();
         let visit = |budget: &mut Budget, key: &[u8], version: Version| {
             match (version.is_live(), in_bulk) {
@@ -90,7 +90,7 @@ impl<'a> Writer<'a> {
                 (false, true) => budget.pass(key)?,
                 (false, false) => {}
             }
-            doomed.extend(version.is_live().then(|| (Bytes::copy_from_slice(key), version)));
+            live.extend(version.is_live().then(|| (Bytes::copy_from_slice(key), version)));
             Ok(true)
         };
         if in_bulk {
@@ -98,7 +98,7 @@ impl<'a> Writer<'a> {
         } else {
             read::newest(&self.state, self.budget, keys, None, visit)?;
         }
-        Ok(doomed)
+        Ok(live)
     }
 
     /// Records a put, or with `None` a delete, of a key whose newest version is `old`.

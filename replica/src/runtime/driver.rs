@@ -1,4 +1,4 @@
-//! A node with its links: inputs go to the one, and outputs to the other.
+//! Drives the node: passes inputs to it, and passes its outputs to the transport.
 
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ use crate::transport::{PeerDirectory, Remotes, Transport};
 use crate::{DiskStore, Options};
 
 /// How often the links are compared with what the node knows.
-const REVIEW: Duration = Duration::from_millis(500);
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 
 impl PeerDirectory for Node {
     fn address_of(&self, key: PublicKey) -> Option<&str> {
@@ -65,7 +65,7 @@ impl Driver {
         };
         Ok(Self {
             node: Node::open(parts, Time::default())?,
-            // The clock starts after recovery, so that a long one runs down no timer.
+            // The clock starts after recovery, so that a long recovery runs down no timer.
             started: Instant::now(),
             transport: Transport::new(
                 context.runtime.clone(),
@@ -92,7 +92,7 @@ impl Driver {
 
     /// How long the next flush can wait.
     pub fn next_timeout(&self) -> Duration {
-        self.node.deadline().since(self.now()).min(REVIEW)
+        self.node.deadline().since(self.now()).min(REVIEW_INTERVAL)
     }
 
     /// For how long nobody has needed this replica.
@@ -162,7 +162,7 @@ impl Driver {
     }
 
     fn review(&mut self, now: Time, options: &Options) {
-        self.review_at = now + REVIEW;
+        self.review_at = now + REVIEW_INTERVAL;
         let status = self.node.status(now);
         if status.role == Role::Left {
             self.released.get_or_insert_with(Instant::now);

@@ -44,7 +44,7 @@ impl Host {
         if driver.detail().status.role != hamava_protocol::Role::Learner {
             return if same_cluster { Ok(false) } else { Err(EnrollmentRefused::OtherCluster) };
         }
-        // Anyone may deliver an enrollment, so an old one must not undo a newer one.
+        // Anyone may deliver an enrollment, so an old enrollment must not undo a newer one.
         let age = |enrollment: &Enrollment| {
             let sponsor = enrollment.sponsor.as_ref().map(|sponsor| sponsor.charter.membership.cluster);
             (sponsor, enrollment.admission.as_ref().map(|admission| admission.epoch), enrollment.lineage.changes.len())

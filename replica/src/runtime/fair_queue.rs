@@ -14,7 +14,7 @@ pub(super) const SLICE: Duration = Duration::from_millis(25);
 struct Queue<T> {
     waiting: VecDeque<T>,
     used: Duration,
-    rests_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
 /// The requests that wait, by key. Each holds a permit of its key, which is what bounds this.
@@ -25,39 +25,39 @@ impl<T> FairQueue<T> {
         Self(BTreeMap::new())
     }
 
-    /// A key that was idle starts level with the one that is next, so it has no time saved up.
+    /// A key that was idle starts level with the key that is next, so it has no time saved up.
     pub fn push(&mut self, key: PublicKey, request: T) {
         if let Some(queue) = self.0.get_mut(&key) {
             return queue.waiting.push_back(request);
         }
         let used = self.0.values().map(|queue| queue.used).min().unwrap_or_default();
-        self.0.insert(key, Queue { waiting: [request].into(), used, rests_until: None });
+        self.0.insert(key, Queue { waiting: [request].into(), used, paused_until: None });
     }
 
     /// The oldest request of the key that has used the least time.
     pub fn pop(&mut self, now: Instant) -> Option<(PublicKey, T)> {
         self.0.retain(|_, queue| {
-            queue.rests_until.take_if(|until| *until <= now);
-            queue.rests_until.is_some() || !queue.waiting.is_empty()
+            queue.paused_until.take_if(|until| *until <= now);
+            queue.paused_until.is_some() || !queue.waiting.is_empty()
         });
-        let ready = self.0.iter_mut().filter(|(_, queue)| queue.rests_until.is_none());
+        let ready = self.0.iter_mut().filter(|(_, queue)| queue.paused_until.is_none());
         let (key, queue) = ready.min_by_key(|(_, queue)| queue.used)?;
         Some((*key, queue.waiting.pop_front()?))
     }
 
-    /// Counts the request that was popped last. After a read that overran the slice its key rests for as long, so
+    /// Counts the request that was popped last. After a read that overran the slice its key is paused for as long, so
     /// that whole rounds pass in between.
     pub fn charge(&mut self, key: PublicKey, took: Duration, was_read: bool, now: Instant) {
         if let Some(queue) = self.0.get_mut(&key) {
             queue.used += took;
-            queue.rests_until = (was_read && took > SLICE).then(|| now + took);
+            queue.paused_until = (was_read && took > SLICE).then(|| now + took);
         }
     }
 
     /// How long it is until `pop` has something.
     pub fn next_timeout(&self, now: Instant) -> Duration {
         let waiting = self.0.values().filter(|queue| !queue.waiting.is_empty());
-        waiting.map(|queue| queue.rests_until.unwrap_or(now).duration_since(now)).min().unwrap_or(Duration::MAX)
+        waiting.map(|queue| queue.paused_until.unwrap_or(now).duration_since(now)).min().unwrap_or(Duration::MAX)
     }
 }
 
@@ -83,7 +83,7 @@ mod tests {
     }
 
     #[test]
-    fn a_key_rests_after_a_long_read_and_no_other_does() {
+    fn a_key_is_paused_after_a_long_read_and_no_other_is() {
         let (mut queues, now, long) = (FairQueue::new(), Instant::now(), 4 * SLICE);
         queues.push(GREEDY, ());
         queues.pop(now);

@@ -26,9 +26,9 @@ pub(crate) enum Input {
 
 /// How a link ended.
 pub(crate) enum CloseReason {
-    /// It could not be made, broke or fell silent.
+    /// The link could not be made, broke or fell silent.
     Lost(String),
-    /// Its other end sent something that no correct one would.
+    /// The other end sent something that no correct peer would.
     Rejected(Invalid),
 }
 
@@ -39,7 +39,7 @@ pub(crate) enum Command {
     Enroll(Box<Enrollment>, oneshot::Sender<Result<(), EnrollmentRefused>>),
 }
 
-/// The sending end.
+/// The sending end of the queue.
 #[derive(Clone)]
 pub(crate) struct Inbox {
     sender: mpsc::Sender<Input>,

@@ -1,4 +1,6 @@
-//! The thread that owns the node: it handles all waiting messages and a slice of clients' requests, and flushes once.
+//! The event loop, on the thread that owns the node.
+//!
+//! Each iteration handles all waiting messages and a time slice of client requests, and then flushes the node once.
 
 mod driver;
 mod enrollment;
@@ -69,7 +71,7 @@ impl Host {
             self.flush()?;
             let timeout = self.driver.as_ref().map_or(Duration::MAX, Driver::next_timeout);
             let timeout = timeout.min(requests.next_timeout(Instant::now()));
-            // Permits are held until their inputs are handled, so a turn has at most one budget of each key.
+            // Permits are held until their inputs are handled, so an iteration has at most one budget of each key.
             received.extend(inputs.recv_timeout(timeout).into_iter().chain(inputs.try_iter()));
             for input in received.drain(..) {
                 match (input, &mut self.driver) {

@@ -8,13 +8,13 @@ use hamava_protocol::{Digest, Engine, Membership, Status};
 
 use super::telemetry::{awaited, member_name};
 
-/// Under load a round is always under way, and a leader change takes over a second. Only a longer wait is news.
+/// Under load a round is always under way, and a leader change takes over a second. Only a longer wait is reported.
 const OVERDUE: Duration = Duration::from_secs(2);
 
 /// A replica at one moment.
 pub(crate) struct Report {
     pub status: ReplicaStatus,
-    /// More, while it has a node.
+    /// Present while the replica runs a node.
     pub detail: Option<Detail>,
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct Detail {
     pub network_name: String,
     pub network: Digest,
     pub usage: Usage,
-    /// The links of members, of other admitted keys, and of strangers.
+    /// The links of members, of other admitted keys, and of unknown keys.
     pub links: [usize; 3],
 }
 

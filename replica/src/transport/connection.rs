@@ -17,18 +17,18 @@ use crate::runtime::inbox::{CloseReason, Inbox, Input};
 /// A replica with nothing to say sends an empty frame this often...
 const HEARTBEAT: Duration = Duration::from_secs(2);
 /// ...so a replica link that is silent for this long is dead.
-const SILENCE: Duration = Duration::from_secs(7);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(7);
 /// Beyond that, a frame gets the time that it takes at this many bytes a second.
-const SLOWEST: u32 = 256 << 10;
-/// How long a stranger's large frame waits for the news that the key was admitted.
+const MIN_BYTES_PER_SECOND: u32 = 256 << 10;
+/// How long a large frame from an unknown key waits for the node to learn that the key was admitted.
 const GRACE: Duration = Duration::from_secs(2);
-/// The pause after each frame of a stranger.
+/// The pause after each frame from an unknown key.
 const UNKNOWN_PEER_PAUSE: Duration = Duration::from_millis(10);
 
 /// A frame that waits to be sent.
 pub(super) struct Outgoing {
     pub frame: Bytes,
-    /// When it may leave, if distance is being imitated.
+    /// When the frame may be sent, if distance is being imitated.
     pub due: Option<Instant>,
     pub _permit: Permit,
 }
@@ -40,7 +40,7 @@ pub(super) struct ConnectionPolicy {
     pub traffic: Arc<Traffic>,
 }
 
-/// One link's side in the runtime.
+/// The Tokio task that reads and writes one link.
 pub(super) struct ConnectionTask {
     pub caller: Caller,
     pub policy: watch::Receiver<ConnectionPolicy>,
@@ -150,6 +150,6 @@ async fn with_timeout<T>(
     bytes: usize,
     step: impl Future<Output = Result<T, hamava_net::Error>>,
 ) -> Result<T, CloseReason> {
-    let limit = SILENCE + Duration::from_secs(bytes as u64) / SLOWEST;
+    let limit = IDLE_TIMEOUT + Duration::from_secs(bytes as u64) / MIN_BYTES_PER_SECOND;
     Ok(timeout(limit, step).await.map_err(|_| CloseReason::Lost("the link fell silent".into()))??)
 }

@@ -1,4 +1,4 @@
-//! How much the other end of a link may send and be sent, by what it is known as.
+//! How much the other end of a link may send and be sent, by the class of its key.
 
 use std::sync::Arc;
 
@@ -8,24 +8,24 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::transport::listener::within_file_limit;
 
-/// What a queued frame is charged beside its bytes. An incoming one may cost a signature check, so its charge also
-/// bounds one key's share of a turn.
+/// What a queued frame is charged beside its bytes. An incoming frame may cost a signature check, so its charge also
+/// bounds one key's share of an iteration of the event loop.
 const INCOMING_CHARGE: usize = 4 << 10;
 const OUTGOING_CHARGE: usize = 256;
 
-/// What a key is known as. Each standing has its own limits, so none can crowd out another.
+/// What a key is known as. Each class has its own limits, so none can crowd out another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum PeerClass {
     /// A member of some cluster, on a replica link.
     Member,
     /// A client, a learner or the authority.
     Admitted,
-    /// Anyone else.
+    /// Anyone else. The metrics label this class `stranger`.
     Unknown,
 }
 
 impl PeerClass {
-    /// The most links of this standing, beside the limit on each replica key.
+    /// The most links of this class, beside the limit on each replica key.
     pub fn links(self) -> usize {
         match self {
             Self::Member => usize::MAX,
@@ -83,14 +83,15 @@ impl Budget {
     }
 }
 
-/// What all links of one key and standing share.
+/// What all links of one key and class share.
 pub(super) struct PeerLimits {
     pub class: PeerClass,
     pub incoming: Budget,
     pub outgoing: Budget,
 }
 
-/// Hands out allowances. Members share no total, or the faulty ones could use it up.
+/// Creates the limits of each key, and holds the totals that admitted keys share.
+/// Members share no total, or faulty members could use it up.
 pub(super) struct SharedLimits {
     admitted_incoming: Arc<Semaphore>,
     admitted_outgoing: Arc<Semaphore>,

@@ -92,7 +92,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_greediest_owner_loses_its_oldest() {
+    fn the_largest_owner_loses_its_oldest() {
         assert_eq!(oldest_of_largest_owner("abcbb".chars()), Some(1));
         assert_eq!(oldest_of_largest_owner("abc".chars()), Some(0));
     }

@@ -36,7 +36,7 @@ const LINKS_PER_REPLICA: usize = 4;
 /// A link that lasted this long was a success.
 const STABLE_AFTER: Duration = Duration::from_secs(6);
 
-/// Link numbers are never reused, so news of an old link cannot be taken for news of a new one.
+/// Link numbers are never reused, so an event of an old link cannot be mistaken for that of a new link.
 static NEXT_LINK: AtomicU64 = AtomicU64::new(0);
 
 /// What the node knows about keys.
@@ -141,7 +141,7 @@ impl Transport {
         }
     }
 
-    /// Whether the link is open. What a closed one had delivered is not worth handling.
+    /// Whether the link is open. What a closed link had delivered is not worth handling.
     pub fn is_open(&self, link: ConnectionId) -> bool {
         self.entries.contains_key(&link)
     }
@@ -152,7 +152,7 @@ impl Transport {
         self.remotes.contains_key(&key)
     }
 
-    /// Queues a frame on the replica's newest live link. Without any link it waits for `dial`.
+    /// Queues a frame on the replica's newest live link. Without any link the frame waits for `dial`.
     pub fn send(&mut self, key: PublicKey, frame: Bytes) {
         let links = self.routes.get(&key).into_iter().flatten().filter_map(|link| self.entries.get(link));
         match links.max_by_key(|entry| entry.is_connected()) {
@@ -229,7 +229,7 @@ impl Transport {
         self.make_room();
     }
 
-    /// Lifts a stranger's limits if its last frame made it known.
+    /// Raises the limits of an unknown key if its last frame made the key known.
     pub fn review_link(&self, link: ConnectionId, node: &impl PeerDirectory) {
         let is_unknown = |entry: &&Entry| entry.class() == PeerClass::Unknown;
         if let Some(entry) = self.entries.get(&link).filter(is_unknown).filter(|entry| node.knows(entry.key)) {
@@ -237,7 +237,7 @@ impl Transport {
         }
     }
 
-    /// How many links are connected: of members, of other admitted keys, and of strangers.
+    /// How many links are connected: of members, of other admitted keys, and of unknown keys.
     pub fn count_by_class(&self) -> [usize; 3] {
         let connected = || self.entries.values().filter(|entry| entry.is_connected());
         [PeerClass::Member, PeerClass::Admitted, PeerClass::Unknown]
@@ -302,7 +302,7 @@ impl Transport {
         self.make_room();
     }
 
-    /// Where a standing has too many links, the key with the most loses its oldest.
+    /// Where a class has too many links, the key with the most loses its oldest.
     fn make_room(&mut self) {
         for class in [PeerClass::Admitted, PeerClass::Unknown] {
             loop {

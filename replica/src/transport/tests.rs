@@ -137,8 +137,8 @@ fn a_malformed_or_oversized_frame_ends_the_link() {
     assert!(matches!(fixture.input(), Input::Closed(_, _, CloseReason::Rejected(Invalid::Malformed(_)))));
     assert_eq!(fixture.read(&mut client), None);
 
-    let mut stranger = fixture.connect(1, Kind::Client);
-    fixture.write(&mut stranger, &[0; (64 << 10) + 1]);
+    let mut unknown = fixture.connect(1, Kind::Client);
+    fixture.write(&mut unknown, &[0; (64 << 10) + 1]);
     assert!(matches!(
         fixture.input(),
         Input::Closed(_, _, CloseReason::Rejected(Invalid::TooLarge { limit: 65536, .. }))
@@ -166,18 +166,18 @@ fn a_key_that_is_admitted_may_send_large_frames_on_its_old_link() {
 }
 
 #[test]
-fn strangers_and_idle_sockets_displace_only_their_own_kind() {
+fn unknown_keys_and_idle_sockets_displace_only_their_own_kind() {
     let mut fixture = Fixture::new();
     fixture.known.members.insert(key(1).public(), String::new());
     fixture.known.clients.push(key(2).public());
     let mut member = fixture.connect(1, Kind::Replica);
     let _idle: Vec<TcpStream> =
         (0..HANDSHAKES + 8).map(|_| fixture.wait(TcpStream::connect(&fixture.address)).unwrap()).collect();
-    let mut strangers: Vec<Connection> = (10..80).map(|seed| fixture.connect(seed, Kind::Replica)).collect();
+    let mut unknown: Vec<Connection> = (10..80).map(|seed| fixture.connect(seed, Kind::Replica)).collect();
     let _client = fixture.connect(2, Kind::Client);
 
     assert_eq!(fixture.transport.count_by_class(), [1, 1, PeerClass::Unknown.links()]);
-    assert_eq!(fixture.read(&mut strangers[0]), None);
+    assert_eq!(fixture.read(&mut unknown[0]), None);
     fixture.transport.send(key(1).public(), message(1));
     assert_eq!(fixture.read(&mut member), Some(message(1)));
 }

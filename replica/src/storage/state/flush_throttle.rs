@@ -3,10 +3,10 @@
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-/// A flush rests this many times as long as it has just worked.
-const REST: u32 = 3;
+/// A flush pauses this many times as long as it has just worked.
+const PAUSE_FACTOR: u32 = 3;
 
-/// One flush's pace. It is slow until somebody needs it done.
+/// Slows one flush down, until somebody has to wait for that flush.
 #[derive(Default)]
 pub(super) struct FlushThrottle {
     disabled: Mutex<bool>,
@@ -15,12 +15,12 @@ pub(super) struct FlushThrottle {
 
 impl FlushThrottle {
     /// Leaves the disk and the core to others, after a step that took `worked`.
-    pub fn rest(&self, worked: Duration) {
+    pub fn pause(&self, worked: Duration) {
         let disabled = self.disabled.lock().unwrap_or_else(PoisonError::into_inner);
-        drop(self.changed.wait_timeout_while(disabled, worked.saturating_mul(REST), |disabled| !*disabled));
+        drop(self.changed.wait_timeout_while(disabled, worked.saturating_mul(PAUSE_FACTOR), |disabled| !*disabled));
     }
 
-    /// Ends this rest, and all later ones.
+    /// Ends the current pause, and skips all later pauses.
     pub fn disable(&self) {
         if !std::mem::replace(&mut *self.disabled.lock().unwrap_or_else(PoisonError::into_inner), true) {
             self.changed.notify_all();

@@ -18,13 +18,13 @@ use super::tables::Tables;
 
 /// What any store may take beyond its share. It spares a small one a compaction after each flush.
 pub(super) const SPARE_BYTES: u64 = 32 << 20;
-/// Unless much was written, the thread rests this many times as long as it has worked.
-const REST: u32 = 50;
-/// The shortest and the longest rest of a thread that has left the tables over their limit.
+/// Unless much was written, the thread pauses this many times as long as it has worked.
+const PAUSE_FACTOR: u32 = 50;
+/// The shortest and the longest pause of a thread that has left the tables over their limit.
 const RETRY: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(3600));
 /// Large values of up to this many bytes in all are cheaper to copy at once than a quarter of their files at a time.
 const COPIED_BYTES: u64 = 256 << 20;
-/// After this many compactions in a row that free next to nothing, the thread rests.
+/// After this many compactions in a row that free next to nothing, the thread pauses.
 const MAX_FRUITLESS: u32 = 3;
 
 /// The most that the files may take for entries of `live` bytes.
@@ -144,14 +144,18 @@ impl Worker {
             }
             let room = limit(last.live.total(), self.spare).saturating_sub(last.size.total());
             // A compaction that reached its goal was paid for by the space that it freed.
-            let rest = if room > 0 { last.took * REST } else { (began.elapsed() * REST).clamp(RETRY.0, RETRY.1) };
-            let rested = Instant::now() + rest;
+            let pause = if room > 0 {
+                last.took * PAUSE_FACTOR
+            } else {
+                (began.elapsed() * PAUSE_FACTOR).clamp(RETRY.0, RETRY.1)
+            };
+            let resume_at = Instant::now() + pause;
             self.wait_until(|progress| {
                 let written = progress.written - last.written;
                 // A write frees about as much as it takes in a buffer, unless it hides a large value.
                 let is_much = written >= room.max(last.live.total() / 8).max(self.spare / 2);
                 let may_be_over = room == 0 || (written > 0 && 2 * (last.size.values + 2 * written) > room);
-                is_much || (may_be_over && Instant::now() >= rested)
+                is_much || (may_be_over && Instant::now() >= resume_at)
             })?;
         }
         Ok(())

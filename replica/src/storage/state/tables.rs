@@ -77,7 +77,7 @@ impl Tables {
                 unsynced += value.len();
                 if unsynced >= SYNC_BYTES {
                     values.iter().try_for_each(File::sync_data)?;
-                    throttle.rest(began.elapsed());
+                    throttle.pause(began.elapsed());
                     (unsynced, began) = (0, Instant::now());
                 }
                 ingestion.write(key.clone(), value.clone())
