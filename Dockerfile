@@ -6,7 +6,7 @@ FROM rust:1-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --release --locked -p hamava -p hamava-operator \
+    cargo build --release --locked --no-default-features -p hamava -p hamava-operator \
     && install --strip -D -t /out target/release/hamava target/release/hamava-operator
 
 FROM gcr.io/distroless/cc-debian12:nonroot AS runtime

@@ -6,13 +6,13 @@ pub mod bench;
 pub mod dev;
 
 mod commands;
-mod config;
 mod connection;
 mod http;
 mod output;
-mod parse;
 mod shutdown;
 mod wait;
+
+use hamava_settings::parse;
 
 pub use commands::main;
 pub use commands::replica::check_config;

@@ -207,10 +207,8 @@ impl fmt::Debug for Client {
 }
 
 fn check(config: &Config) -> Result<(), Error> {
-    let is_address = |seed: &&String| {
-        let parts = seed.rsplit_once(':');
-        parts.is_some_and(|(host, port)| !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok())
-    };
+    // A slash shows that a URL was given.
+    let is_address = |seed: &&String| hamava_net::address::split(seed).is_some() && !seed.contains('/');
     if let Some(seed) = config.seeds.iter().find(|seed| !is_address(seed)) {
         return Err(Error::Config(format!("seeds: expected host:port, found `{seed}`")));
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use hamava_protocol::{Engine, Genesis};
+use hamava_settings::wan;
 
 /// The window and the size of batches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,17 +66,22 @@ impl Region {
 
     /// The round trip between two regions, as the paper measured it.
     pub fn round_trip(self, other: Self) -> Duration {
-        Duration::from_millis(match (self, other) {
-            (Self::Away(ms), _) | (_, Self::Away(ms)) if self != other => ms,
-            (Self::Us, Self::Eu) | (Self::Eu, Self::Us) => 148,
-            (Self::Eu, Self::Asia) | (Self::Asia, Self::Eu) => 134,
-            (Self::Us, Self::Asia) | (Self::Asia, Self::Us) => 214,
-            _ => 0,
-        })
+        match (self, other) {
+            _ if self == other => Duration::ZERO,
+            (Self::Away(ms), _) | (_, Self::Away(ms)) => Duration::from_millis(ms),
+            _ => wan::round_trips(self.name())
+                .find(|(to, _)| *to == other.name())
+                .map_or(Duration::ZERO, |(_, time)| time),
+        }
     }
 
     /// Its cluster's name in `hamava dev`.
-    pub fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Us => "us",
+            Self::Eu => "eu",
+            Self::Asia => "asia",
+            Self::Away(_) => "away",
+        }
     }
 }

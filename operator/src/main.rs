@@ -1,6 +1,6 @@
 //! The Kubernetes operator of Hamava.
 //!
-//! Each reconcile over a `HamavaCluster` has four parts: [`observe`] gathers facts from Kubernetes and from the replicas,
+//! Each reconcile of a `HamavaCluster` has four parts: [`observe`] gathers facts from Kubernetes and from the replicas,
 //! [`plan`] is a pure function from those facts to the next step, [`apply`] carries that out, and [`status`] reports.
 
 mod apply;

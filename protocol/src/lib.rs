@@ -66,7 +66,7 @@ pub use execution::application::{Application, NoticeSender};
 pub use execution::{ClusterEntry, Consent, Directory, RestoreState, Schedule, Upgrade};
 pub use membership::{
     Admission, Change, ChangeRequest, ChangeSet, ClusterGenesis, Departure, Engine, Enrollment, Genesis, Member,
-    Membership, MembershipProof,
+    Membership, MembershipProof, check_name,
 };
 pub use node::{
     Caller, Config, ConnectionId, Event, LeaderChange, Node, NodeParts, Output, Peer, PeerStatus, Role, Status,

@@ -12,12 +12,12 @@
 //!
 //! This crate is internal to the workspace. Programs use `hamava-client`.
 
+mod config;
 mod error;
 #[cfg(test)]
 mod fixtures;
 mod http;
 mod metrics;
-mod options;
 mod runtime;
 mod storage;
 #[cfg(test)]
@@ -30,8 +30,8 @@ use std::sync::Arc;
 use hamava_net::Identity;
 use tokio::net::TcpListener;
 
+pub use config::{Addresses, Options};
 pub use error::Error;
-pub use options::{Addresses, Options};
 pub use storage::state::DiskStore;
 pub use storage::wal::check_log_segment;
 

@@ -329,7 +329,7 @@ impl Client {
                     _ => {}
                 }
                 let reports = expired.iter().filter(|key| members.contains(**key)).count();
-                (reports > members.faults()).then_some(Finished::Expired)
+                (reports >= members.weak_quorum()).then_some(Finished::Expired)
             }
             (Doing::Reading { floor, query, tally, align }, Reply::Read(reply)) if reply.nonce == self.nonce => {
                 match tally.add(members, from, reply) {

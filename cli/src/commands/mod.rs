@@ -21,7 +21,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tokio::runtime::Builder;
 
-use crate::{dev, output, shutdown};
+use crate::{dev, output};
 
 /// A key-value store across regions that stays correct while some replicas lie
 #[derive(Debug, Parser)]
@@ -50,6 +50,7 @@ enum Command {
     /// Measure throughput and latency
     Bench(bench::Args),
     /// Run the paper's experiments and the comparison with etcd, and plot them
+    #[cfg(feature = "experiments")]
     Experiment(hamava_experiment::Args),
     /// Run one replica
     Replica(replica::Args),
@@ -89,9 +90,10 @@ impl Command {
             Self::Watch(args) => args.run().await,
             Self::Status(args) => status::run(args).await,
             Self::Bench(args) => args.run().await,
+            #[cfg(feature = "experiments")]
             Self::Experiment(args) => tokio::select! {
                 done = hamava_experiment::run(args) => done,
-                () = shutdown::requested(false)? => anyhow::bail!("interrupted"),
+                () = crate::shutdown::requested(false)? => anyhow::bail!("interrupted"),
             },
             Self::Replica(args) => replica::run(args).await,
             Self::Gateway(args) => args.run().await,
@@ -109,7 +111,12 @@ impl Command {
 
     /// Only these have enough work for more than one thread. A replica's protocol has a thread of its own.
     fn is_parallel(&self) -> bool {
-        matches!(self, Self::Gateway(_) | Self::Bench(_) | Self::Experiment(_))
+        match self {
+            Self::Gateway(_) | Self::Bench(_) => true,
+            #[cfg(feature = "experiments")]
+            Self::Experiment(_) => true,
+            _ => false,
+        }
     }
 }
 

@@ -1,15 +1,15 @@
 //! `hamava replica`.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use hamava_protocol::{Config, PublicKey};
+use anyhow::{Context, Result, ensure};
+use hamava_protocol::Config;
 use hamava_replica::Options;
+use hamava_settings::ReplicaSettings;
 
-use crate::config::{self, required};
 use crate::{parse, shutdown};
 
 #[derive(Debug, clap::Args)]
@@ -18,7 +18,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
-    settings: Settings,
+    settings: ReplicaSettings,
     /// Delay all that is sent to a cluster, to imitate distance, such as us=74ms
     #[arg(long, value_name = "CLUSTER=DURATION", value_delimiter = ',', value_parser = delay)]
     delay: Vec<(String, Duration)>,
@@ -27,53 +27,9 @@ pub(crate) struct Args {
     exit_with_stdin: bool,
 }
 
-#[derive(Debug, Default, clap::Args, serde::Deserialize)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "lines such as `name: eu-0`")]
-struct Settings {
-    /// The replica's name, such as eu-0
-    #[arg(long, value_parser = parse::name)]
-    #[serde(deserialize_with = "config::name")]
-    name: Option<String>,
-    /// Where it keeps its key, log and state
-    #[arg(long, value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-    /// The authority's public key
-    #[arg(long, value_name = "KEY", value_parser = parse::public_key)]
-    #[serde(deserialize_with = "config::public_key")]
-    authority: Option<PublicKey>,
-    /// Where replicas and clients connect [default: 127.0.0.1:7000]
-    #[arg(long, value_name = "IP:PORT", value_parser = parse::socket)]
-    #[serde(deserialize_with = "config::socket")]
-    listen: Option<SocketAddr>,
-    /// The address that others dial [default: that of --listen]
-    #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
-    #[serde(deserialize_with = "config::address")]
-    advertise: Option<String>,
-    /// Where status, health and metrics are served [default: 127.0.0.1:7001]
-    #[arg(long, value_name = "IP:PORT", value_parser = parse::socket)]
-    #[serde(deserialize_with = "config::socket")]
-    http: Option<SocketAddr>,
-    /// How long a leader may take over a round before it is replaced [default: 1s]
-    #[arg(long, value_name = "DURATION", value_parser = parse::positive_duration)]
-    #[serde(deserialize_with = "config::duration")]
-    leader_timeout: Option<Duration>,
-    /// How long to wait for another cluster's batch before complaining [default: 2s]
-    #[arg(long, value_name = "DURATION", value_parser = parse::positive_duration)]
-    #[serde(deserialize_with = "config::duration")]
-    remote_timeout: Option<Duration>,
-    /// The most operations in a batch that this replica proposes [default: no limit]
-    #[arg(long, value_name = "N", value_parser = parse::count)]
-    #[serde(deserialize_with = "config::count")]
-    batch_operations: Option<NonZeroUsize>,
-    /// How much of the log to keep for replicas that lag [default: 128MiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse::size::<usize>)]
-    #[serde(deserialize_with = "config::size")]
-    retained_bytes: Option<usize>,
-}
-
 /// Decodes the bytes of a replica's `--config` file, and drops the result.
 pub fn check_config(bytes: &[u8]) -> Result<()> {
-    hamava_net::yaml::parse::<Option<Settings>>(&hamava_net::text::decode(bytes)?)?;
+    hamava_net::yaml::parse::<Option<ReplicaSettings>>(&hamava_net::text::decode(bytes)?)?;
     Ok(())
 }
 
@@ -82,9 +38,15 @@ fn delay(text: &str) -> Result<(String, Duration), String> {
     Ok((parse::name(cluster)?, parse::duration(delay)?))
 }
 
+/// A setting that has no default.
+fn required<T>(value: Option<T>, flag: &str, field: &str) -> Result<T> {
+    value.with_context(|| format!("{flag} is required, or the field `{field}` in the file of --config"))
+}
+
 impl Args {
     fn options(self) -> Result<Options> {
-        let (flags, file): (Settings, Settings) = (self.settings, config::read(self.config.as_deref())?);
+        let file = self.config.map(hamava_net::yaml::read::<Option<ReplicaSettings>>).transpose()?;
+        let (flags, file) = (self.settings, file.flatten().unwrap_or_default());
         let defaults = Config::default();
         let options = Options {
             name: required(flags.name.or(file.name), "--name", "name")?,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hamava_protocol::Engine;
 use hamava_protocol::limits::{MAX_CLUSTERS, MAX_NAME_BYTES};
+use hamava_settings::wan;
 
 use crate::parse;
 
@@ -62,6 +63,10 @@ impl fmt::Display for Clusters {
 pub(crate) fn cluster_name(text: &str) -> Result<String, String> {
     const MAX: usize = MAX_NAME_BYTES - "-gateway".len();
     let name = parse::name(text).map_err(|expected| format!("{expected}, not '{text}'"))?;
+    // It starts the names of files and the arguments of child processes.
+    if !name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+        return Err(format!("expected a name that starts with a letter or digit, not '{text}'"));
+    }
     if name.len() > MAX { Err(format!("expected a cluster name of at most {MAX} characters")) } else { Ok(name) }
 }
 
@@ -107,10 +112,11 @@ pub(crate) enum Wan {
 impl Wan {
     /// The one-way delay from `cluster` to each other one that has any.
     pub(super) fn delays(self, cluster: &str) -> Vec<(&'static str, Duration)> {
-        const ROUND_TRIPS_MS: [(&str, &str, u64); 3] = [("us", "eu", 148), ("eu", "asia", 134), ("us", "asia", 214)];
-        let both_ways = ROUND_TRIPS_MS.into_iter().flat_map(|(a, b, ms)| [(a, b, ms), (b, a, ms)]);
-        let ours = both_ways.filter(|(from, ..)| self == Self::Paper && Some(*from) == cluster.split('-').next());
-        ours.map(|(_, to, ms)| (to, Duration::from_millis(ms) / 2)).collect()
+        let region = cluster.split_once('-').map_or(cluster, |(region, _)| region);
+        match self {
+            Self::None => Vec::new(),
+            Self::Paper => wan::round_trips(region).map(|(to, round_trip)| (to, round_trip / 2)).collect(),
+        }
     }
 }
 
@@ -123,6 +129,13 @@ mod tests {
         let clusters = Clusters::parse("us=4, eu=7:bftsmart").unwrap();
         assert_eq!(clusters.0[1], ClusterSpec { name: "eu".into(), size: 7, engine: Some(Engine::BftSmart) });
         assert_eq!(clusters.to_string(), "us=4,eu=7:bftsmart");
+    }
+
+    #[test]
+    fn a_clusters_name_is_never_a_path_or_a_flag() {
+        for bad in ["..=4", "a/b=4", "-a=4"] {
+            assert!(Clusters::parse(bad).is_err(), "{bad}");
+        }
     }
 
     #[test]

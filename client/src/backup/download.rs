@@ -135,7 +135,7 @@ async fn agree(
     while let Some(claim) = claims.recv().await {
         let count = votes.entry(claim.as_ref().map(|(manifest, _)| Digest::of(manifest))).or_default();
         *count += 1;
-        if *count > members.faults() {
+        if *count >= members.weak_quorum() {
             return claim;
         }
     }

@@ -57,7 +57,7 @@ impl LeaderHints {
         self.of(members)
             .filter_map(|claim| claim.leader)
             .max_by_key(support)
-            .filter(|key| support(key) > members.faults())
+            .filter(|key| support(key) >= members.weak_quorum())
     }
 
     /// The members that were heard from no more than `slack` before the latest claim.

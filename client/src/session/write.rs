@@ -150,7 +150,7 @@ impl<'a> Delivery<'a> {
                         if let Some(refusal) = self.common_refusal(connections.members.quorum()).filter(is_lasting) {
                             return Err(refusal);
                         }
-                        let blocked = self.leader == Some(from) || self.refusals.len() > connections.members.faults();
+                        let blocked = self.leader == Some(from) || self.refusals.len() >= connections.members.weak_quorum();
                         if blocked && refusal != Refusal::Busy {
                             retry = retry.min(Instant::now() + refusal_pause);
                         }

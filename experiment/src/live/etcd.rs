@@ -46,7 +46,7 @@ impl Etcd {
             let from = urls.iter().map(|(from, url)| (url.clone(), from.round_trip(region) / 2)).collect();
             delays.spawn(delay::serve(listener, peer, from));
             let mut command = Command::new("etcd");
-            command.args(["--name", &region.name(), "--data-dir"]).arg(home.path().join(region.name()));
+            command.args(["--name", region.name(), "--data-dir"]).arg(home.path().join(region.name()));
             command.args([
                 format!("--listen-client-urls=http://{client}"),
                 format!("--advertise-client-urls=http://{client}"),

@@ -35,7 +35,7 @@ impl Store {
         } else {
             let network = Network::start(if far { THREE_REGIONS } else { "eu=4" }, Variant::DEFAULT, far).await?;
             let regions = if far { &Region::PAPER[..] } else { &[Region::Eu] };
-            let endpoints = regions.iter().map(|region| Ok(network.cluster(&region.name())?.etcd));
+            let endpoints = regions.iter().map(|region| Ok(network.cluster(region.name())?.etcd));
             let result = work(&endpoints.collect::<Result<Vec<_>>>()?).await?;
             network.stop().await.map(|()| result)
         }

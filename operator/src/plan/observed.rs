@@ -147,7 +147,7 @@ impl Observed {
                 *counts.entry(claim).or_default() += 1;
             }
         }
-        counts.into_iter().filter(|(_, count)| *count > of.faults()).map(|(claim, _)| claim).collect()
+        counts.into_iter().filter(|(_, count)| *count >= of.weak_quorum()).map(|(claim, _)| claim).collect()
     }
 
     /// Whether a pod's volume holds a replica of another network, or of an earlier cluster of this name.

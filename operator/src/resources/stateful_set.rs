@@ -1,6 +1,9 @@
 //! The replicas' StatefulSet.
 
+use std::net::Ipv4Addr;
+
 use hamava_protocol::PublicKey;
+use hamava_settings::ReplicaSettings;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -42,17 +45,19 @@ pub fn template_hash(cluster: &HamavaCluster, image: &str, authority: PublicKey)
 fn template(cluster: &HamavaCluster, image: &str, authority: PublicKey) -> Value {
     // A multi-cluster Service may publish ready pods only, and a replica needs its name to become a healthy member.
     let readiness = if cluster.spec.advertise.gke.is_some() { "/healthz" } else { "/readyz" };
+    let settings = ReplicaSettings {
+        name: Some("$(POD_NAME)".into()),
+        data_dir: Some("/data/replica".into()),
+        authority: Some(authority),
+        listen: Some((Ipv4Addr::UNSPECIFIED, REPLICA_PORT).into()),
+        advertise: Some(cluster.address("$(POD_NAME)")),
+        http: Some((Ipv4Addr::UNSPECIFIED, REPLICA_HTTP_PORT).into()),
+        ..ReplicaSettings::default()
+    };
+    let args = [vec!["replica".to_owned()], settings.to_flags()].concat();
     let container = json!({
         "image": image,
-        "args": [
-            "replica",
-            "--name=$(POD_NAME)",
-            "--data-dir=/data/replica",
-            format!("--listen=0.0.0.0:{REPLICA_PORT}"),
-            format!("--advertise={}", cluster.address("$(POD_NAME)")),
-            format!("--http=0.0.0.0:{REPLICA_HTTP_PORT}"),
-            format!("--authority={authority}"),
-        ],
+        "args": args,
         "env": [{"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}],
         "ports": [
             {"name": "replica", "containerPort": REPLICA_PORT},

@@ -54,3 +54,20 @@ fn the_etcd_port_can_be_closed() {
         }
     }
 }
+
+/// Any other spelling or order changes the template's hash, so upgrading the operator would restart every replica.
+#[test]
+fn a_replica_has_the_arguments_of_the_first_release() {
+    let cluster = cluster(json!({}));
+    let set = stateful_set::build(&cluster, "hamava:1", authority(), 4, "1Gi");
+    let expected = json!([
+        "replica",
+        "--name=$(POD_NAME)",
+        "--data-dir=/data/replica",
+        "--listen=0.0.0.0:7000",
+        format!("--advertise={}", cluster.address("$(POD_NAME)")),
+        "--http=0.0.0.0:7001",
+        format!("--authority={}", authority()),
+    ]);
+    assert_eq!(set["spec"]["template"]["spec"]["containers"][0]["args"], expected);
+}

@@ -42,7 +42,8 @@ impl Member {
     }
 }
 
-pub(crate) fn check_name(name: &str) -> Result<(), Invalid> {
+/// The rule for the name of a network, cluster, replica or client. It is part of execution, so it cannot change.
+pub fn check_name(name: &str) -> Result<(), Invalid> {
     at_most(name.len(), MAX_NAME_BYTES, "a name's length")?;
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     ensure(plain && !name.is_empty(), "a name consists of letters, digits, '-', '_' and '.'")

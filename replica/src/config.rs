@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use hamava_protocol::limits::{MAX_ADDRESS_BYTES, MAX_NAME_BYTES};
-use hamava_protocol::{Config, PublicKey};
+use hamava_protocol::limits::MAX_ADDRESS_BYTES;
+use hamava_protocol::{Config, PublicKey, check_name};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -34,13 +34,9 @@ pub struct Options {
 impl Options {
     pub(crate) fn check(&self) -> Result<(), Error> {
         let expect = |holds: bool, option, expected| holds.then_some(()).ok_or(Error::Option { option, expected });
-        let plain = self.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-        let fits = (1..=MAX_NAME_BYTES).contains(&self.name.len());
-        expect(plain && fits, "name", "1 to 63 letters, digits, '-', '_' and '.'")?;
+        expect(check_name(&self.name).is_ok(), "name", "1 to 63 letters, digits, '-', '_' and '.'")?;
         let dialable = match &self.advertise {
-            Some(address) => address.rsplit_once(':').is_some_and(|(host, port)| {
-                !host.is_empty() && port.parse::<u16>().is_ok() && address.len() <= MAX_ADDRESS_BYTES
-            }),
+            Some(address) => hamava_net::address::split(address).is_some() && address.len() <= MAX_ADDRESS_BYTES,
             None => !self.listen.ip().is_unspecified(),
         };
         expect(dialable, "advertise", "the host:port that others dial; listening on all interfaces does not name one")

@@ -1,26 +1,14 @@
-//! Settings from a YAML file, whose fields are a command's flags in camel case and are checked by the same parsers.
+//! The fields of a YAML file, which are checked by the same parsers as flags.
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use hamava_protocol::PublicKey;
-use serde::de::{self, DeserializeOwned, Deserializer, Visitor};
+use serde::de::{self, Deserializer, Visitor};
 
 use crate::parse;
-
-/// The settings in the file at `path`, or none.
-pub(crate) fn read<T: DeserializeOwned + Default>(path: Option<&Path>) -> Result<T> {
-    Ok(path.map(hamava_net::yaml::read::<Option<T>>).transpose()?.flatten().unwrap_or_default())
-}
-
-/// A setting that has no default.
-pub(crate) fn required<T>(value: Option<T>, flag: &str, field: &str) -> Result<T> {
-    value.with_context(|| format!("{flag} is required, or the field `{field}` in the file of --config"))
-}
 
 /// Parses while the reader still stands on the value, so that an error names its field and line.
 struct Parser<T>(fn(&str) -> Result<T, String>);

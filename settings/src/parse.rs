@@ -5,10 +5,10 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use hamava_protocol::limits::{MAX_ADDRESS_BYTES, MAX_MEMBERS, MAX_NAME_BYTES, MIN_MEMBERS};
-use hamava_protocol::{Engine, PublicKey};
+use hamava_protocol::{Engine, PublicKey, check_name};
 
 /// A duration such as `500ms`. A bare number is seconds.
-pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     // The bound keeps a sum with the time of day from overflowing.
     let parsed = seconds.or_else(|| humantime::parse_duration(text).ok());
@@ -16,16 +16,16 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     bounded.ok_or_else(|| "expected a duration of at most a year, such as 500ms, 10s or 2m".into())
 }
 
-pub(crate) fn positive_duration(text: &str) -> Result<Duration, String> {
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or_else(|| "expected a duration above 0".into())
 }
 
-pub(crate) fn count(text: &str) -> Result<NonZeroUsize, String> {
+pub fn count(text: &str) -> Result<NonZeroUsize, String> {
     text.parse().map_err(|_| "expected a whole number above 0".into())
 }
 
 /// A number of bytes such as `1024`, `64KiB` or `2GB`.
-pub(crate) fn size<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
+pub fn size<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit: Option<u64> = match unit.trim_start().to_ascii_lowercase().as_str() {
         "" | "b" => Some(1),
@@ -43,41 +43,36 @@ pub(crate) fn size<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
     bytes.and_then(|bytes| bytes.try_into().ok()).ok_or_else(|| "expected a size such as 1024, 64KiB or 2GiB".into())
 }
 
-/// The name of a network, cluster, replica or client. Some become directory names, so none starts with a dot.
-pub(crate) fn name(text: &str) -> Result<String, String> {
-    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    let valid = plain && text.len() <= MAX_NAME_BYTES && text.starts_with(|c: char| c.is_ascii_alphanumeric());
-    valid.then(|| text.into()).ok_or_else(|| {
-        format!(
-            "expected a name of at most {MAX_NAME_BYTES} letters, digits, '-', '_' and '.', first a letter or digit"
-        )
-    })
+/// The name of a network, cluster, replica or client.
+pub fn name(text: &str) -> Result<String, String> {
+    let expected = |_| format!("expected a name of at most {MAX_NAME_BYTES} letters, digits, '-', '_' and '.'");
+    check_name(text).map(|()| text.into()).map_err(expected)
 }
 
 /// An address to listen on.
-pub(crate) fn socket(text: &str) -> Result<SocketAddr, String> {
+pub fn socket(text: &str) -> Result<SocketAddr, String> {
     text.parse().map_err(|_| "expected IP:PORT, such as 127.0.0.1:7000, 0.0.0.0:7000 or [::]:7000".into())
 }
 
 /// An address to dial.
-pub(crate) fn address(text: &str) -> Result<String, String> {
-    let host_is_plain = |host: &str| !host.is_empty() && !host.contains(['/', ':', ' ', '@', ',']);
-    let named = text.rsplit_once(':').is_some_and(|(host, port)| host_is_plain(host) && port.parse::<u16>().is_ok());
+pub fn address(text: &str) -> Result<String, String> {
+    // These characters show that a URL, a list or an IPv6 address without brackets was typed.
+    let named = hamava_net::address::split(text).is_some_and(|(host, _)| !host.contains(['/', ':', ' ', '@', ',']));
     let valid = text.len() <= MAX_ADDRESS_BYTES && (named || socket(text).is_ok());
     valid.then(|| text.into()).ok_or_else(|| "expected HOST:PORT, such as eu-0.example.com:7000".into())
 }
 
 /// The base of a plain HTTP API, with or without its scheme.
-pub(crate) fn http_url(text: &str) -> Result<String, String> {
+pub fn http_url(text: &str) -> Result<String, String> {
     let authority = address(text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/'));
     authority.map(|authority| format!("http://{authority}")).map_err(|_| "expected http://HOST:PORT".into())
 }
 
-pub(crate) fn public_key(text: &str) -> Result<PublicKey, String> {
+pub fn public_key(text: &str) -> Result<PublicKey, String> {
     text.parse().map_err(|_| "expected a public key of 64 hexadecimal digits, as `hamava keygen` prints it".into())
 }
 
-pub(crate) fn engine(text: &str) -> Result<Engine, String> {
+pub fn engine(text: &str) -> Result<Engine, String> {
     match text {
         "hotstuff" => Ok(Engine::HotStuff),
         "bftsmart" => Ok(Engine::BftSmart),
@@ -86,7 +81,7 @@ pub(crate) fn engine(text: &str) -> Result<Engine, String> {
 }
 
 /// The reverse of [`engine`].
-pub(crate) fn engine_name(engine: Engine) -> &'static str {
+pub fn engine_name(engine: Engine) -> &'static str {
     match engine {
         Engine::HotStuff => "hotstuff",
         Engine::BftSmart => "bftsmart",
@@ -94,7 +89,7 @@ pub(crate) fn engine_name(engine: Engine) -> &'static str {
 }
 
 /// Checks that a cluster can have this many replicas.
-pub(crate) fn cluster_size(cluster: &str, size: usize) -> Result<(), String> {
+pub fn cluster_size(cluster: &str, size: usize) -> Result<(), String> {
     if size < MIN_MEMBERS {
         return Err(format!("cluster {cluster} needs at least {MIN_MEMBERS} replicas to tolerate a fault, not {size}"));
     }
@@ -131,8 +126,11 @@ mod tests {
     }
 
     #[test]
-    fn a_name_is_never_a_path() {
-        for bad in ["", "..", "a/b", "-a", "zürich"] {
+    fn a_name_is_what_the_protocol_accepts() {
+        for good in ["eu-0", "_batch", &"a".repeat(MAX_NAME_BYTES)] {
+            assert_eq!(name(good).as_deref(), Ok(good));
+        }
+        for bad in ["", "a/b", "zürich", &"a".repeat(MAX_NAME_BYTES + 1)] {
             assert!(name(bad).is_err(), "{bad}");
         }
     }
