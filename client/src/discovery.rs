@@ -44,14 +44,12 @@ impl VerifiedMembership {
         (self.network.id, self.newest.cluster)
     }
 
-    /// Applies the epoch changes that are new, and returns whether there were any. Changes before an invalid one are kept.
-    pub fn extend(&mut self, commit_proofs: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
+    /// Applies the new epoch changes, and returns whether there were any. Those before an invalid change are kept.
+    pub fn extend(&mut self, changes: impl IntoIterator<Item = CommitProof>) -> Result<bool, Invalid> {
         let before = self.newest.epoch;
-        for commit_proof in
-            commit_proofs.into_iter().filter(|commit_proof| commit_proof.commit.ballot.slot.epoch >= before)
-        {
-            self.newest = self.newest.follow(&self.network, &commit_proof)?;
-            self.proof.changes.push(commit_proof);
+        for change in changes.into_iter().filter(|change| change.commit.ballot.slot.epoch >= before) {
+            self.newest = self.newest.follow(&self.network, &change)?;
+            self.proof.changes.push(change);
         }
         Ok(self.newest.epoch > before)
     }
@@ -146,10 +144,10 @@ async fn ask_seed(identity: &Identity, address: &str, wanted: Wanted) -> Result<
         return mismatch(format!("belongs to another cluster, named {}", verified.newest.name));
     }
     loop {
-        let SyncResponse::Changes(commit_proofs) = probe.ask(SyncRequest::Changes(verified.newest.epoch)).await? else {
+        let SyncResponse::Changes(changes) = probe.ask(SyncRequest::Changes(verified.newest.epoch)).await? else {
             return Err(probe.fault("it did not list its cluster's changes"));
         };
-        if !verified.extend(commit_proofs).map_err(|cause| probe.fault(cause))? {
+        if !verified.extend(changes).map_err(|cause| probe.fault(cause))? {
             return Ok(SeedReply { address: address.into(), key: probe.peer(), verified });
         }
     }

@@ -36,7 +36,7 @@ impl Admin {
         let candidates = plan.inspect(session.network.authority).await?;
         candidates.iter().try_for_each(Candidate::check_usable)?;
         self.check_releases(&candidates).await?;
-        let proof = self.cluster_genesis(plan, &candidates).await?;
+        let proof = self.initial_proof(plan, &candidates).await?;
         let cluster_genesis = proof.charter.clone();
         let sponsor = Some(session.verified().proof().clone());
         enroll_initial_members(&candidates, &Enrollment { lineage: proof, admission: None, sponsor }).await?;
@@ -53,11 +53,7 @@ impl Admin {
     }
 
     /// The membership proof that an earlier attempt gave the replicas, or else a new proof.
-    async fn cluster_genesis(
-        &self,
-        plan: &ClusterPlan,
-        candidates: &[Candidate<'_>],
-    ) -> Result<MembershipProof, Error> {
+    async fn initial_proof(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<MembershipProof, Error> {
         let genesis = self.client.session().verified().proof().genesis.clone();
         match earlier_proof(self.key(), candidates).await? {
             Some(proof) if proof.genesis == genesis && proof.charter.membership.name == plan.name => Ok(proof),

@@ -131,8 +131,8 @@ impl Admin {
 
     async fn write(&self, payload: Payload) -> Result<(), Error> {
         let (session, deadline) = (self.client.session(), self.client.deadline());
-        let cleared = timeout_at(deadline, session.prepare_write()).await;
-        let expiry = cleared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
+        let prepared = timeout_at(deadline, session.prepare_write()).await;
+        let expiry = prepared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
         session.write(payload, expiry, deadline).await.map(drop)
     }
 

@@ -34,7 +34,7 @@ pub fn found(cluster: &HamavaCluster, observation: &Observation) -> Result<Ident
 
 /// The identity of a new cluster in the peer's network.
 pub fn sign_for_peer(cluster: &HamavaCluster, observation: &Observation) -> Result<Identity> {
-    let genesis = peer(observation)?.lineage().0.genesis;
+    let genesis = peer(observation)?.membership_proof().0.genesis;
     let mut identity = sign_genesis(observation, Stage::Signed, genesis, first_membership(cluster, observation)?)?;
     identity.peers = observation.observed.identity.as_ref().map(|old| old.peers.clone()).unwrap_or_default();
     Ok(identity)
@@ -42,20 +42,24 @@ pub fn sign_for_peer(cluster: &HamavaCluster, observation: &Observation) -> Resu
 
 /// The identity of the cluster that the replicas prove to be.
 pub fn adopt(observation: &Observation) -> Result<Identity> {
-    Ok(Identity::new(Stage::Joined, own_cluster(observation)?.lineage().0, authority(observation)?.secret.clone()))
+    Ok(Identity::new(
+        Stage::Joined,
+        own_cluster(observation)?.membership_proof().0,
+        authority(observation)?.secret.clone(),
+    ))
 }
 
 /// Gives replicas the recorded genesis, with a cluster to learn from unless they are founders.
 pub async fn enroll(observation: &Observation, replicas: &[usize]) -> Result<()> {
     let mut enrollment = Enrollment { lineage: identity(observation)?.origin.clone(), admission: None, sponsor: None };
     if !enrollment.is_founder() {
-        enrollment.sponsor = Some(peer(observation)?.lineage().0);
+        enrollment.sponsor = Some(peer(observation)?.membership_proof().0);
     }
     deliver(observation, replicas.iter().map(|&ordinal| (ordinal, enrollment.clone())).collect()).await
 }
 
 pub async fn admit(cluster: &HamavaCluster, observation: &Observation, replicas: &[usize]) -> Result<()> {
-    let (proof, key) = (own_cluster(observation)?.lineage().0, &authority(observation)?.key);
+    let (proof, key) = (own_cluster(observation)?.membership_proof().0, &authority(observation)?.key);
     let current = members(observation)?;
     let mut enrollments = Vec::new();
     for &ordinal in replicas {
