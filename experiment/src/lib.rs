@@ -1,8 +1,8 @@
 //! `hamava experiment`: the paper's experiments, and the comparison with etcd.
 //! `docs/concepts/performance.md` has the results.
 //!
-//! A figure is either measured on real processes ([`live`]) or simulated by running the real protocol code under a
-//! model of CPU time and bandwidth ([`model`]), and says which.
+//! A figure is either measured on real processes (`live`) or simulated by running the real protocol code under a
+//! model of CPU time and bandwidth (`model`), and says which.
 //!
 //! This crate is internal to the workspace.
 

@@ -66,7 +66,7 @@ pub struct Status {
     pub buffered_bytes: usize,
     /// Which version runs which rounds, while it has a state.
     pub schedule: Option<Schedule>,
-    /// The round of its last [`Event::Diverged`], until a snapshot has replaced the state.
+    /// The round of its last [`Event::Diverged`](crate::Event::Diverged), until a snapshot has replaced the state.
     pub diverged: Option<Round>,
 }
 
