@@ -1,5 +1,5 @@
 # The image of replicas and gateways, for each HamavaCluster that names none. No image is published: build and push
-# your own, as docs/operate/kubernetes.md shows. A change restarts the replicas of each cluster one at a time.
+# your own, as docs/operate/install.md shows. A change restarts the replicas of each cluster one at a time.
 image:
   repository: hamava
   # Empty means the chart's appVersion.

@@ -1,4 +1,4 @@
-//! Limits that show only in a whole network. `docs/reference/limits.md` names the tests of the others.
+//! Limits that show only in a whole network. `docs/internals/testing.md` names the tests of the others.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 

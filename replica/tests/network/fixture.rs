@@ -1,4 +1,4 @@
-//! Makes a data directory for `replica/fixtures`. `docs/operate/storage.md` says when, and `src/fixtures.rs` opens it.
+//! Makes a data directory for `replica/fixtures`. `CONTRIBUTING.md` says when, and `src/fixtures.rs` opens it.
 
 use std::fs;
 use std::path::PathBuf;
