@@ -45,9 +45,12 @@ impl Signers {
 
     /// A batch that view 0 decided. With a `leaver`, the batch ends the epoch.
     pub fn certified(&self, round: Round, leaver: Option<u8>) -> CertifiedBatch {
-        let batch = Batch { reconfigures: leaver.is_some(), ..self.batch(round, 0) };
+        self.certify(Batch { reconfigures: leaver.is_some(), ..self.batch(round, 0) }, leaver)
+    }
+
+    pub fn certify(&self, batch: Batch, leaver: Option<u8>) -> CertifiedBatch {
         let certify = |phase: Phase, digest: Digest| {
-            self.certificate(self.members.quorum(), VoteData { slot: self.slot(round, 0), phase, digest })
+            self.certificate(self.members.quorum(), VoteData { slot: self.slot(batch.round, 0), phase, digest })
         };
         let changes = leaver.map(|seed| {
             let request = ChangeRequest::sign(&self.network, &key(seed), &self.members, Change::Leave(public(seed)));

@@ -160,6 +160,10 @@ fn a_new_leader_proposes_the_batch_of_the_highest_write_certificate() {
         assert_eq!(leader.deliver(2, stop_message(&sync[1], Some(&batches[second]))), SILENT);
         let sent = leader.deliver(3, stop_message(&sync[2], None));
         assert_eq!(sent, Ok(to_all(BftSmart::Propose(batches[1].clone(), sync))));
+        // Members repeat their STOPDATA if the slot takes long. That must not free the leader again.
+        for from in [3, 4, 1] {
+            assert_eq!(leader.deliver(from, stop_message(&stop_data(&leader, from, None), None)), SILENT);
+        }
         assert!(!leader.wants_batch());
     }
 }

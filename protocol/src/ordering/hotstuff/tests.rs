@@ -173,6 +173,8 @@ fn new_view_reports_the_prepared_batch_and_not_one_that_was_only_proposed() {
     announce(&mut driver, Prepare, &a).unwrap();
     assert_eq!(driver.enter(2), report(prepared(&driver, 1, &a)));
     prepare(&mut driver, &b, None).unwrap();
+    // A commit certificate justifies no proposal, so it must not replace the prepare certificate.
+    announce(&mut driver, Commit, &b).unwrap();
     assert_eq!(driver.enter(4), report(prepared(&driver, 1, &a)));
 }
 

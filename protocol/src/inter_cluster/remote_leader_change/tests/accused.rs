@@ -1,6 +1,8 @@
 //! The rules of the cluster that is complained about.
 
 use super::*;
+use crate::limits::MAX_BATCH_BYTES;
+use crate::{Batch, Bundle, Payload};
 
 #[test]
 fn complaints_about_a_view_make_one_wish_and_do_not_change_the_view() {
@@ -94,6 +96,27 @@ fn only_a_member_of_the_accuser_gets_the_batches_and_at_most_a_window_of_them() 
         sent.retain(|(_, message)| matches!(message, Message::Inter(_)));
         let expected: Sent = batches[..count].iter().map(|it| to(&[from], Message::Inter(it.clone()))).collect();
         assert_eq!(sent, expected);
+    }
+}
+
+#[test]
+fn resending_stops_at_the_size_of_a_full_batch() {
+    let (small, payload) = (signers(SMALL), Payload::Operations(vec![vec![0; MAX_BATCH_BYTES / 8].into()]));
+    let bundles = vec![Bundle::sign(&small.network, &fixtures::key(99), 0, FIRST, &payload); 8];
+    let full = small.certify(Batch { bundles, ..small.batch(FIRST, 0) }, None);
+    let mut replica = Replica::new(1, 0, &[full, batch(SMALL, 2)]);
+    let sent = replica.deliver(11, Message::RemoteComplaint(against_small(1))).unwrap();
+    assert_eq!(sent.iter().filter(|(_, message)| matches!(message, Message::Inter(_))).count(), 1);
+}
+
+#[test]
+fn a_leader_answers_for_two_windows_of_rounds_before_the_newest() {
+    for (newest, wish) in [(5, 1), (6, 0)] {
+        let batches: Vec<_> = (1..=newest).map(|round| batch(SMALL, round)).collect();
+        let mut replica = Replica::new(1, 0, &batches);
+        replica.wait(LEADER_TIMEOUT);
+        replica.relayed(against_small(1)).unwrap();
+        assert_eq!(replica.view_and_wish(), (0, wish));
     }
 }
 
