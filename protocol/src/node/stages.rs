@@ -42,10 +42,11 @@ impl Node {
     }
 
     pub(super) fn on_fetched_batches(&mut self, from: PublicKey, page: Vec<CertifiedBatch>) -> Result<(), Failure> {
-        let is_remote = self.state.voting_membership().is_some() && !self.state.newest().contains(from);
+        let is_member = self.state.voting_membership().is_some();
+        let is_remote = is_member && !self.state.newest().contains(from);
         let before = self.state.batches().tips();
         page.into_iter().try_for_each(|certified| self.on_received_batch(certified, is_remote))?;
-        let gained = self.sync.on_page(&self.cx, &self.state, from, &before);
+        let gained = self.sync.on_page(&self.cx, &self.state, (from, is_member), &before);
         if is_remote && self.state.version() >= Version::V2 {
             self.inter_cluster.subscriptions.on_fetched(&mut self.cx, &self.state, from, &gained);
         }

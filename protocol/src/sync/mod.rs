@@ -89,7 +89,7 @@ impl CatchUp {
         &mut self,
         cx: &Context,
         state: &ReplicaState,
-        from: PublicKey,
+        (from, was_member): (PublicKey, bool),
         before: &[(ClusterId, Round)],
     ) -> Vec<ClusterId> {
         let after = state.batches().tips();
@@ -98,7 +98,7 @@ impl CatchUp {
         self.fetcher.on_answer(cx.now, from, u32::try_from(total).unwrap_or(u32::MAX));
         if total > 0 {
             // A peer that was of use is asked on. A member gets new rounds unasked, so it stops at what was claimed.
-            let claimed = self.peers.fresh(cx, from).filter(|_| state.voting_membership().is_some());
+            let claimed = self.peers.fresh(cx, from).filter(|_| was_member);
             let next = || after.iter().map(|(of, tip)| (*of, tip.next())).collect();
             self.fetcher.claim(state.batches(), from, &claimed.map_or_else(next, |it| it.tips.clone()), cx.now);
         }
