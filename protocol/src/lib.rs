@@ -14,6 +14,7 @@
 //! | beside 1 | 3 to 6 | `reconfiguration/` | A cluster agrees on who joins and leaves. |
 //! | 2 | 1 and 2 | `inter_cluster/` | Clusters exchange their batches, and complain about late ones. |
 //! | 3 | 10 | `execution/` | Every replica executes every cluster's batch of a round. |
+//! | | | `eras/` | The network goes on without a cluster that is lost, and takes it back. |
 //! | | | `sync/` | A replica that has missed something catches up. |
 //! | | | `requests/`, `client/` | A replica serves a client, and the client checks the replies. |
 //! | | | `storage/` | The log and the store, and the order of writes that makes a crash safe. |
@@ -25,6 +26,8 @@
 //! | --- | --- |
 //! | bundle | A client's concurrent operations under one signature. |
 //! | batch | The bundles that one cluster orders for one round. |
+//! | block, height | One decision of a cluster, and its number. Without eras, a block is a batch and its height the round. |
+//! | era | The time between two decisions on which clusters are active. |
 //! | view, epoch | One leader's term, and the time between two changes of a cluster's members. |
 //! | slot | One view's attempt at one batch. |
 //! | wish | A member's vote to move to a view. |
@@ -46,6 +49,7 @@ macro_rules! planted {
 }
 
 pub mod client;
+pub mod eras;
 pub mod execution;
 pub mod storage;
 pub mod wire;

@@ -8,9 +8,10 @@ use clap::Parser;
 use hamava_protocol::simulation::{self, Fault};
 use hamava_sim::{Counters, Family, run};
 
-const FAMILIES: [Family; 4] = [Family::Storm, Family::Timely, Family::Resize, Family::Backlog];
+const FAMILIES: [Family; 6] =
+    [Family::Storm, Family::Timely, Family::Resize, Family::Backlog, Family::Regions, Family::TimelyRegions];
 
-const FAULTS: [Fault; 22] = [
+const FAULTS: [Fault; 52] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -33,6 +34,36 @@ const FAULTS: [Fault; 22] = [
     Fault::StaleComplaintCounts,
     Fault::SlowLeaderStays,
     Fault::UpgradeWithoutConsent,
+    Fault::BatchNeedsNoHolder,
+    Fault::CoverAfterSeal,
+    Fault::HeldMovesAfterSeal,
+    Fault::OwnRoundUnderstated,
+    Fault::FewPromises,
+    Fault::LowestCut,
+    Fault::AcceptedEndingIgnored,
+    Fault::OldBallotAccepted,
+    Fault::AcceptWithoutBatches,
+    Fault::OneAcceptanceDecides,
+    Fault::FewActive,
+    Fault::UnmetChangeAdopted,
+    Fault::HealthySeatLeftOut,
+    Fault::SealOnLeadersWord,
+    Fault::VoteWithoutHolding,
+    Fault::WithheldNoteTolerated,
+    Fault::EmptyBatchInDigest,
+    Fault::DroppedBundlesForgotten,
+    Fault::LeaverStopsAtOnce,
+    Fault::NoReadLease,
+    Fault::NoLeaseWait,
+    Fault::ReadAfterSeal,
+    Fault::GrantAfterSeal,
+    Fault::GrantBehindOwnVotes,
+    Fault::GrantsOfAnyEpoch,
+    Fault::OneGrantSuffices,
+    Fault::LeaseIgnoresVotes,
+    Fault::LeaseIgnoresChange,
+    Fault::HighOfOldEra,
+    Fault::NonceRepeats,
 ];
 
 /// Runs the protocol under seeded faults, and checks all that it promises.

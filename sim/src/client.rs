@@ -38,6 +38,8 @@ pub enum Task {
     Resend,
     /// Read, linearizably.
     Read,
+    /// Read linearizably, without trusting any clock.
+    StrictRead,
     /// Read without waiting.
     LocalRead,
     /// Read the changes since the last time, or since the oldest that are kept.
@@ -97,6 +99,8 @@ pub(crate) struct Client {
     pub home: ClusterId,
     /// Whether it may take a request that is late to another cluster.
     pub roams: bool,
+    /// Whether it may do so once its own cluster is being removed.
+    pub leaves_removed: bool,
     pub tasks: VecDeque<Task>,
     pub finished: Vec<Finished>,
     /// When `on_timer` is due.
@@ -111,6 +115,7 @@ pub(crate) struct Client {
     /// The last bundle, with the ids of its writes.
     bundle: Option<(Bundle, Vec<u64>)>,
     next_sample: Option<Duration>,
+    is_strict: bool,
     nonce: u64,
     attempts: u32,
 }
@@ -122,6 +127,7 @@ impl Client {
             key,
             home,
             roams: false,
+            leaves_removed: false,
             tasks: VecDeque::new(),
             finished: Vec::new(),
             wake: None,
@@ -132,6 +138,7 @@ impl Client {
             cursor: Cursor::at(1),
             bundle: None,
             next_sample: None,
+            is_strict: false,
             nonce: 0,
             attempts: 0,
         }
@@ -174,7 +181,7 @@ impl Client {
     /// Begins the next task, unless one is under way.
     pub fn proceed(&mut self, cx: &mut Context<'_>) {
         let Some(task) = self.tasks.pop_front_if(|_| matches!(self.doing, Doing::Nothing)) else { return };
-        (self.attempts, self.began) = (0, cx.now);
+        (self.attempts, self.began, self.is_strict) = (0, cx.now, matches!(task, Task::StrictRead));
         let writing = |order| Doing::Writing { tally: WriteTally::default(), expired: BTreeSet::new(), order };
         let tally = ReadTally::new(&self.known(cx.registry, self.home).members, false);
         let reading = |floor, query| Doing::Reading { floor, query, tally, align: Align::NotNeeded };
@@ -195,7 +202,7 @@ impl Client {
                 writing(Some(payload))
             }
             Task::Resend if self.bundle.is_some() => writing(None),
-            Task::Resend | Task::Read => reading(Some(0), workload::query(cx.rng)),
+            Task::Resend | Task::Read | Task::StrictRead => reading(Some(0), workload::query(cx.rng)),
             Task::LocalRead => reading(None, workload::query(cx.rng)),
             Task::Watch => {
                 let changes = Changes { from: self.cursor, keys: vec![workload::keys(cx.rng)], previous: true };
@@ -239,7 +246,7 @@ impl Client {
                 let [local, linearizable] = fresh;
                 let when;
                 (*tally, when) = match floor {
-                    Some(_) => (linearizable, When::Linearizable),
+                    Some(_) => (linearizable, if self.is_strict { When::Strict } else { When::Linearizable }),
                     None => (local, When::AtLeast(Round(0))),
                 };
                 (*align, self.nonce) = (Align::NotNeeded, self.nonce + 1);
@@ -264,7 +271,8 @@ impl Client {
                 self.wake = Some(cx.now + FIRST_RETRY);
             }
             Doing::Reading { .. } | Doing::Writing { .. } => {
-                if self.roams && cx.rng.chance(if cx.registry.open.contains(&self.home) { 15 } else { 50 }) {
+                let is_open = cx.registry.open.contains(&self.home);
+                if (self.roams || (self.leaves_removed && !is_open)) && cx.rng.chance(if is_open { 15 } else { 50 }) {
                     self.home = cx.rng.pick(&cx.registry.open);
                 }
                 self.ask_seed(cx, self.home);
@@ -325,6 +333,8 @@ impl Client {
             (Doing::Writing { expired, .. }, Reply::Refused { ticket, refusal, .. }) if Some(ticket) == ours => {
                 match refusal {
                     Refusal::Expired => drop(expired.insert(from)),
+                    Refusal::Suspended => cx.counters.count("refusals: suspended"),
+                    Refusal::NoMajority => cx.counters.count("refusals: no majority"),
                     Refusal::Busy => cx.counters.count("refusals: busy"),
                     _ => {}
                 }

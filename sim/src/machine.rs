@@ -59,6 +59,11 @@ impl Machine {
         self.flushed = self.free;
     }
 
+    /// Does nothing until `until`, as a stopped process does.
+    pub fn freeze(&mut self, until: Duration) {
+        (self.free, self.flushed) = (self.free.max(until), self.flushed.max(until));
+    }
+
     /// When the last flush is over.
     pub fn flushed(&self) -> Duration {
         self.flushed
@@ -95,7 +100,9 @@ pub(crate) fn signatures(message: &Message) -> usize {
             of_proof(proof)
         }
         Message::RemoteComplaint(accusation) | Message::Complaint(accusation) => accusation.votes.signatures.len(),
-        Message::Answer(SyncResponse::Rounds(page)) => page.iter().map(|certified| of_proof(&certified.seal)).sum(),
+        Message::Answer(SyncResponse::Rounds(page) | SyncResponse::Blocks(_, page)) => {
+            page.iter().map(|certified| of_proof(&certified.seal)).sum()
+        }
         Message::Answer(SyncResponse::Changes(proofs)) => proofs.iter().map(of_proof).sum(),
         Message::Forward { .. } | Message::LocalComplaint(..) | Message::Change(_) => 1,
         _ => 0,

@@ -35,6 +35,12 @@ enum FaultKind {
     Replace,
     AddCluster,
     RemoveCluster,
+    LoseRegion,
+    FreezeRegion,
+    SlowRegion,
+    FlapRegion,
+    CutLink,
+    Survive,
 }
 
 const FAULTS: [FaultKind; 19] = {
@@ -60,6 +66,12 @@ const FAULTS: [FaultKind; 19] = {
         AddCluster,
         RemoveCluster,
     ]
+};
+
+/// What a storm over a network with eras draws half of its faults from.
+const REGIONAL: [FaultKind; 9] = {
+    use FaultKind::*;
+    [LoseRegion, LoseRegion, FreezeRegion, SlowRegion, FlapRegion, CutRegion, CutRegion, CutLink, Survive]
 };
 
 const MAX_HOSTS: usize = 40;
@@ -89,6 +101,8 @@ enum Act {
     Lift(RuleId),
     Calm,
     Upgrade,
+    Freeze(String, Duration),
+    Isolate(String, Duration),
 }
 
 struct Nemesis<'a> {
@@ -97,15 +111,30 @@ struct Nemesis<'a> {
     acts: EventQueue<Act>,
     clients: Vec<ClientId>,
     added: usize,
+    is_regional: bool,
 }
 
 /// Runs a storm over `world`, and returns with its faults still in force.
-pub(crate) fn storm(world: &mut World, mut rng: SimRng) -> Result<(), Violation> {
+pub(crate) fn storm(world: &mut World, rng: SimRng) -> Result<(), Violation> {
+    run(world, rng, false)
+}
+
+/// The same, with faults of whole clusters. They last for longer, since suspending a cluster takes seconds.
+pub(crate) fn regional_storm(world: &mut World, rng: SimRng) -> Result<(), Violation> {
+    run(world, rng, true)
+}
+
+fn run(world: &mut World, mut rng: SimRng, is_regional: bool) -> Result<(), Violation> {
+    let origin = world.now();
     // A few storms last for long enough to take a cluster through many views and epochs.
     let scale = if rng.chance(5) { 4 } else { 1 };
-    let length = rng.millis(1500..=7000) * scale;
+    let length = rng.millis(if is_regional { 3000..=10_000 } else { 1500..=7000 }) * scale;
     let mut faults: Vec<FaultKind> = FAULTS.into_iter().filter(|_| rng.chance(35)).collect();
     faults.extend([FaultKind::Blackout, rng.pick(&[FaultKind::Join, FaultKind::Leave, FaultKind::DiskFailure])]);
+    if is_regional {
+        let regional = [(); 3].map(|()| rng.pick(&REGIONAL));
+        faults.extend(regional.into_iter().cycle().take(faults.len().max(3)));
+    }
     let mut acts = EventQueue::new();
     let mut at = Duration::ZERO;
     for _ in 0..rng.within(2..=10) * u64::from(scale) {
@@ -116,14 +145,14 @@ pub(crate) fn storm(world: &mut World, mut rng: SimRng) -> Result<(), Violation>
     if world.plan.version < Version::LATEST && rng.chance(50) {
         acts.add(rng.millis(0..=length.as_millis() as u64 / 2), Act::Upgrade);
     }
-    let mut nemesis = Nemesis { world, rng, acts, clients: Vec::new(), added: 0 };
+    let mut nemesis = Nemesis { world, rng, acts, clients: Vec::new(), added: 0, is_regional };
     nemesis.load(length);
     while let Some(act) = nemesis.acts.next(length) {
-        nemesis.world.run_for(nemesis.acts.now() - nemesis.world.now())?;
+        nemesis.world.run_for(origin + nemesis.acts.now() - nemesis.world.now())?;
         nemesis.world.note(|| format!("nemesis: {act:?}"));
         nemesis.act(act)?;
     }
-    nemesis.world.run_for(length - nemesis.world.now())?;
+    nemesis.world.run_for(origin + length - nemesis.world.now())?;
     for host in nemesis.world.hosts() {
         nemesis.maybe_lose_power(host);
     }
@@ -157,6 +186,17 @@ impl Nemesis<'_> {
             }
             self.clients.push(client);
         }
+        // A stale read shows only if a client stays with a cluster that the others have left behind.
+        for cluster in self.world.registry.open.clone().into_iter().filter(|_| self.is_regional) {
+            let name = self.world.registry.newest(cluster).name.clone();
+            let read = if self.rng.chance(20) { Task::StrictRead } else { Task::Read };
+            for (task, pause) in [(read, length / 60), (Task::Write, length / 12)] {
+                let client = self.world.client(&name);
+                self.world.clients[client.0].leaves_removed = true;
+                self.world.assign(client, (0..60).flat_map(|_| [task.clone(), Task::Pause(pause)]));
+                self.clients.push(client);
+            }
+        }
         // Steady writes carry the log past whoever is cut off, and keep rounds going under a censor.
         if self.rng.chance(12) {
             let cluster = self.cluster();
@@ -188,7 +228,7 @@ impl Nemesis<'_> {
     }
 
     fn later(&mut self, act: Act) {
-        let longest = self.rng.pick(&[50, 1500, 2500, 6000]);
+        let longest = self.rng.pick(&[50, 1500, 2500, 6000]) * (1 + u64::from(self.is_regional));
         self.acts.add(self.acts.now() + self.rng.millis(longest / 3..=longest), act);
     }
 
@@ -239,6 +279,11 @@ impl Nemesis<'_> {
                 self.world.restart(host)?;
             }
             Act::Lift(rule) => self.world.lift(rule),
+            Act::Freeze(cluster, span) => self.world.freeze_region(&cluster, span),
+            Act::Isolate(cluster, span) => {
+                let rule = self.world.isolate_region(&cluster);
+                self.acts.add(self.acts.now() + span, Act::Lift(rule));
+            }
             Act::Upgrade => self.world.upgrade(Version::LATEST),
             Act::Calm => self.world.set_conditions(LinkConditions::default()),
         }
@@ -318,11 +363,35 @@ impl Nemesis<'_> {
             }
             FaultKind::Leave if !self.world.leave(victim) => self.begin(FaultKind::Join),
             FaultKind::Replace if self.world.hosts.len() < MAX_HOSTS => drop(self.world.replace(victim)),
-            FaultKind::AddCluster if self.world.registry.open.len() < 3 && self.world.hosts.len() < MAX_HOSTS => {
+            FaultKind::AddCluster
+                if self.world.registry.open.len() < 3 + 2 * usize::from(self.is_regional)
+                    && self.world.hosts.len() < MAX_HOSTS =>
+            {
                 let plan = ClusterPlan::random(&format!("new{}", self.added), 4, both_ways, &mut self.rng);
                 self.added += usize::from(self.world.add_cluster(&plan, &cluster));
             }
             FaultKind::AddCluster | FaultKind::RemoveCluster => drop(self.world.remove_cluster(&cluster)),
+            FaultKind::LoseRegion => {
+                let back = self.acts.now() + self.rng.millis(1000..=8000);
+                for host in self.world.region(&cluster) {
+                    self.world.kill(host);
+                    self.acts.add(back + self.rng.millis(0..=300), Act::Restart(host));
+                }
+            }
+            FaultKind::FreezeRegion => self.world.freeze_region(&cluster, self.rng.millis(500..=6000)),
+            FaultKind::SlowRegion | FaultKind::FlapRegion => {
+                let (period, share) = (self.rng.millis(700..=3000), self.rng.pick(&[50, 70, 90]));
+                let act = if matches!(fault, FaultKind::SlowRegion) { Act::Freeze } else { Act::Isolate };
+                (0..10).for_each(|n| {
+                    self.acts.add(self.acts.now() + period * n, act(cluster.clone(), period * share / 100))
+                });
+            }
+            FaultKind::CutLink => {
+                let other = self.cluster();
+                let rule = self.world.cut_link(&cluster, &other);
+                self.later(Act::Lift(rule));
+            }
+            FaultKind::Survive => self.world.survive(self.rng.pick(&[0, 1, 2])),
             FaultKind::Join | FaultKind::Leave | FaultKind::Replace => {}
         }
     }

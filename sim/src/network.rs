@@ -44,6 +44,10 @@ pub enum Kind {
     Probe,
     /// An announcement of a batch, or the start or end of a subscription.
     Subscription,
+    /// A ping between clusters, or its answer.
+    Ping,
+    /// A member's reasons to end an era.
+    Claims,
 }
 
 /// The vote of ordering or of BRD that `message` carries.
@@ -74,6 +78,8 @@ impl Kind {
             Message::Forward { .. } => Self::Forward,
             Message::Probe(_) | Message::ProbeAnswer(_) => Self::Probe,
             Message::Announce(_) | Message::Subscribe(_) | Message::Unsubscribe(_) => Self::Subscription,
+            Message::Ping(_) | Message::Pong(_) => Self::Ping,
+            Message::Claims(..) => Self::Claims,
             Message::Inter(_) => Self::Inter,
             Message::Local(_) => Self::Local,
             Message::LocalComplaint(..) | Message::RemoteComplaint(_) | Message::Complaint(_) => Self::Complaint,

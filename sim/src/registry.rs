@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use hamava_protocol::eras::{Era, Roster};
 use hamava_protocol::{ClusterId, Epoch, Membership, PublicKey, Round};
 
 use crate::HostId;
@@ -20,6 +21,8 @@ pub(crate) struct Registry {
     memberships: BTreeMap<(ClusterId, Epoch), Membership>,
     /// The clusters that were founded or chartered, and are not being removed.
     pub open: Vec<ClusterId>,
+    /// The eras that a correct replica knows.
+    pub rosters: BTreeMap<Era, Roster>,
     /// The highest round that a correct replica has executed.
     pub executed: Round,
 }

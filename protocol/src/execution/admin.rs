@@ -2,7 +2,7 @@
 
 use super::executor::{RoundWrites, SystemState};
 use super::rejection::{Refused, Rejection, StoredOutcome};
-use super::{ClusterEntry, RestoreState, Schedule, Upgrade, keys};
+use super::{ClusterEntry, RestoreState, Schedule, UNSEATED, Upgrade, keys};
 use crate::codec::encode;
 use crate::limits::{MAX_CLIENTS, MAX_CLUSTERS};
 use crate::membership::check_name;
@@ -95,7 +95,8 @@ impl SystemState {
         Ok(())
     }
 
-    /// Whoever votes in round `r + W` has executed round `r`, so every voter knows of the cluster by then.
+    /// Whoever votes in round `r + W` has executed round `r`, so every voter knows of the cluster by then. With
+    /// eras, an ending gives the cluster its seat instead.
     fn add_cluster(&mut self, round: Round, charter: ClusterGenesis) -> Verdict {
         charter.verify(&self.network).map_err(|fault| Refused(Rejection::BadCharter, Some(fault)))?;
         let new = charter.membership;
@@ -109,14 +110,26 @@ impl SystemState {
         if self.directory.seats.len() >= MAX_CLUSTERS {
             return Err(Rejection::TooManyClusters.into());
         }
-        let first = round + self.window;
+        let (cluster, first) = (new.cluster, if self.seats.eras.is_some() { UNSEATED } else { round + self.window });
         self.directory.seats.push(ClusterEntry { membership: new, first, last: None });
         self.directory.seats.sort_by_key(|seat| seat.membership.cluster);
-        self.stay_busy(first);
+        if first == UNSEATED {
+            self.seats.request(|change| change.seats.extend([cluster]));
+        } else {
+            self.stay_busy(first);
+        }
         Ok(())
     }
 
     fn remove_cluster(&mut self, writes: &mut RoundWrites, cluster: ClusterId) -> Verdict {
+        if let Some(eras) = &self.seats.eras {
+            if eras.change.seats.contains(&cluster) {
+                require(eras.change.seats.len() > 1, Rejection::LastCluster)?;
+                self.seats.request(|change| change.seats.retain(|seat| *seat != cluster));
+                writes.system.put(keys::retired(cluster), Vec::new());
+            }
+            return Ok(());
+        }
         let seats = &mut self.directory.seats;
         let staying = seats.iter().filter(|seat| seat.last.is_none()).count();
         let Some(seat) = seats.iter_mut().find(|seat| seat.membership.cluster == cluster && seat.last.is_none()) else {

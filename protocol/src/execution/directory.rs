@@ -9,7 +9,7 @@ use crate::{ClusterId, Digest, Membership, Round};
 pub struct ClusterEntry {
     /// Its members for the next round.
     pub membership: Membership,
-    /// The first round that needs its batch.
+    /// The first round that needs its batch. It is the highest number while the cluster waits for an era to seat it.
     pub first: Round,
     /// The last such round, once its removal is executed. The seat goes one window later, when no cluster can need
     /// its replicas any more.

@@ -7,8 +7,9 @@ use bytes::Bytes;
 
 use super::budget::ExecutionBudget;
 use super::rejection::{Refused, Rejection, StoredOutcome};
-use super::{ClusterEntry, Directory, RestoreState, Schedule, admin, keys, reply_cache};
+use super::{ClusterEntry, Directory, EraState, RestoreState, Schedule, Seats, admin, keys, reply_cache};
 use crate::codec::encode;
+use crate::eras::{Ending, Place, RosterChange, Survival};
 use crate::limits::MAX_BUNDLE_OPERATIONS;
 use crate::storage::{Scoped, StateView, StorageError, Store, Transaction, WriteSet, scoped_key};
 use crate::wire::Refusal;
@@ -39,6 +40,7 @@ pub(super) struct SystemState {
     pub directory: Directory,
     pub clients: BTreeMap<PublicKey, Access>,
     pub schedule: Schedule,
+    pub seats: Seats,
 }
 
 /// A round's writes so far.
@@ -104,8 +106,9 @@ impl Executor {
         }
         application.load(&Scoped { scope: keys::APPLICATION, inner: &*state })?;
         application.set_version(schedule.version_in(head.round.next()));
+        let seats = keys::load(&*state, keys::SEATS)?.unwrap_or_default();
         let system_state =
-            SystemState { network: genesis.network(), window: genesis.window, directory, clients, schedule };
+            SystemState { network: genesis.network(), window: genesis.window, directory, clients, schedule, seats };
         Ok(Some(Self { system_state, bundle_lifetime: genesis.bundle_lifetime, head, state }))
     }
 
@@ -127,6 +130,26 @@ impl Executor {
     /// Which version runs which rounds.
     pub fn schedule(&self) -> Schedule {
         self.system_state.schedule
+    }
+
+    /// How many clusters may be lost.
+    pub fn survival(&self) -> Survival {
+        self.system_state.seats.survival()
+    }
+
+    pub(crate) fn eras(&self) -> Option<&EraState> {
+        self.system_state.seats.eras.as_ref()
+    }
+
+    /// The seats that the authority wants, whether or not an era has adopted them.
+    pub(crate) fn roster_change(&self) -> Option<&RosterChange> {
+        self.eras().map(|eras| &eras.change)
+    }
+
+    /// The last executed round, and its era.
+    pub(crate) fn place(&self) -> Place {
+        let era = self.eras().filter(|eras| eras.first <= self.round()).map(|eras| eras.entry.next.era);
+        Place { era: era.unwrap_or_default(), round: self.round() }
     }
 
     /// Whether `application` needs another round, even an empty one.
@@ -186,8 +209,8 @@ impl Executor {
         self.check_expiry(bundle.id().expiry)
     }
 
-    /// Executes the next round. A replica passes the batch of every cluster in it; recovery from a lost region
-    /// leaves that region's out, and it counts as empty.
+    /// Executes the next round, which must come before the first era. Recovery from a lost region leaves that region's
+    /// batch out, and it counts as empty.
     pub fn execute(
         &mut self,
         store: &mut dyn Store,
@@ -195,27 +218,52 @@ impl Executor {
         batches: &[Verified<CertifiedBatch>],
     ) -> Result<Executed, StorageError> {
         let round = self.round().next();
+        if self.eras().is_some_and(|eras| eras.first <= round) {
+            return Err(StorageError::Damaged(format!("round {round} is in an era, and needs its roster to execute")));
+        }
         let find = |seat: &ClusterEntry| {
             let place = (seat.membership.cluster, round);
             batches.iter().find(|certified| (certified.batch.cluster, certified.batch.round) == place)
         };
         let ordered: Vec<&Verified<CertifiedBatch>> = self.directory().seats_in(round).filter_map(find).collect();
+        self.execute_in(None, store, application, &ordered)
+    }
 
-        let before = self.directory().clone();
+    /// Executes `ordered` as the next round. `entry` is the ending that opened its era.
+    pub(crate) fn execute_in(
+        &mut self,
+        entry: Option<&Ending>,
+        store: &mut dyn Store,
+        application: &mut dyn Application,
+        ordered: &[&Verified<CertifiedBatch>],
+    ) -> Result<Executed, StorageError> {
+        let round = self.round().next();
+        let before = (self.directory().clone(), self.system_state.seats.clone());
+        let SystemState { seats, directory, window, .. } = &mut self.system_state;
+        if let Some((eras, entry)) = seats.eras.as_mut().zip(entry) {
+            eras.enter(directory, entry, *window);
+        }
         let base = self.state.clone();
         let data = Scoped { scope: keys::APPLICATION, inner: &*base };
         let (system, data) = (Transaction::new(&*base), Transaction::new(&data));
         let mut writes = RoundWrites { round, version: self.schedule().version_in(round), system, data, application };
         let mut executed = Executed::default();
-        for certified in &ordered {
-            self.execute_batch(&mut writes, &certified.batch.bundles, &mut executed)?;
+        for certified in ordered {
+            self.execute_batch(&mut writes, certified.batch.signed_bundles(), &mut executed)?;
         }
-        for certified in &ordered {
-            self.system_state.reconfigure(&certified.seal);
+        for certified in ordered {
+            let SystemState { seats, directory, .. } = &mut self.system_state;
+            match seats.eras.as_mut().filter(|_| entry.is_some()) {
+                Some(eras) => eras.copy_members(directory, &certified.batch),
+                None => self.system_state.reconfigure(&certified.seal),
+            }
         }
         self.end_round(&mut writes)?;
-        if *self.directory() != before {
+        if *self.directory() != before.0 {
             writes.system.put(keys::DIRECTORY, encode(self.directory()));
+        }
+        if self.system_state.seats != before.1 {
+            writes.system.put(keys::SEATS, encode(&self.system_state.seats));
         }
         writes.application.set_version(self.schedule().version_in(round.next()));
 
@@ -266,7 +314,11 @@ impl Executor {
             Err(fault) => StoredOutcome::rejected(version, Refused(Rejection::Malformed, Some(fault))),
             Ok(Payload::Admin(operation)) if by_authority => admin::execute(&mut self.system_state, writes, operation)?,
             Ok(Payload::Upgrade(_)) if by_authority => StoredOutcome::rejected(version, Rejection::UpgradeNotAgreed),
-            Ok(Payload::Admin(_) | Payload::Upgrade(_)) => StoredOutcome::Denied,
+            Ok(Payload::Survive(clusters)) if by_authority => {
+                self.system_state.seats.ask(clusters);
+                StoredOutcome::Applied(Vec::new())
+            }
+            Ok(Payload::Admin(_) | Payload::Upgrade(_) | Payload::Survive(_)) => StoredOutcome::Denied,
             Ok(_) if self.is_restoring() => StoredOutcome::rejected(version, Rejection::Restoring),
             Ok(Payload::Operations(_)) if self.access(signer) != Some(Access::ReadWrite) => StoredOutcome::Denied,
             Ok(Payload::Operations(operations)) if operations.len() > MAX_BUNDLE_OPERATIONS => {
@@ -288,8 +340,10 @@ impl Executor {
 
     fn end_round(&mut self, writes: &mut RoundWrites) -> Result<(), StorageError> {
         reply_cache::sweep(&*self.state, &mut writes.system, writes.round)?;
-        let window = self.system_state.window;
-        self.system_state.directory.seats.retain(|seat| seat.last.is_none_or(|last| writes.round < last + window));
+        let SystemState { seats, directory, window, .. } = &mut self.system_state;
+        directory.seats.retain(|seat| seat.last.is_none_or(|last| writes.round < last + *window));
+        seats.eras.iter_mut().for_each(|eras| eras.anchors.retain(|cluster, _| directory.seat(*cluster).is_some()));
+        seats.schedule(directory, writes.round, *window);
         if self.is_restoring() { Ok(()) } else { writes.application.end_round(&mut writes.data) }
     }
 }

@@ -9,6 +9,7 @@
 //! - Upon a batch that changed its cluster's members, it records them in the [`Directory`].
 //! - Upon an operation of the authority, it changes the clients, the clusters (`admin.rs`) or the version
 //!   (`upgrade.rs`). A change that is executed in round `r` and bears on voting applies from round `r + W`.
+//! - In an era, a round has the batches of the active clusters that no ending has dropped (`seats.rs`).
 //!
 //! # Deviations from the paper
 //!
@@ -28,6 +29,7 @@ mod executor;
 mod recent_states;
 mod rejection;
 mod reply_cache;
+mod seats;
 #[cfg(test)]
 mod tests;
 mod upgrade;
@@ -35,6 +37,7 @@ mod upgrade;
 pub use directory::{ClusterEntry, Directory, RestoreState};
 pub use executor::{Executed, Executor};
 pub(crate) use recent_states::RecentStates;
+pub(crate) use seats::{EraState, Seats, UNSEATED};
 pub use upgrade::{Consent, Schedule, Upgrade};
 
 pub use crate::compat::execution::*;

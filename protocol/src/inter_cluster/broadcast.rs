@@ -8,8 +8,9 @@ use std::collections::BTreeSet;
 
 use crate::inter_cluster::PendingBatches;
 use crate::node::Context;
+use crate::storage::{ReplicaState, StorageError};
 use crate::wire::Message;
-use crate::{CertifiedBatch, ClusterId, Membership, PublicKey, Round};
+use crate::{CertifiedBatch, ClusterId, PublicKey, Round};
 
 /// `f + 1` members of each cluster but `own`.
 pub(crate) fn remote_receivers(batches: &PendingBatches, own: ClusterId, rotation: u64) -> Vec<PublicKey> {
@@ -26,27 +27,33 @@ pub(crate) fn inter_broadcast(cx: &mut Context, batches: &PendingBatches, certif
 /// Passes each remote batch on once, however many copies arrive.
 #[derive(Default)]
 pub(crate) struct Relay {
-    passed: BTreeSet<(Round, ClusterId)>,
+    passed: BTreeSet<(ClusterId, Round)>,
 }
 
 impl Relay {
-    /// Algorithm 1, upon `Inter`: passes on our verified copy of a batch that another cluster has sent us.
+    /// Algorithm 1, upon `Inter`: passes on our verified copy of a block that another cluster has sent us.
     pub fn pass_on(
         &mut self,
         cx: &mut Context,
-        batches: &PendingBatches,
-        own: &Membership,
+        state: &mut ReplicaState,
         cluster: ClusterId,
-        round: Round,
-    ) {
-        if let Some(certified) = batches.held(cluster, round)
-            && self.passed.insert((round, cluster))
-        {
-            cx.send(own.keys(), Message::Local(certified.clone().into_inner()));
+        height: Round,
+    ) -> Result<(), StorageError> {
+        let (batches, window) = (state.batches(), cx.window);
+        // A block without a batch is held only in the log.
+        let is_recent = |(cluster, height): &(ClusterId, Round)| {
+            let is_near_tip = batches.get(*cluster).is_some_and(|queue| queue.tip < *height + window);
+            (is_near_tip && state.has_eras()) || batches.held(*cluster, *height).is_some()
+        };
+        self.passed.retain(is_recent);
+        if !is_recent(&(cluster, height)) || self.passed.contains(&(cluster, height)) {
+            return Ok(());
         }
-    }
-
-    pub fn on_executed(&mut self, round: Round) {
-        self.passed.retain(|(passed, _)| *passed > round);
+        let held = batches.held(cluster, height).map(|held| held.clone().into_inner());
+        if let Some(certified) = held.map_or_else(|| state.logged_batch(cluster, height), |held| Ok(Some(held)))? {
+            self.passed.insert((cluster, height));
+            cx.send(state.newest().keys(), Message::Local(certified));
+        }
+        Ok(())
     }
 }

@@ -5,7 +5,7 @@
 //! - Upon certifying a batch, the leader sends it to `f + 1` members of every other cluster (`broadcast.rs`).
 //! - Upon a batch from another cluster, a member verifies it and passes it on to its own cluster.
 //! - Upon a verified batch that continues its cluster's sequence, a replica logs it, and holds it until its round can
-//!   execute (`pending_batches.rs`).
+//!   execute (`pending_batches.rs`, `next_round.rs`).
 //! - Upon a timeout for another cluster's batch, a cluster complains to it, and the accused replaces its leader
 //!   (`remote_leader_change.rs`).
 //! - Upon a batch that came late or by a detour, a replica subscribes at the peer that had it first
@@ -18,8 +18,11 @@
 //! - A complaint names its round, and is one vote in the accused's ordinary view change.
 //! - A member that holds a batch answers a complaint with the batch.
 //! - The paper has no subscriptions.
+//! - In an era, nobody complains. Pings show which blocks are missing, so a replica fetches them past a leader that
+//!   withholds them, and a cluster that makes no blocks is suspended (`eras/`).
 
 mod broadcast;
+mod next_round;
 mod pending_batches;
 mod remote_leader_change;
 mod subscription;

@@ -109,6 +109,14 @@ impl Subscriptions {
         }
     }
 
+    /// Keeps the subscription to a cluster from lapsing, while the direct link to it is cut.
+    pub fn renew(&mut self, cx: &mut Context, cluster: ClusterId) {
+        let is_aging = |(_, since): &(PublicKey, Time)| cx.now.since(*since) >= cx.config.leader_timeout * LIFETIME / 2;
+        if let Some((source, _)) = self.sources.get(&cluster).copied().filter(is_aging) {
+            self.subscribe(cx, cluster, source);
+        }
+    }
+
     /// Asks `source` for the batches of `cluster`, in place of whoever sends them now.
     pub fn subscribe(&mut self, cx: &mut Context, cluster: ClusterId, source: PublicKey) {
         if self.sources.get(&cluster).is_some_and(|(_, since)| cx.now.since(*since) < cx.config.leader_timeout) {

@@ -52,6 +52,11 @@ impl Config {
         self.leader_timeout / 4
     }
 
+    /// For how long a cluster must go unheard to count as lost. Three pings fit into it.
+    pub(crate) fn silence(&self) -> Duration {
+        self.leader_timeout.max(Duration::from_secs(1))
+    }
+
     /// How long something that is probably on its way is given to arrive.
     pub(crate) fn grace(&self) -> Duration {
         self.leader_timeout / 16

@@ -31,6 +31,8 @@ impl Node {
         match message {
             // These prove themselves, and their senders may have joined in an epoch that we have not seen.
             Message::Beacon(_) | Message::Answer(SyncResponse::Beacon(_) | SyncResponse::Changes(_)) => true,
+            // Of a stranger's ping or pong, only the heartbeat is used.
+            Message::Ping(_) | Message::Pong(_) => true,
             Message::RemoteComplaint(_) => limits.complaints.allows(cx, from, is_replica, complaints),
             // Strangers share one allowance.
             Message::Ask(SyncRequest::Changes(_)) => {
@@ -50,7 +52,7 @@ impl Node {
                 let is_expected = state.newest().contains(from) && state.version() >= Version::V2;
                 is_expected && limits.probes.allows(cx, from, true, PROBES_PER_KEY)
             }
-            Message::ProbeAnswer(_) => state.newest().contains(from),
+            Message::ProbeAnswer(_) | Message::Claims(..) => state.newest().contains(from),
             Message::Forward { .. }
             | Message::Inter(_)
             | Message::Local(_)
@@ -115,6 +117,17 @@ impl Node {
             Message::Beacon(heartbeat) | Message::Answer(SyncResponse::Beacon(heartbeat)) => {
                 sync.on_heartbeat(cx, state, &mut ordering.voter, from, heartbeat)?;
             }
+            Message::Ping(ping) => {
+                if state.is_replica(from) {
+                    self.eras.on_ping(cx, state, &ordering.voter, from, &ping);
+                }
+                sync.on_heartbeat(cx, state, &mut ordering.voter, from, ping.heartbeat)?;
+            }
+            Message::Pong(pong) => {
+                self.eras.on_pong(cx, state, from, &pong)?;
+                sync.on_heartbeat(cx, state, &mut ordering.voter, from, pong.heartbeat)?;
+            }
+            Message::Claims(era, claims) => self.eras.on_claims(cx, from, era, claims)?,
             Message::Follow(credential) => {
                 sync.server.learners.admit(cx, state, from, *credential)?;
                 cx.send([from], Message::Beacon(heartbeat(state, &ordering.voter)));
@@ -124,17 +137,23 @@ impl Node {
             }
             Message::Answer(SyncResponse::Changes(proofs)) => state.accept_changes(cx, &proofs)?,
             Message::Answer(SyncResponse::Rounds(page)) => self.on_fetched_batches(from, page)?,
+            Message::Answer(SyncResponse::Blocks(changes, page)) => {
+                state.accept_changes(cx, &changes)?;
+                self.on_fetched_batches(from, page)?;
+            }
             Message::Answer(response) => sync.transfer.on_answer(cx, from, response)?,
         }
         Ok(())
     }
 
     pub(super) fn dispatch_request(&mut self, caller: Caller, request: Request) -> Result<(), Failure> {
-        let Self { cx, state, ordering, requests, .. } = self;
+        let Self { cx, state, ordering, eras, requests, .. } = self;
         match request {
-            Request::Submit(bundle) => requests.write(cx, state, ordering, caller, (bundle.id(), Some(bundle)))?,
-            Request::Await(id) => requests.write(cx, state, ordering, caller, (id, None))?,
-            Request::Read(read) => requests.read(cx, state, &ordering.voter, caller, read)?,
+            Request::Submit(bundle) => {
+                requests.write(cx, state, (ordering, eras), caller, (bundle.id(), Some(bundle)))?
+            }
+            Request::Await(id) => requests.write(cx, state, (ordering, eras), caller, (id, None))?,
+            Request::Read(read) => requests.read(cx, state, (&ordering.voter, eras), caller, read)?,
             Request::Change(request) => {
                 let (subject, epoch) = (request.subject(), request.epoch);
                 if self.reconfiguration.collection.on_request(cx, state, &ordering.voter, request)? {

@@ -19,6 +19,7 @@ use dispatch::MessageLimits;
 pub use output::{Caller, ConnectionId, Event, LeaderChange, Output, Peer};
 pub use status::{PeerStatus, Role, Status};
 
+use crate::eras::Eras;
 use crate::execution::APPLICATION;
 use crate::inter_cluster::InterCluster;
 use crate::ordering::LocalOrdering;
@@ -59,6 +60,7 @@ pub struct Node {
     ordering: LocalOrdering,
     reconfiguration: Reconfiguration,
     inter_cluster: InterCluster,
+    eras: Eras,
     requests: ClientRequests,
     sync: CatchUp,
     limits: MessageLimits,
@@ -85,6 +87,7 @@ impl Node {
             cx,
             ordering: LocalOrdering::default(),
             inter_cluster: InterCluster::default(),
+            eras: Eras::default(),
             requests: ClientRequests::default(),
             sync: CatchUp::default(),
             limits: MessageLimits::default(),
@@ -147,6 +150,8 @@ impl Node {
             self.collect_garbage()?;
         }
         self.sync.transfer.advance(&mut self.cx, &mut self.state, &self.sync.peers)?;
+        self.accept_logged()?;
+        self.eras.advance(&mut self.cx, &mut self.state, &self.ordering.voter)?;
 
         // Votes leave first, so that the other replicas work while this one executes.
         self.run_consensus(emit)?;
@@ -154,10 +159,10 @@ impl Node {
         while rounds < ROUNDS_PER_FLUSH && self.execute_round(emit)? {
             rounds += 1;
         }
-        if rounds > 0 || is_upkeep_due || self.requests.is_behind(&self.state) {
+        if rounds > 0 || is_upkeep_due || self.requests.is_behind(&self.state) || self.requests.has_gated_reads() {
             let stalled = self.waited() >= self.cx.config.leader_timeout;
-            requests::tick(&mut self.cx, &mut self.state, &mut self.ordering, stalled);
-            self.requests.release_reads(&mut self.cx, &self.state, &self.ordering.voter)?;
+            requests::tick(&mut self.cx, &mut self.state, &mut self.ordering, &self.eras, stalled);
+            self.requests.release_reads(&mut self.cx, &self.state, &self.ordering.voter, &mut self.eras)?;
             // Executing has moved the window.
             self.run_consensus(emit)?;
         }
@@ -165,7 +170,7 @@ impl Node {
         let is_due = self.ordering.voter.is_due() || (self.state.batches().has_begun() && !self.state.is_removed());
         self.waiting_since = is_due.then(|| self.waiting_since.unwrap_or(now));
         let stalled = self.waited() >= self.cx.config.retry();
-        self.sync.fetcher.advance(&mut self.cx, self.state.batches());
+        self.sync.fetcher.advance(&mut self.cx, &self.state);
         self.reconfiguration.advance(&mut self.cx, &self.state, &self.ordering.voter, &mut self.sync, stalled);
         self.cx.outputs.drain(..).for_each(emit);
         self.deadline = self.next_deadline();
@@ -187,6 +192,9 @@ impl Node {
         let Self { cx, state, ordering, sync, .. } = self;
         sync.collect_garbage(cx, state);
         self.inter_cluster.subscriptions.expire(cx, state.batches());
+        for cluster in self.eras.cut_off(cx, state).collect::<Vec<ClusterId>>() {
+            self.inter_cluster.subscriptions.renew(cx, cluster);
+        }
         ordering.voter.forget_strangers(|key| sync.knows(state, key));
         requests::drop_stale(state, &mut ordering.mempool)?;
         state.trim(cx, sync.server.held())
@@ -198,7 +206,7 @@ impl Node {
 
     fn next_deadline(&self) -> Time {
         let Self { cx, state, sync, .. } = self;
-        if state.can_execute() || self.requests.is_behind(state) {
+        if state.can_execute(cx.now) || self.requests.is_behind(state) {
             return cx.now;
         }
         let is_busy = self.waiting_since.is_some()
@@ -206,7 +214,8 @@ impl Node {
             || sync.transfer.is_active()
             || self.reconfiguration.role(cx, state) == Role::Learner;
         let tick = cx.now + if is_busy { cx.config.grace() } else { cx.config.retry() };
-        [self.ordering.voter.wake(), sync.server.next_work()].into_iter().flatten().fold(tick, Time::min).max(cx.now)
+        let wakes = [self.ordering.voter.wake(), sync.server.next_work(), self.eras.wake()];
+        wakes.into_iter().flatten().fold(tick, Time::min).max(cx.now)
     }
 
     /// When [`Node::flush`] is due even without input. It may be now.

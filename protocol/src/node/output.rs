@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::eras::Roster;
 use crate::wire::{Message, Reply};
 use crate::{ClusterId, Digest, Epoch, Invalid, Membership, PublicKey, Round, View};
 
@@ -128,4 +129,6 @@ pub enum Event {
     /// After this round, the state's digest differed from a quorum's. The replica has stopped voting and answering
     /// until a snapshot replaces the state.
     Diverged(Round),
+    /// This replica has learned of a later era than any before.
+    EraBegan(Roster),
 }

@@ -12,7 +12,7 @@ impl Node {
         loop {
             let Self { cx, state, ordering, .. } = self;
             let demanded = self.inter_cluster.complaints.receiver.demanded();
-            let decided = ordering.advance(cx, state, &mut self.reconfiguration.collection, demanded);
+            let decided = ordering.advance(cx, state, &mut self.reconfiguration.collection, &self.eras, demanded);
             // The votes that completed a round are still to leave, and opening the next round forgets them.
             state.record_safety_state(ordering.voter.safety())?;
             let Some((certified, has_led)) = decided else { break };
@@ -22,6 +22,11 @@ impl Node {
             self.accept(certified)?;
         }
         let Self { cx, state, ordering, inter_cluster, .. } = self;
+        if let Some(leader) = ordering.voter.deferred_leader() {
+            // The leader holds whatever its note claims.
+            let more: Vec<_> = state.batches().tips().into_iter().map(|(cluster, tip)| (cluster, tip.next())).collect();
+            self.sync.fetcher.claim(state.batches(), leader, &more, cx.now + cx.config.grace());
+        }
         inter_cluster.subscriptions.announce(cx, state, &ordering.voter);
         inter_cluster.complaints.sender.advance(cx, state, &ordering.voter)?;
         state.sync_votes()?;
@@ -32,11 +37,11 @@ impl Node {
     /// Takes a batch that a peer sent. A batch that came from another cluster is passed on.
     pub(super) fn on_received_batch(&mut self, certified: CertifiedBatch, pass_on: bool) -> Result<(), Failure> {
         let (cluster, round) = (certified.batch.cluster, certified.batch.round);
-        if let Some(verified) = self.state.batches().verify(&self.cx.network, self.cx.window, certified)? {
+        if let Some(verified) = self.state.verify(&self.cx, certified)? {
             self.accept(verified)?;
         }
         if pass_on {
-            self.inter_cluster.relay.pass_on(&mut self.cx, self.state.batches(), self.state.newest(), cluster, round);
+            self.inter_cluster.relay.pass_on(&mut self.cx, &mut self.state, cluster, round)?;
         }
         Ok(())
     }
@@ -67,16 +72,16 @@ impl Node {
                 self.reconfiguration.collection.on_epoch_change(cx, &ordering.voter, is_own, &old, new);
             }
         }
+        state.take_dropped().iter().for_each(|dropped| ordering.on_dropped(cx, state, dropped));
         Ok(())
     }
 
     /// Stage 3, for one round. Returns whether there was a round to execute.
     pub(super) fn execute_round(&mut self, emit: &mut dyn FnMut(Output)) -> Result<bool, StorageError> {
         let Self { cx, state, ordering, requests, .. } = self;
-        let Some(round) = state.executed().map(Round::next).filter(|_| state.can_execute()) else {
+        let Some(round) = state.executed().map(Round::next).filter(|_| state.can_execute(cx.now)) else {
             return Ok(false);
         };
-        self.inter_cluster.relay.on_executed(round);
         ordering.on_gathered(cx, round);
         cx.outputs.drain(..).for_each(&mut *emit);
         let done = state.execute(cx)?.unwrap_or_default();
@@ -84,7 +89,7 @@ impl Node {
         cx.report(Event::Executed { round, digest, operations: done.operations });
         ordering.mempool.on_executed(round, done.outcomes.iter().map(|(id, _)| *id));
         requests.on_executed(cx, state, &ordering.voter, done);
-        requests.release_reads(cx, state, &ordering.voter)?;
+        requests.release_reads(cx, state, &ordering.voter, &mut self.eras)?;
         cx.outputs.drain(..).for_each(emit);
         self.sync.peers.on_executed(round, digest);
         (self.waiting_since, self.last_round) = (None, Some(self.cx.now));

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Node;
+use crate::eras::EraStatus;
 use crate::{ClusterId, Digest, Membership, PublicKey, Round, Schedule, Time, View};
 
 /// A replica's place in its cluster.
@@ -48,7 +49,7 @@ pub struct Status {
     pub digest: Digest,
     /// The clusters of the next round to execute, as of the last executed one.
     pub clusters: Vec<Membership>,
-    /// The clusters whose batch for the next round is due and missing.
+    /// The clusters whose batch or acknowledgement for the next round is due and missing.
     pub waiting_for: Vec<ClusterId>,
     /// For how long that round has been due.
     pub waited: Duration,
@@ -68,6 +69,10 @@ pub struct Status {
     pub schedule: Option<Schedule>,
     /// The round of its last [`Event::Diverged`](crate::Event::Diverged), until a snapshot has replaced the state.
     pub diverged: Option<Round>,
+    /// How many clusters the authority wants the network to survive.
+    pub survive: u8,
+    /// The newest era that it knows, once eras are scheduled.
+    pub era: Option<EraStatus>,
 }
 
 impl Node {
@@ -77,7 +82,7 @@ impl Node {
         let membership = state.newest().clone();
         let next = state.executed().unwrap_or_default().next();
         let entries = state.executor().into_iter().flat_map(|executor| executor.directory().seats_in(next));
-        let missing = state.batches().missing().filter(|_| self.waiting_since.is_some());
+        let missing = state.batches().awaited().into_iter().filter(|_| self.waiting_since.is_some());
         let others = membership.keys().filter(|key| *key != cx.me);
         Status {
             role: self.reconfiguration.role(cx, state),
@@ -86,7 +91,7 @@ impl Node {
             executed: state.executed(),
             digest: state.executor().map(|executor| executor.digest()).unwrap_or_default(),
             clusters: entries.map(|entry| entry.membership.clone()).collect(),
-            waiting_for: missing.map(|members| members.cluster).collect(),
+            waiting_for: missing.collect(),
             waited: self.waiting_since.map_or(Duration::ZERO, |since| now.since(since)),
             caught_up: sync.is_caught_up(cx, state),
             lag: sync.lag(cx, state).unwrap_or_default(),
@@ -96,6 +101,8 @@ impl Node {
             buffered_bytes: state.batches().bytes() + ordering.voter.buffered_bytes(),
             schedule: self.schedule(),
             diverged: sync.diverged(),
+            survive: state.executor().map_or(0, |executor| executor.survival().asked),
+            era: self.eras.status(cx, state),
             membership,
         }
     }

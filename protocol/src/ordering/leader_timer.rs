@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use crate::eras::Standing;
 use crate::{BundleId, Config, Round, Time};
 
 /// The timeout grows to at most 32 times its setting.
@@ -12,6 +13,9 @@ const MAX_DOUBLINGS: u64 = 5;
 /// Something is left out once it has waited for this many timeouts and this many rounds. Counting rounds too
 /// means that a window which another region keeps shut is not held against our leader.
 const CENSORED_AFTER: (u32, u64) = (3, 8);
+
+/// A due note is withheld once it has waited for this many timeouts and this many blocks.
+const WITHHELD_AFTER: (u32, u64) = (2, 2);
 
 #[derive(Clone, Copy)]
 struct Waiting<T> {
@@ -42,8 +46,10 @@ impl<T: Copy + PartialEq> Watch<T> {
 /// What is asked of the leader now.
 pub(super) struct PendingWork {
     pub round: Round,
-    /// Whether the round is open, and has a reason to run.
+    /// Whether the block is open, and has a reason to be made.
     pub due: bool,
+    /// Counts the cluster's batches. Blocks without a batch do not show that a bundle was left out.
+    pub batches: Round,
     pub watched: [Option<BundleId>; 2],
     pub requests_since: Option<Time>,
 }
@@ -67,6 +73,7 @@ pub(super) struct LeaderTimer {
     bundle: Watch<BundleId>,
     notice: Watch<BundleId>,
     requests: Watch<Time>,
+    note: Option<Waiting<Standing>>,
 }
 
 impl LeaderTimer {
@@ -83,15 +90,32 @@ impl LeaderTimer {
         }
     }
 
+    /// Times the standing that this member would have the next block state, until the cluster's `last` fulfils it.
+    /// Returns whether the leader has made other blocks for too long.
+    pub fn is_note_overdue(
+        &mut self,
+        now: Time,
+        height: Round,
+        last: Option<&Standing>,
+        due: Option<Standing>,
+    ) -> bool {
+        self.note.take_if(|wanted| due.is_none() || last.is_some_and(|last| last.fulfils(&wanted.what)));
+        self.note = self.note.take().or(due.map(|what| Waiting { what, since: now, round: height }));
+        let is_overdue = |wanted: &Waiting<Standing>| {
+            now.since(wanted.since) >= self.timeout * WITHHELD_AFTER.0 && height >= wanted.round + WITHHELD_AFTER.1
+        };
+        self.note.as_ref().is_some_and(is_overdue) && !planted!(WithheldNoteTolerated)
+    }
+
     pub fn poll(&mut self, config: &Config, now: Time, weak_quorum: usize, work: &PendingWork) -> TimerActions {
         // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
         let timeout = config.leader_timeout * (1 << (self.failures / weak_quorum as u64).min(MAX_DOUBLINGS));
         self.timeout = timeout;
-        let PendingWork { round, due, watched: [bundle, notice], requests_since } = *work;
+        let PendingWork { round, due, batches, watched: [bundle, notice], requests_since } = *work;
         let (stalled, _) = self.round.waited(now, round, due.then_some(round));
         let left_out = [
-            self.bundle.waited(now, round, bundle),
-            self.notice.waited(now, round, notice),
+            self.bundle.waited(now, batches, bundle),
+            self.notice.waited(now, batches, notice),
             self.requests.waited(now, round, requests_since),
         ];
         let censored =

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::limits::{MAX_BATCH_BYTES, MAX_BUNDLE_BYTES};
 use crate::wire::Refusal;
-use crate::{Batch, Bundle, BundleId, Config, PublicKey, Round};
+use crate::{Bundle, BundleId, Config, PublicKey, Round};
 
 /// What one member may have forwarded. It is outside the clients' total, so clients cannot crowd it out.
 pub(crate) const MEMBER_BYTES: usize = 2 * MAX_BUNDLE_BYTES;
@@ -188,12 +188,17 @@ impl Mempool {
         (bundles, false)
     }
 
-    /// Our cluster has certified `batch`.
-    pub fn on_ordered(&mut self, batch: &Batch) {
-        for id in batch.bundles.iter().map(Bundle::id) {
+    /// Our cluster has certified these bundles for `round`.
+    pub fn on_ordered(&mut self, round: Round, bundles: &[Bundle]) {
+        for id in bundles.iter().map(Bundle::id) {
             self.discard(id);
-            self.ordered.insert(id, batch.round);
+            self.ordered.insert(id, round);
         }
+    }
+
+    /// The batch that held this bundle will not execute.
+    pub fn on_dropped(&mut self, id: BundleId) {
+        self.ordered.remove(&id);
     }
 
     /// Drops what `round` executed, in whichever cluster's batch, and what has expired with it.

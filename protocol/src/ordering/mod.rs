@@ -2,7 +2,8 @@
 //!
 //! # Rules
 //!
-//! - Upon a round that is due and inside the window, the leader proposes the bundles that wait (`proposer.rs`).
+//! - Upon a round that is due and inside the window, the leader proposes the bundles that wait
+//!   (`open_block.rs`, `proposer.rs`). In an era, a block is also due for its note alone.
 //! - Upon a proposal, a member checks its signatures and runs the cluster's engine, `hotstuff.rs` or `bftsmart.rs`. If
 //!   the batch is flagged, BRD runs beside the engine (`instance.rs`).
 //! - Upon a quorum's final votes, and BRD's set if there is to be one, the batch is certified (`voter.rs`).
@@ -26,6 +27,7 @@ mod instance;
 mod leader_timer;
 mod mempool;
 mod message_buffer;
+mod open_block;
 mod probe;
 mod proposer;
 mod safety_state;
@@ -35,6 +37,7 @@ mod view_change;
 mod voter;
 
 pub(crate) use mempool::{Mempool, Source};
+use open_block::OpenBlock;
 use proposer::Proposer;
 pub(crate) use safety_state::{HardState, SafetyState, VotedValue};
 pub(crate) use slot_context::{SlotContext, To, check_quorum};
@@ -42,6 +45,7 @@ use slow_leader::BatchValue;
 use voter::RoundInput;
 pub(crate) use voter::Voter;
 
+use crate::eras::Eras;
 use crate::node::Context;
 use crate::reconfiguration::Collection;
 use crate::storage::{ReplicaState, StorageError};
@@ -63,29 +67,18 @@ impl LocalOrdering {
         cx: &mut Context,
         state: &ReplicaState,
         collection: &mut Collection,
+        eras: &Eras,
         demanded: Round,
     ) -> Option<(Verified<CertifiedBatch>, bool)> {
-        let (Some(members), Some(queue), Some(executor)) =
-            (state.voting_membership(), state.own_queue(), state.executor())
-        else {
+        let Some(block) = &OpenBlock::new(cx, state, eras.rules(cx, state), demanded) else {
             self.voter.step_down();
             return None;
         };
-        collection.follow(members);
-        let round = queue.tip.next();
-        let ahead = state.batches().iter().map(|queue| queue.tip).max().unwrap_or_default();
-        let upkeep = round == executor.round().next() && executor.has_upkeep(state.application());
-        let input = RoundInput {
-            round,
-            members,
-            open: queue.lacks(round) && round <= executor.round() + cx.window,
-            needed: round <= ahead.max(demanded).max(executor.directory().busy_until) || upkeep,
-            version: state.version(),
-            mempool: &self.mempool,
-            collection,
-            proposer: &mut self.proposer,
-        };
-        self.voter.advance(cx, input).map(|certified| (certified, self.voter.leader(members) == cx.me))
+        collection.follow(block.members);
+        let Self { voter, mempool, proposer } = self;
+        let certified =
+            voter.advance(cx, RoundInput { block, version: state.version(), mempool, collection, proposer })?;
+        Some((certified, voter.leader(block.members) == cx.me))
     }
 
     /// Takes note of any cluster's certified batch.
@@ -96,22 +89,38 @@ impl LocalOrdering {
         certified: &CertifiedBatch,
     ) -> Result<(), StorageError> {
         let (batch, members) = (&certified.batch, state.newest());
-        if !batch.bundles.is_empty() {
-            self.proposer.on_work(batch.round);
+        let ((place, covers), bundles) = (batch.place(), batch.signed_bundles());
+        if !bundles.is_empty() {
+            self.proposer.on_work(place.round);
         }
         if batch.cluster != state.cluster() {
             return Ok(());
         }
-        let executor = state.executor().filter(|_| self.voter.judges_batches());
-        let value = executor.map(|it| BatchValue::of(&cx.config, it, &self.mempool, members, batch)).transpose()?;
-        self.mempool.on_ordered(batch);
-        let pace = self.proposer.interval(cx.window);
-        self.voter.on_decided(cx, members, &self.mempool, (batch.round, value.unwrap_or_default()), pace);
-        self.proposer.on_certified(cx, batch.round);
-        let operations = batch.bundles.iter().map(Bundle::operations).sum();
+        let value = match state.executor().filter(|_| self.voter.judges_batches()) {
+            Some(executor) if covers => BatchValue::of(&cx.config, executor, &self.mempool, members, batch)?,
+            _ => BatchValue::NO_BATCH,
+        };
+        self.mempool.on_ordered(place.round, bundles);
+        self.voter.on_decided(cx, members, &self.mempool, (batch.round, value), self.proposer.interval(cx.window));
         let took = self.voter.on_certified(cx.now, &certified.seal);
-        cx.report(Event::Ordered { round: batch.round, operations, bytes: batch.size(), took });
+        if covers {
+            self.voter.count_batch();
+            self.proposer.on_certified(cx, place.round);
+            let operations = bundles.iter().map(Bundle::operations).sum();
+            cx.report(Event::Ordered { round: place.round, operations, bytes: batch.size(), took });
+        }
         Ok(())
+    }
+
+    /// An ending has dropped a batch of ours. Its clients' bundles wait again, and its notices are out of date.
+    pub fn on_dropped(&mut self, cx: &Context, state: &ReplicaState, certified: &Verified<CertifiedBatch>) {
+        for bundle in certified.batch.signed_bundles().iter().filter(|_| !planted!(DroppedBundlesForgotten)) {
+            self.mempool.on_dropped(bundle.id());
+            if !bundle.is_notice() && state.executor().is_some_and(|executor| executor.screen(bundle).is_ok()) {
+                // If there is no room, the client's retry brings the bundle back.
+                let _refusal = self.mempool.insert(&cx.config, Source::Client(bundle.signer()), bundle.clone());
+            }
+        }
     }
 
     /// Takes note of a round that the log holds, and that was executed before the restart.

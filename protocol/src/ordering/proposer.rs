@@ -35,7 +35,7 @@ impl Proposer {
 
     /// Returns how long our batch of `round` has waited for those of the other clusters.
     pub fn on_gathered(&mut self, cx: &Context, round: Round) -> Option<Duration> {
-        let waited = cx.now.since(self.certified.iter().find(|(certified, _)| *certified == round)?.1);
+        let waited = cx.now.since(self.certified.iter().rfind(|(certified, _)| *certified == round)?.1);
         // An outage says nothing about distance.
         self.delay = (self.delay * 7 + waited.min(cx.config.leader_timeout / 2)) / 8;
         Some(waited)

@@ -6,7 +6,7 @@ use crate::ordering::Mempool;
 use crate::ordering::{SafetyState, VotedValue};
 use crate::types::error::{at_most, ensure};
 use crate::wire::Consensus;
-use crate::{Batch, Certificate, Invalid, Membership, Phase, PublicKey, Slot, Vote, VoteData};
+use crate::{Batch, Bundle, Certificate, Invalid, Membership, Phase, PublicKey, Slot, Vote, VoteData};
 
 /// Who gets a message. A replica that is among them handles its own copy like any other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,8 +84,8 @@ impl SlotContext<'_> {
     /// so all correct members agree on it however far each has executed.
     pub fn check_fresh(&self, batch: &Batch) -> Result<(), Invalid> {
         ensure((batch.cluster, batch.round) == (self.slot.cluster, self.slot.round), "a batch is for another round")?;
-        at_most(batch.size(), MAX_BATCH_BYTES, "a batch's size")?;
-        let mut unchecked = batch.bundles.iter().filter(|bundle| !self.mempool.vouches_for(bundle));
+        at_most(batch.signed_bundles().iter().map(Bundle::size).sum(), MAX_BATCH_BYTES, "a batch's size")?;
+        let mut unchecked = batch.signed_bundles().iter().filter(|bundle| !self.mempool.vouches_for(bundle));
         unchecked.try_for_each(|bundle| bundle.verify(&self.replica.network))
     }
 }

@@ -60,6 +60,9 @@ pub(crate) struct BatchValue {
 }
 
 impl BatchValue {
+    /// A block without a batch could take no bundle, and so has skipped none.
+    pub const NO_BATCH: Self = Self { useful_bytes: 0, is_full: true, is_wasted: false };
+
     /// Judges a batch that is not yet noted in `pool`.
     pub fn of(
         config: &Config,
@@ -69,7 +72,7 @@ impl BatchValue {
         batch: &Batch,
     ) -> Result<Self, StorageError> {
         let (mut useful, mut useful_bytes, mut operations, mut wasted_bytes) = (BTreeSet::new(), 0, 0_usize, 0);
-        for bundle in batch.bundles.iter().filter(|bundle| !bundle.is_notice()) {
+        for bundle in batch.signed_bundles().iter().filter(|bundle| !bundle.is_notice()) {
             let id = bundle.id();
             let is_new = mempool.holds(id)
                 || (executor.screen(bundle).is_ok() && !mempool.is_ordered(id) && executor.outcome(id)?.is_none());
@@ -85,7 +88,8 @@ impl BatchValue {
         Ok(Self {
             useful_bytes,
             is_full: useful_bytes >= MAX_BUNDLE_BYTES / 2 || is_capped,
-            is_wasted: wasted_bytes > useful_bytes + WASTE_BYTES || batch.bundles.len() > 2 * useful.len() + notices,
+            is_wasted: wasted_bytes > useful_bytes + WASTE_BYTES
+                || batch.signed_bundles().len() > 2 * useful.len() + notices,
         })
     }
 }
@@ -154,18 +158,18 @@ impl SlowLeaderDetector {
         self.probes.on_answer(now, members, from, nonce);
     }
 
-    /// Charges the time since the last call. `needed` says that the open round must run even if it is empty.
+    /// Charges the time since the last call. `needed` says that a block is due even without bundles.
     pub fn charge(
         &mut self,
         cx: &mut Context,
         members: &Membership,
         votes: &HardState,
         mempool: &Mempool,
-        needed: bool,
+        (needed, may_cover): (bool, bool),
     ) {
         self.forget_forwarded(cx, mempool);
         let term = &mut self.term;
-        let is_due = needed || votes.voted.is_some() || !term.forwarded.is_empty();
+        let is_due = needed || votes.voted.is_some() || (may_cover && !term.forwarded.is_empty());
         term.saw_start |= is_due && votes.voted.is_none();
         if let Some(last) = std::mem::replace(&mut term.due_at, is_due.then_some(cx.now)) {
             // A longer gap is this replica's own stall, and a longer round is for the leader timeout to judge.

@@ -5,24 +5,19 @@ use std::time::Duration;
 use super::instance::{Instance, InstanceDeps};
 use super::leader_timer::{LeaderTimer, PendingWork};
 use super::message_buffer::MessageBuffer;
+use super::open_block::OpenBlock;
 use super::slow_leader::{BatchValue, SlowLeaderDetector};
 use super::view_change::ViewChange;
 use super::{Mempool, Proposer, SafetyState};
 use crate::node::{Context, Throttle};
 use crate::reconfiguration::Collection;
 use crate::wire::{Consensus, Message};
-use crate::{Batch, Bundle, Certificate, CertifiedBatch, CommitProof, DeliveredChanges, Epoch, Event, LeaderChange};
+use crate::{Bundle, Certificate, CertifiedBatch, CommitProof, DeliveredChanges, Epoch, Event, LeaderChange};
 use crate::{Membership, Peer, PublicKey, Round, Slot, Time, Verified, Version, View};
 
 /// What the rest of the replica has for stage 1.
 pub(super) struct RoundInput<'a> {
-    /// The round after the cluster's last certified one, and who signs it.
-    pub round: Round,
-    pub members: &'a Membership,
-    /// Whether the round is within the window, and the cluster takes part in it.
-    pub open: bool,
-    /// Whether the round must run even if it is empty.
-    pub needed: bool,
+    pub block: &'a OpenBlock<'a>,
     /// The version that the network runs.
     pub version: Version,
     pub mempool: &'a Mempool,
@@ -46,7 +41,11 @@ pub(crate) struct Voter {
     detector: SlowLeaderDetector,
     buffer: MessageBuffer,
     instance: Option<Instance>,
+    /// The leader's proposal for the open slot, while this member lacks the evidence for its note.
+    deferred: Option<(PublicKey, Consensus)>,
     progress: Progress,
+    /// How many batches the cluster has certified since this replica started.
+    batches: Round,
     /// The slot of the commit certificate that we hold for the cluster's last round.
     last_commit: Option<Slot>,
     repeating: Throttle,
@@ -138,7 +137,7 @@ impl Voter {
         self.detector.is_measuring()
     }
 
-    /// Credits the leader with a round, whose bundles have left `pool`.
+    /// Credits the leader with a round, whose bundles have left `mempool`.
     pub(super) fn on_decided(
         &mut self,
         cx: &mut Context,
@@ -150,61 +149,67 @@ impl Voter {
         self.detector.on_decided(cx, members, mempool, batch, pace);
     }
 
+    pub(super) fn count_batch(&mut self) {
+        self.batches = self.batches.next();
+    }
+
+    /// The leader, if its proposal claims something that this member cannot confirm yet.
+    pub fn deferred_leader(&self) -> Option<PublicKey> {
+        self.deferred.as_ref().map(|(leader, _)| *leader)
+    }
+
     /// Stands down, as a replica that is no member of the open round.
     pub fn step_down(&mut self) {
-        (self.instance, self.due, self.wake) = (None, false, None);
+        (self.instance, self.deferred, self.due, self.wake) = (None, None, false, None);
         self.detector.pause();
     }
 
     /// Does all that can be done now, and returns the round if that completes it.
     pub(super) fn advance(&mut self, cx: &mut Context, input: RoundInput) -> Option<Verified<CertifiedBatch>> {
-        let RoundInput { round, members, open, needed, version, mempool, collection, proposer } = input;
-        if round < self.safety.votes.round {
+        let RoundInput { block, version, mempool, collection, proposer } = input;
+        let (height, members, may_cover) = (block.height, block.members, block.round.is_some());
+        if height < self.safety.votes.round {
             // A snapshot has put us behind our own votes. They still bind us, so we wait until we are back there.
             self.step_down();
             return None;
         }
-        let slot = self.enter_view(cx, members, round);
-        let votes = &self.safety.votes;
-        let has_work = !mempool.is_empty() || collection.since().is_some();
-        self.due = open && (needed || has_work || votes.voted.is_some());
+        let slot = self.enter_view(cx, members, height);
+        let has_requests = collection.since().is_some();
+        let has_work = (may_cover && !mempool.is_empty()) || has_requests;
+        self.due = block.is_open() && (block.is_needed() || has_work || self.safety.votes.voted.is_some());
         self.wake = None;
-        self.instance.take_if(|instance| instance.slot != slot);
+        if self.instance.take_if(|instance| instance.slot != slot).is_some() {
+            self.deferred = None;
+        }
 
-        if open {
-            let settled = slot.view == View(0) || self.last_commit == Some(Slot { round: round.back(1), ..slot });
+        if block.is_open() {
+            let settled = slot.view == View(0) || self.last_commit == Some(Slot { round: height.back(1), ..slot });
             let mut deps = InstanceDeps { cx, members, safety: &mut self.safety, mempool, collection };
             let instance = self.instance.get_or_insert_with(|| Instance::open(&mut deps, slot, settled));
-            for (from, message) in self.buffer.take(slot).into_iter().filter(|(from, _)| members.contains(*from)) {
-                if let Err(why) = instance.handle(&mut deps, from, message) {
+            let messages = self.deferred.take().into_iter().chain(self.buffer.take(slot));
+            for (from, message) in messages.filter(|(from, _)| members.contains(*from)) {
+                let is_first = from == members.leader(slot.view).key && deps.safety.voted_now().is_none();
+                if is_first && !block.admits(&message, instance.settled, has_requests) {
+                    self.deferred = Some((from, message));
+                } else if let Err(why) = instance.handle(&mut deps, from, message) {
                     deps.cx.reject(Peer::Replica(from), why);
                 }
             }
-            // A new leader always runs a round: members that voted under the last one wait for it.
-            let pressing = needed || !instance.settled;
-            if instance.wants_batch() && (self.due || pressing || proposer.anticipates(round, deps.cx.window)) {
-                let (bundles, full) = mempool.peek(deps.cx.config.batch_operations);
-                let earliest = proposer.next_proposal(deps.cx.window);
-                if pressing || full || deps.cx.now >= earliest {
-                    proposer.on_proposal(deps.cx.now);
-                    let reconfigures = collection.since().is_some();
-                    #[cfg(feature = "experiments")]
-                    let bundles =
-                        if reconfigures && !deps.cx.config.reconfigures_beside { Vec::new() } else { bundles };
-                    instance.propose(&mut deps, Batch { cluster: slot.cluster, round, reconfigures, bundles });
-                } else {
-                    self.wake = Some(earliest);
+            if instance.wants_batch() {
+                match block.propose(deps.cx, proposer, mempool, (self.due, instance.settled, has_requests)) {
+                    Ok(batch) => instance.propose(&mut deps, batch),
+                    Err(wake) => self.wake = wake,
                 }
             }
         }
-        if open && version >= Version::V2 && self.leader(members) != cx.me {
-            self.detector.charge(cx, members, &self.safety.votes, mempool, needed);
+        if block.is_open() && version >= Version::V2 && self.leader(members) != cx.me {
+            self.detector.charge(cx, members, &self.safety.votes, mempool, (block.is_needed(), may_cover));
         } else {
             self.detector.pause();
         }
         let completed = self.complete(cx.now, members);
         if completed.is_none() {
-            self.watch_leader(cx, members, mempool, collection);
+            self.watch_leader(cx, block, mempool, collection);
         }
         completed
     }
@@ -266,15 +271,18 @@ impl Voter {
         Some(Verified::trust(CertifiedBatch { batch: batch.clone(), seal: proof }))
     }
 
-    fn watch_leader(&mut self, cx: &mut Context, members: &Membership, mempool: &Mempool, collection: &Collection) {
-        let (watched, votes) = (mempool.watched(), &self.safety.votes);
+    fn watch_leader(&mut self, cx: &mut Context, block: &OpenBlock, mempool: &Mempool, collection: &Collection) {
+        let (members, watched, votes) = (block.members, mempool.watched(), &self.safety.votes);
         let work = PendingWork {
             round: votes.round,
             due: self.due,
+            batches: self.batches,
             watched: watched.map(|bundle| bundle.map(Bundle::id)),
             requests_since: collection.since(),
         };
-        let actions = self.timer.poll(&cx.config, cx.now, members.weak_quorum(), &work);
+        let mut actions = self.timer.poll(&cx.config, cx.now, members.weak_quorum(), &work);
+        actions.complain |=
+            self.timer.is_note_overdue(cx.now, block.height, block.last_standing(), block.due_standing());
         if let Some(instance) = self.instance.as_ref().filter(|_| actions.repeat)
             && self.repeating.allows(cx.now, cx.config.leader_timeout / 2)
         {

@@ -1,5 +1,6 @@
 //! When a replica that has left may stop and destroy its key.
 
+use crate::execution::Executor;
 use crate::node::{Context, Throttle};
 use crate::ordering::Voter;
 use crate::storage::ReplicaState;
@@ -18,22 +19,40 @@ impl Leaver {
         self.is_released
     }
 
-    /// A leaver's last round `c` may be held by few others. Once a correct replica has executed `c + W`, every
-    /// cluster has certified that round, so a quorum of each has executed `c`, and nobody needs the leaver.
     pub fn advance(&mut self, cx: &mut Context, state: &ReplicaState, voter: &Voter, peers: &PeerTracker) {
-        let newest = state.newest();
-        let (last, stayers): (Round, Vec<&Membership>) = match state.last_round().filter(|_| state.is_removed()) {
-            Some(last) => (last, state.batches().iter().map(|queue| &queue.membership).collect()),
-            None => (newest.departure(cx.me).map_or(Round(0), |departure| departure.round), vec![newest]),
+        let (newest, is_removed) = (state.newest(), state.is_removed());
+        let stayers: Vec<&Membership> =
+            if is_removed { state.batches().iter().map(|queue| &queue.membership).collect() } else { vec![newest] };
+        let last = state.last_round().filter(|_| is_removed).or(newest.departure(cx.me).map(|it| it.round));
+        let (last, first_era) =
+            (last.unwrap_or_default(), state.executor().and_then(Executor::eras).map(|it| it.first));
+        let has_executed = |round: Round| stayers.iter().any(|members| peers.executed(cx, members) >= Some(round));
+        self.is_released = match first_era {
+            Some(_) if is_removed => has_moved_on(state),
+            // `last` is a height. The quorum that certified the next block holds all that the leaver's notes claimed.
+            Some(first) if last >= first.back(1) => {
+                (peers.holds(newest, newest.cluster, last.next()) && has_executed(first)) || planted!(LeaverStopsAtOnce)
+            }
+            // Few others may hold round `last`. Once a correct replica has executed `last + W`, every cluster has
+            // certified that round, so a quorum of each has executed `last`. A cluster that is being removed stops sooner.
+            _ => has_executed(
+                state.last_round().filter(|end| *end > last).unwrap_or(Round(u64::MAX)).min(last + cx.window),
+            ),
         };
-        // If the cluster itself is being removed, it will never execute that far.
-        let target = (last + cx.window).min(state.last_round().filter(|end| *end > last).unwrap_or(Round(u64::MAX)));
-        if stayers.iter().any(|members| peers.executed(cx, members) >= Some(target)) {
-            self.is_released = true;
+        if self.is_released {
             cx.report(Event::Released);
         } else if self.asking.allows(cx.now, cx.config.retry()) {
             cx.send(stayers.iter().flat_map(|members| members.keys()), Message::Ask(SyncRequest::Beacon));
             cx.send(newest.keys(), Message::Beacon(heartbeat(state, voter)));
         }
     }
+}
+
+/// Whether `s + 1` seats have entered an era without our cluster, and so hold all of its batches that count.
+fn has_moved_on(state: &ReplicaState) -> bool {
+    let notes = state.batches().notes();
+    notes.newest_roster().is_some_and(|roster| {
+        let standings = roster.seats.iter().filter_map(|seat| notes.standing(*seat));
+        standings.filter(|standing| !standing.roster().seats.contains(&state.cluster())).count() > roster.survive.into()
+    })
 }

@@ -5,7 +5,8 @@
 //! - Upon a bundle from an admitted client, a member verifies it, queues it, and forwards it to the leader.
 //! - Upon executing a bundle, a member sends its outcome to every client that waits for it (`writes.rs`).
 //! - Upon a linearizable read, a member notes the highest round that it may have helped to commit, and answers once
-//!   it has executed that round (`reads.rs`).
+//!   it has executed that round (`reads.rs`). With eras, it first needs a lease (`eras/lease.rs`).
+//! - A member of a cluster that is suspended or cut off refuses writes and linearizable reads, and says why.
 //! - Upon a notice from the application, a member signs it and has it ordered like a bundle (`notices.rs`).
 //!
 //! `client/` has the rules by which a client accepts these replies.
@@ -21,6 +22,7 @@ pub(crate) use notices::tick;
 use reads::{ReadSource, Reads};
 use writes::Writes;
 
+use crate::eras::Eras;
 use crate::execution::Executed;
 use crate::node::Context;
 use crate::ordering::{LocalOrdering, Source, Voter};
@@ -40,7 +42,7 @@ impl ClientRequests {
         &mut self,
         cx: &mut Context,
         state: &ReplicaState,
-        voter: &Voter,
+        (voter, eras): (&Voter, &Eras),
         caller: Caller,
         read: Read,
     ) -> Result<(), StorageError> {
@@ -48,7 +50,8 @@ impl ClientRequests {
             Reads::refuse_as_non_member(cx, state, caller.link, &read);
             return Ok(());
         };
-        self.reads.begin(cx, ReadSource { state, executor, voted: voter.safety().high() }, caller, read)
+        let gate = eras.read_gate(cx, state, voter);
+        self.reads.begin(cx, ReadSource { state, executor, voted: voter.safety().high(), gate }, caller, read)
     }
 
     /// Arranges for `caller` to hear the outcome of the bundle `id`, and queues that bundle if it is given.
@@ -56,7 +59,7 @@ impl ClientRequests {
         &mut self,
         cx: &mut Context,
         state: &ReplicaState,
-        ordering: &mut LocalOrdering,
+        (ordering, eras): (&mut LocalOrdering, &Eras),
         caller: Caller,
         (id, bundle): (BundleId, Option<Bundle>),
     ) -> Result<(), Failure> {
@@ -70,7 +73,9 @@ impl ClientRequests {
                 (None, None) if state.is_removed() => Err(Refusal::Removed),
                 (None, None) => Err(Refusal::NotMember),
                 (None, Some(_)) => {
+                    let available = eras.refusal(cx, state).map_or(Ok(()), Err);
                     let waits = executor.check_expiry(id.expiry).map(|()| self.writes.wait(caller.link, id));
+                    let waits = available.and(waits);
                     match bundle.filter(|_| waits.is_ok()) {
                         Some(bundle) => enqueue(cx, state, ordering, Source::Client(caller.key), bundle)?,
                         None => waits,
@@ -109,9 +114,27 @@ impl ClientRequests {
         self.reads.is_behind() && state.executor().is_some()
     }
 
-    pub fn release_reads(&mut self, cx: &mut Context, state: &ReplicaState, voter: &Voter) -> Result<(), StorageError> {
-        let source = state.executor().map(|executor| ReadSource { state, executor, voted: voter.safety().high() });
-        source.map_or(Ok(()), |source| self.reads.release(cx, source))
+    /// Whether reads wait for a lease or for the cluster's standing.
+    pub fn has_gated_reads(&self) -> bool {
+        self.reads.awaited_ping().is_some()
+    }
+
+    pub fn release_reads(
+        &mut self,
+        cx: &mut Context,
+        state: &ReplicaState,
+        voter: &Voter,
+        eras: &mut Eras,
+    ) -> Result<(), StorageError> {
+        let Some(executor) = state.executor() else {
+            return Ok(());
+        };
+        let gate = eras.read_gate(cx, state, voter);
+        self.reads.release(cx, ReadSource { state, executor, voted: voter.safety().high(), gate })?;
+        if gate.is_some_and(|gate| self.reads.awaited_ping() == Some(gate.next_ping)) {
+            eras.hasten();
+        }
+        Ok(())
     }
 }
 

@@ -7,7 +7,9 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::block_index::{BlockIndex, LoggedBlock};
 use crate::codec::{decode, encode};
+use crate::eras::{Era, Place};
 use crate::ordering::{HardState, SafetyState};
 use crate::storage::{Log, Position, StorageError};
 use crate::{Batch, CertifiedBatch, ChangeRequest, ClusterId, CommitProof, Digest, Epoch, Round, Version};
@@ -26,25 +28,19 @@ enum Record {
 
 /// What replay gives back.
 pub(crate) enum Replayed {
-    /// The journal holds this cluster's certified batch of this round.
+    /// The journal holds this cluster's batch of this round, which comes before the first era.
     Certified(ClusterId, Round),
     /// Nothing for the caller.
     Other,
-}
-
-#[derive(Clone, Copy)]
-struct Entry {
-    batch: Position,
-    proof: Position,
 }
 
 pub(crate) struct Journal {
     log: Box<dyn Log>,
     /// The rounds up to this one may be gone.
     floor: Round,
-    certified: BTreeMap<(Round, ClusterId), Entry>,
+    certified: BlockIndex,
     /// Batches that no commit proof has claimed yet.
-    uncertified: BTreeMap<(ClusterId, Round, Digest), Position>,
+    uncertified: BTreeMap<(ClusterId, Round, Digest), (Position, Place)>,
     /// The last votes written.
     votes: HardState,
     /// The joins and leaves that were acknowledged, of the latest epoch that had any.
@@ -73,10 +69,10 @@ impl Journal {
         self.end = Some(position);
         Ok(Some(match self.read(position)? {
             Record::Batch(digest, batch) => {
-                self.uncertified.insert((batch.cluster, batch.round, digest), position);
+                self.uncertified.insert((batch.cluster, batch.round, digest), (position, batch.place().0));
                 Replayed::Other
             }
-            Record::Proof(proof) if self.index(&proof, position) => {
+            Record::Proof(proof) if self.index(&proof, position).is_some_and(|place| place.era == Era(0)) => {
                 Replayed::Certified(proof.header.cluster, proof.header.round)
             }
             Record::Proof(_) => Replayed::Other,
@@ -98,8 +94,8 @@ impl Journal {
         let voted = votes.voted.map(|mark| mark.digest).filter(|digest| Some(*digest) != prepared);
         let mut batches = Vec::new();
         for digest in prepared.into_iter().chain(voted) {
-            let sealed = self.certified.get(&(votes.round, cluster)).map(|entry| &entry.batch);
-            if let Some(&position) = self.uncertified.get(&(cluster, votes.round, digest)).or(sealed) {
+            let certified = self.certified.get(cluster, votes.round).map(|block| block.batch);
+            if let Some(position) = self.uncertified.get(&(cluster, votes.round, digest)).map(|it| it.0).or(certified) {
                 batches.push(self.read_batch(position)?);
             }
         }
@@ -125,24 +121,25 @@ impl Journal {
 
     fn append_batch(&mut self, digest: Digest, batch: &Batch) -> Result<(), StorageError> {
         let key = (batch.cluster, batch.round, digest);
-        if !self.uncertified.contains_key(&key) && !self.certified.contains_key(&(batch.round, batch.cluster)) {
+        if !self.uncertified.contains_key(&key) && self.certified.get(batch.cluster, batch.round).is_none() {
             let position = self.append(&Record::Batch(digest, batch.clone()))?;
-            self.uncertified.insert(key, position);
+            self.uncertified.insert(key, (position, batch.place().0));
         }
         Ok(())
     }
 
     /// Indexes a commit proof if its batch is here, and forgets the batches that lost to it.
-    fn index(&mut self, proof: &CommitProof, position: Position) -> bool {
-        let (cluster, round) = (proof.header.cluster, proof.header.round);
-        let batch = self.uncertified.get(&(cluster, round, proof.header.digest())).copied();
-        self.uncertified.retain(|key, _| key.0 != cluster || key.1 > round);
-        let entry = batch.filter(|_| round > self.floor).map(|batch| Entry { batch, proof: position });
-        entry.map(|entry| self.certified.insert((round, cluster), entry)).is_some()
+    fn index(&mut self, proof: &CommitProof, position: Position) -> Option<Place> {
+        let (cluster, height, epoch) = (proof.header.cluster, proof.header.round, proof.commit.ballot.slot.epoch);
+        let found = self.uncertified.get(&(cluster, height, proof.header.digest())).copied();
+        self.uncertified.retain(|key, _| key.0 != cluster || key.1 > height);
+        let (batch, place) = found.filter(|(_, place)| place.era > Era(0) || height > self.floor)?;
+        self.certified.insert(cluster, LoggedBlock { height, place, epoch, batch, proof: position });
+        Some(place)
     }
 
     pub(super) fn record_certified(&mut self, certified: &CertifiedBatch) -> Result<(), StorageError> {
-        if !self.holds(certified.batch.cluster, certified.batch.round) {
+        if self.certified.get(certified.batch.cluster, certified.batch.round).is_none() {
             self.append_batch(certified.seal.header.digest(), &certified.batch)?;
             let position = self.append(&Record::Proof(certified.seal.clone()))?;
             self.index(&certified.seal, position);
@@ -193,7 +190,7 @@ impl Journal {
         &self.requests
     }
 
-    /// Syncs if a waiting message is a vote or an acknowledgement. Certified batches alone can wait: they prove themselves.
+    /// Syncs if a waiting message is a vote or an acknowledgement. Certified batches can wait: they prove themselves.
     pub(super) fn sync_votes(&mut self) -> Result<(), StorageError> {
         if self.owed && !planted!(NoSyncBeforeVote) { self.sync() } else { Ok(()) }
     }
@@ -224,13 +221,8 @@ impl Journal {
         self.floor
     }
 
-    pub fn holds(&self, cluster: ClusterId, round: Round) -> bool {
-        self.certified.contains_key(&(round, cluster))
-    }
-
-    /// Which certified batches there are after `round`, round by round.
-    pub fn held_after(&self, round: Round) -> impl Iterator<Item = (Round, ClusterId)> + '_ {
-        self.certified.range((round.next(), ClusterId(0))..).map(|(place, _)| *place)
+    pub fn blocks(&self) -> &BlockIndex {
+        &self.certified
     }
 
     pub(super) fn certified(
@@ -238,7 +230,7 @@ impl Journal {
         cluster: ClusterId,
         round: Round,
     ) -> Result<Option<CertifiedBatch>, StorageError> {
-        let Some(entry) = self.certified.get(&(round, cluster)).copied() else {
+        let Some(entry) = self.certified.get(cluster, round) else {
             return Ok(None);
         };
         let Record::Proof(proof) = self.read(entry.proof)? else {
@@ -249,21 +241,38 @@ impl Journal {
 
     /// The last round that has a batch before the newest `bytes` of the log.
     pub(super) fn round_before(&self, bytes: u64) -> Option<Round> {
-        let start = self.end?.0.saturating_sub(bytes);
-        self.certified.iter().take_while(|(_, entry)| entry.batch.0 < start).last().map(|((round, _), _)| *round)
+        self.certified.round_before(Position(self.end?.0.saturating_sub(bytes)))
     }
 
-    /// Drops the rounds up to `floor`, which a synced store must hold, and keeps the votes.
-    pub(super) fn cut(&mut self, floor: Round) -> Result<(), StorageError> {
+    /// Drops the rounds up to `floor`, which a synced store must hold. What must stay and would pin an old part of the
+    /// log is written again: the votes, the last block of a cluster that makes none, and a block that is long undecided.
+    pub(super) fn cut(&mut self, floor: Round, is_known: impl Fn(ClusterId) -> bool) -> Result<(), StorageError> {
         self.floor = floor;
-        self.certified = self.certified.split_off(&(floor.next(), ClusterId(0)));
-        self.uncertified.retain(|(_, round, _), _| *round > floor);
+        for (cluster, block) in self.certified.cut(floor, is_known) {
+            let (batch, proof) = (self.copy(block.batch)?, self.copy(block.proof)?);
+            self.certified.insert(cluster, LoggedBlock { batch, proof, ..block });
+        }
+        let voted = self.votes.round;
+        self.uncertified
+            .retain(|(_, height, _), (_, at)| if at.era > Era(0) { *height == voted } else { *height > floor });
+        let oldest = self.certified.positions().min();
+        for (key, (position, place)) in self.uncertified.clone() {
+            if place.era > Era(0) && Some(position) < oldest {
+                let copy = self.copy(position)?;
+                self.uncertified.insert(key, (copy, place));
+            }
+        }
         let votes = self.append(&Record::Votes(Box::new(self.votes.clone())))?;
         for request in self.requests.clone() {
             self.append(&Record::Request(request))?;
         }
         self.sync()?;
-        let batches = self.certified.values().map(|entry| entry.batch).chain(self.uncertified.values().copied());
+        let batches = self.uncertified.values().map(|(position, _)| *position).chain(oldest);
         self.log.discard_before(batches.fold(votes, Position::min))
+    }
+
+    fn copy(&mut self, position: Position) -> Result<Position, StorageError> {
+        let record = self.read(position)?;
+        self.append(&record)
     }
 }

@@ -21,6 +21,12 @@ pub(crate) const HEAD: &[u8] = &[SYSTEM, b'h'];
 pub(crate) const DIRECTORY: &[u8] = &[SYSTEM, b'd'];
 /// The [`Schedule`](crate::Schedule) of versions. A store without it runs version 1.
 pub(crate) const VERSION: &[u8] = &[SYSTEM, b'v'];
+/// The [`Seats`](crate::execution::Seats). A store without it was never told to survive the loss of a cluster.
+pub(crate) const SEATS: &[u8] = &[SYSTEM, b'e'];
+/// How often this replica has started to send pings.
+pub(crate) const INCARNATION: &[u8] = &[LOCAL, b'i'];
+/// The bounds of the newest membership that this replica knows of each cluster.
+pub(crate) const MEMBERSHIPS: (&[u8], &[u8]) = (&[LOCAL, b'm'], &[LOCAL, b'n']);
 /// The first expired outcome that is still to be deleted, if the last round left any.
 pub(crate) const SWEEP: &[u8] = &[SYSTEM, b's'];
 /// The bounds of the admitted clients.
@@ -29,6 +35,10 @@ pub const CLIENTS: (&[u8], &[u8]) = (&[SYSTEM, b'a'], &[SYSTEM, b'b']);
 /// The commit proof that ended an epoch.
 pub(crate) fn epoch_change(cluster: ClusterId, epoch: Epoch) -> Vec<u8> {
     [&[LOCAL, b'e'][..], &cluster.0.to_be_bytes(), &epoch.0.to_be_bytes()].concat()
+}
+
+pub(crate) fn membership(cluster: ClusterId) -> Vec<u8> {
+    [MEMBERSHIPS.0, &cluster.0.to_be_bytes()].concat()
 }
 
 pub(crate) fn client(key: PublicKey) -> Vec<u8> {

@@ -2,10 +2,12 @@
 //!
 //! After any error the [`Node`](crate::Node) must be dropped: nothing that depends on the failed call has left it.
 
+mod block_index;
 mod compaction;
 mod epoch_store;
 mod journal;
 pub(crate) mod keys;
+mod known_clusters;
 mod memory;
 mod replica_state;
 mod transaction;

@@ -3,14 +3,18 @@
 //! The order of writes is what makes a crash safe. A round is synced in the log before it executes, so the store
 //! is never ahead of the log. The store is synced before the log is cut, so the log always bridges the gap.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 
+use super::block_index::LoggedBlock;
 use super::compaction::{self, Retention};
 use super::epoch_store::EpochStore;
 use super::journal::{Journal, Replayed};
+use super::known_clusters::{self, KnownClusters};
 use super::{Log, StorageError, Store, WriteSet, keys};
 use crate::codec::encode;
-use crate::execution::{Executed, Executor, RecentStates};
+use crate::execution::{Executed, Executor, RecentStates, UNSEATED};
 use crate::inter_cluster::{Appended, ClusterQueue, PendingBatches};
 use crate::node::Context;
 use crate::ordering::SafetyState;
@@ -34,6 +38,7 @@ pub(crate) struct ReplicaState {
     epochs: EpochStore,
     /// The cluster that a new cluster learns from.
     sponsor: Option<EpochStore>,
+    known: KnownClusters,
     /// The floor at which the log is cut once the store has synced.
     cutting: Option<Round>,
 }
@@ -63,6 +68,7 @@ impl ReplicaState {
         let sponsor =
             enrollment.sponsor.map(|lineage| EpochStore::open(&cx.network, lineage, &mut *store)).transpose()?;
         let mut state = Self {
+            known: KnownClusters::open(&*store.freeze())?,
             me: cx.me,
             cluster: epochs.newest().cluster,
             journal,
@@ -86,7 +92,10 @@ impl ReplicaState {
 
     fn note_state(&mut self, cx: &Context, written: usize) -> Result<(), StorageError> {
         if let Some(executor) = &self.executor {
-            self.batches.follow(executor.directory(), executor.round());
+            self.batches.follow(cx.now, executor);
+            if executor.eras().is_some() {
+                self.known.follow(&mut *self.store, executor.directory())?;
+            }
             self.recent.push(cx.now, executor.round(), executor.digest(), executor.state().clone(), written);
             // A learner was not asked for its consent.
             self.journal.require_version(executor.schedule().target)?;
@@ -151,7 +160,8 @@ impl ReplicaState {
     /// trusted for no longer, because the old epoch's `f` holds only until the new one has taken over.
     pub fn predecessors(&self) -> Option<&Membership> {
         let newest = self.newest();
-        let is_behind = self.executed() < Some(self.epochs.since()) && self.journal.voting_epoch() < newest.epoch;
+        let is_behind = self.own_queue().is_none_or(|queue| queue.tip < self.epochs.since())
+            && self.journal.voting_epoch() < newest.epoch;
         self.epochs.previous().filter(|_| is_behind && newest.contains(self.me) && !planted!(NoSnapshotFromLeavers))
     }
 
@@ -165,7 +175,13 @@ impl ReplicaState {
         let executed =
             self.executor.iter().flat_map(|executor| &executor.directory().seats).map(|seat| &seat.membership);
         let certified = self.batches.iter().map(|queue| &queue.membership);
-        [self.newest()].into_iter().chain(certified).chain(self.sponsors()).chain(executed).chain(self.predecessors())
+        [self.newest()]
+            .into_iter()
+            .chain(certified)
+            .chain(self.sponsors())
+            .chain(executed)
+            .chain(self.known.iter())
+            .chain(self.predecessors())
     }
 
     pub fn is_replica(&self, key: PublicKey) -> bool {
@@ -193,7 +209,7 @@ impl ReplicaState {
     /// The epoch up to which this replica holds the changes of `cluster`, if it keeps them.
     pub fn proven_epoch(&self, cluster: ClusterId) -> Option<Epoch> {
         let mut known = [&self.epochs].into_iter().chain(&self.sponsor).map(EpochStore::newest);
-        known.find(|members| members.cluster == cluster).map(|members| members.epoch)
+        known.find(|members| members.cluster == cluster).or(self.known.get(cluster)).map(|members| members.epoch)
     }
 
     /// A page of the proofs that ended our cluster's epoch `from` and those after it.
@@ -248,26 +264,124 @@ impl ReplicaState {
         self.recent.keep_last();
     }
 
-    /// Adds a verified batch, and logs it once it continues its chain.
+    /// Whether the state says that eras have begun or will begin.
+    pub fn has_eras(&self) -> bool {
+        self.executor().is_some_and(|executor| executor.eras().is_some())
+    }
+
+    /// Whether our cluster's next block belongs to an era.
+    pub fn writes_notes(&self) -> bool {
+        let Some((executor, queue)) = self.executor().zip(self.own_queue()) else {
+            return false;
+        };
+        let first = executor.directory().seat(self.cluster).map_or(UNSEATED, |entry| entry.first);
+        executor.eras().is_some_and(|eras| first >= eras.first || queue.tip.next() >= eras.first)
+    }
+
+    /// The newest proven membership of each cluster. There are none until eras are scheduled.
+    pub fn known_clusters(&self) -> impl Iterator<Item = &Membership> {
+        self.known.iter()
+    }
+
+    pub fn known_cluster(&self, cluster: ClusterId) -> Option<&Membership> {
+        self.known.get(cluster)
+    }
+
+    /// The change that ended `epoch` of any cluster, if it is stored.
+    pub fn epoch_change(&self, cluster: ClusterId, epoch: Epoch) -> Result<Option<CommitProof>, StorageError> {
+        known_clusters::epoch_change(&*self.store.freeze(), cluster, epoch)
+    }
+
+    /// A number that this replica has never used before, whatever crashes came between.
+    pub fn next_incarnation(&mut self) -> Result<u64, StorageError> {
+        let last: u64 = keys::load(&*self.store.freeze(), keys::INCARNATION)?.unwrap_or_default();
+        let next = last + u64::from(!planted!(NonceRepeats));
+        self.store.apply(WriteSet::from([(Bytes::from_static(keys::INCARNATION), Some(encode(&next).into()))]))?;
+        self.store.sync().map(|()| next)
+    }
+
+    /// Who signed a block, if it continues its chain or may take the place of the blocks before it.
+    fn signers(&self, cx: &Context, certified: &CertifiedBatch) -> Result<Option<Cow<'_, Membership>>, StorageError> {
+        let epoch = certified.seal.commit.ballot.slot.epoch;
+        Ok(match self.batches.get(certified.batch.cluster).map(|queue| &queue.membership) {
+            Some(members) if epoch <= members.epoch => Some(Cow::Borrowed(members)),
+            Some(members) if self.batches.may_skip_to(certified.batch.place().0) => {
+                known_clusters::membership_at(&*self.store.freeze(), &cx.network, members, epoch)?.map(Cow::Owned)
+            }
+            _ => None,
+        })
+    }
+
+    /// Verifies a block that is new, within bounds, and signed by a membership that we know.
+    pub fn verify(&self, cx: &Context, certified: CertifiedBatch) -> Result<Option<Verified<CertifiedBatch>>, Failure> {
+        let batch = &certified.batch;
+        if !self.batches.wants(cx.window, batch.cluster, batch.round, batch.place().0) {
+            return Ok(None);
+        }
+        let signers = self.signers(cx, &certified)?;
+        Ok(signers.map(|signers| certified.verify(&cx.network, &signers)).transpose()?)
+    }
+
+    /// The next block of `cluster` that the log holds and the chain does not, as after a restart or a snapshot.
+    pub fn next_logged(
+        &mut self,
+        cx: &Context,
+        cluster: ClusterId,
+    ) -> Result<Option<Verified<CertifiedBatch>>, StorageError> {
+        let Some((queue, known)) = self.batches.get(cluster).zip(self.known.get(cluster)) else {
+            return Ok(None);
+        };
+        let block = self.journal.blocks().needed(cluster, queue.tip, self.batches.place(), known.epoch).next().copied();
+        let is_next = |block: &LoggedBlock| {
+            let may_skip = self.batches.may_skip_to(block.place) && block.epoch <= known.epoch;
+            (block.height == queue.tip.next() || may_skip)
+                && self.batches.wants(cx.window, cluster, block.height, block.place)
+        };
+        let certified = block.filter(is_next).map(|block| self.journal.certified(cluster, block.height)).transpose()?;
+        Ok(certified.flatten().map(Verified::trust))
+    }
+
+    /// Adds a verified block, and logs it once it continues its chain.
     pub fn accept(&mut self, cx: &Context, certified: Verified<CertifiedBatch>) -> Result<Vec<Appended>, StorageError> {
-        let appended = self.batches.insert(&cx.network, certified);
+        let mut skipped = None;
+        if self.batches.may_skip_to(certified.batch.place().0) {
+            let Some(signers) = self.signers(cx, &certified)?.map(Cow::into_owned) else {
+                return Ok(Vec::new());
+            };
+            skipped = self.batches.skip_to(signers, certified.batch.round);
+        }
+        let mut appended = self.batches.insert(cx.now, &cx.network, certified);
         for Appended { certified, change } in &appended {
             self.journal.record_certified(certified)?;
-            if change.is_some() {
+            if let Some((_, next)) = change {
                 self.epochs.extend(&cx.network, &mut *self.store, &certified.seal)?;
+                if self.has_eras() {
+                    self.known.record(&mut *self.store, &certified.seal, next)?;
+                }
             }
+        }
+        if let Some((Appended { change, .. }, (old, new))) = appended.first_mut().zip(skipped) {
+            *change = Some((old, change.take().map_or(new, |(_, next)| next)));
         }
         Ok(appended)
     }
 
-    /// Adds epoch changes that a peer sent to whichever membership proof they continue.
+    /// Takes out the batches that an ending has dropped, and returns those of our cluster.
+    pub fn take_dropped(&mut self) -> Vec<Verified<CertifiedBatch>> {
+        self.batches.take_dropped(self.cluster)
+    }
+
+    /// Adds epoch changes that a peer sent to whichever membership they continue.
     pub fn accept_changes(&mut self, cx: &Context, proofs: &[CommitProof]) -> Result<(), Failure> {
-        for epochs in [&mut self.epochs].into_iter().chain(&mut self.sponsor) {
-            for proof in proofs {
-                if epochs.ends_newest(proof) {
-                    epochs.newest().follow(&cx.network, proof)?;
-                    epochs.extend(&cx.network, &mut *self.store, proof)?;
-                }
+        for proof in proofs {
+            for epochs in [&mut self.epochs].into_iter().chain(&mut self.sponsor).filter(|it| it.ends_newest(proof)) {
+                epochs.newest().follow(&cx.network, proof)?;
+                epochs.extend(&cx.network, &mut *self.store, proof)?;
+            }
+            let slot = proof.commit.ballot.slot;
+            if let Some(known) = self.known.get(slot.cluster).filter(|known| known.epoch == slot.epoch) {
+                let next = known.follow(&cx.network, proof)?;
+                self.known.record(&mut *self.store, proof, &next)?;
             }
         }
         Ok(())
@@ -275,7 +389,10 @@ impl ReplicaState {
 
     /// The last round of our cluster, if it is being removed.
     pub fn last_round(&self) -> Option<Round> {
-        self.own_queue()?.last
+        let entry = self.executor()?.directory().seat(self.cluster)?;
+        let roster = self.batches.notes().newest_roster();
+        let unseating = roster.filter(|roster| entry.first != UNSEATED && !roster.seats.contains(&self.cluster));
+        entry.last.or(unseating.map(|roster| roster.start.back(1)))
     }
 
     /// Whether our cluster's last round has been executed.
@@ -283,20 +400,19 @@ impl ReplicaState {
         self.last_round().is_some_and(|last| self.executed() >= Some(last))
     }
 
-    pub fn can_execute(&self) -> bool {
-        self.batches.is_complete() && !self.is_removed()
+    pub fn can_execute(&self, now: Time) -> bool {
+        self.batches.next_round(now).is_some() && !self.is_removed()
     }
 
     /// Executes the next round, if all of it is here.
     pub fn execute(&mut self, cx: &Context) -> Result<Option<Executed>, StorageError> {
-        let ready = self.can_execute();
-        let Some(executor) = self.executor.as_mut().filter(|_| ready) else {
+        let round = self.batches.next_round(cx.now).filter(|_| !self.is_removed());
+        let Some((round, executor)) = round.zip(self.executor.as_mut()) else {
             return Ok(None);
         };
         self.journal.sync()?;
-        let batches = self.batches.take_round();
-        let executed = executor.execute(&mut *self.store, &mut *self.application, &batches)?;
-        let bytes: usize = batches.iter().map(|certified| certified.batch.size()).sum();
+        let executed = executor.execute_in(round.entry, &mut *self.store, &mut *self.application, &round.batches)?;
+        let bytes: usize = round.batches.iter().map(|certified| certified.batch.size()).sum();
         self.note_state(cx, bytes + executed.operations * OPERATION_BYTES)?;
         Ok(Some(executed))
     }
@@ -326,7 +442,7 @@ impl ReplicaState {
             && self.store.poll_sync()?
         {
             self.cutting = None;
-            self.journal.cut(floor)?;
+            self.journal.cut(floor, |cluster| self.known.get(cluster).is_some())?;
         }
         Ok(())
     }
@@ -334,7 +450,7 @@ impl ReplicaState {
     fn cut_now(&mut self, floor: Round) -> Result<(), StorageError> {
         self.cutting = None;
         self.store.sync()?;
-        self.journal.cut(floor)
+        self.journal.cut(floor, |cluster| self.known.get(cluster).is_some())
     }
 
     /// Gives up the state, which a snapshot is to overwrite. The votes in the log stay.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use crate::inter_cluster::PendingBatches;
 use crate::node::{Context, Throttle};
+use crate::storage::ReplicaState;
 use crate::wire::{Message, SyncRequest};
 use crate::{ClusterId, PublicKey, Round, Time};
 
@@ -42,6 +43,15 @@ fn is_unmet(batches: &PendingBatches, tips: &[(ClusterId, Round)]) -> bool {
     tips.iter().any(|(cluster, tip)| batches.lacks(*cluster, *tip))
 }
 
+fn request(state: &ReplicaState) -> SyncRequest {
+    let tips = state.batches().open_tips();
+    if !state.has_eras() {
+        return SyncRequest::Rounds(tips);
+    }
+    let with_epoch = |(cluster, tip): (ClusterId, Round)| Some((cluster, state.known_cluster(cluster)?.epoch, tip));
+    SyncRequest::Blocks { executed: state.batches().place(), tips: tips.into_iter().filter_map(with_epoch).collect() }
+}
+
 impl BatchFetcher {
     /// Notes that `from` holds `tips`. An older claim stands until it is met, or a steady stream of newer ones
     /// would put the question off for ever.
@@ -61,10 +71,11 @@ impl BatchFetcher {
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, batches: &PendingBatches) {
+    pub fn advance(&mut self, cx: &mut Context, state: &ReplicaState) {
+        let batches = state.batches();
         self.claims.retain(|_, claim| is_unmet(batches, &claim.tips));
         // What waits for execution is worked off first, or the next page would find no room.
-        if self.claims.is_empty() || batches.is_complete() {
+        if self.claims.is_empty() || batches.next_round(cx.now).is_some() {
             return;
         }
         let (timeout, is_planted) = (2 * cx.config.retry(), planted!(WaitsForSilentPeers));
@@ -87,7 +98,7 @@ impl BatchFetcher {
             self.claims.remove(&peer);
             self.records.insert(peer, Record { asked: cx.now, speed: None });
             self.awaited = Some((peer, cx.now));
-            cx.send([peer], Message::Ask(SyncRequest::Rounds(batches.open_tips())));
+            cx.send([peer], Message::Ask(request(state)));
         }
     }
 

@@ -6,6 +6,7 @@
 //! - Upon a heartbeat that claims batches which it lacks, a replica asks the sender for them (`batch_fetcher.rs`).
 //! - Upon `f + 1` heartbeats whose logs no longer reach back to its state, a replica installs a snapshot that `f + 1`
 //!   members vouch for (`state_transfer.rs`, `installer.rs`).
+//! - With eras, a whole cluster can fall that far behind. Its members then take the snapshot from another cluster.
 //! - Upon a quorum of heartbeats with another state digest than its own, a replica gives up its state.
 //! - Upon such requests, a replica answers members, learners and the authority in turns (`server.rs`).
 //!
@@ -18,6 +19,7 @@ mod batch_fetcher;
 mod heartbeat;
 mod installer;
 mod learners;
+mod pages;
 mod peer_tracker;
 mod server;
 mod snapshot;

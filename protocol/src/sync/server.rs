@@ -2,20 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use super::heartbeat;
 use super::learners::Learners;
 use super::snapshot::Snapshot;
 use super::throttle::{Costly, WorkQueue};
+use super::{heartbeat, pages};
 use crate::limits::MAX_CLUSTERS;
 use crate::node::Context;
 use crate::ordering::Voter;
 use crate::storage::{ReplicaState, StorageError};
 use crate::types::error::{Failure, at_most};
 use crate::wire::{SyncRequest, SyncResponse};
-use crate::{CertifiedBatch, ClusterId, Consent, Peer, PublicKey, Round, Time, Version};
+use crate::{Consent, Peer, PublicKey, Round, Time, Version};
 
-const PAGE_BYTES: usize = 2 << 20;
-const PAGE_BATCHES: usize = 512;
 const MAX_SNAPSHOTS: usize = 16;
 /// After this many leader timeouts of silence, a peer's snapshot and its place in the log are let go.
 const FORGOTTEN_AFTER: u32 = 10;
@@ -72,6 +70,11 @@ impl SyncServer {
                 self.queue.push(asker, Costly::Rounds(tips));
                 return Ok(());
             }
+            SyncRequest::Blocks { executed, tips } => {
+                at_most(tips.len(), MAX_CLUSTERS, "the number of clusters in a question")?;
+                self.queue.push(asker, Costly::Blocks(executed, tips));
+                return Ok(());
+            }
             SyncRequest::Chunk(round, index) => {
                 self.queue.push(asker, Costly::Chunk(round, index));
                 return Ok(());
@@ -93,7 +96,15 @@ impl SyncServer {
         state: &mut ReplicaState,
     ) -> Result<Option<(Peer, SyncResponse)>, StorageError> {
         Ok(match self.queue.begin(cx.now, self.is_hashing()) {
-            Some((asker, Costly::Rounds(tips))) => Some((asker, self.rounds(cx, state, asker, &tips)?)),
+            Some((asker, Costly::Rounds(tips))) => {
+                let oldest = tips.iter().map(|(_, tip)| *tip).min().unwrap_or_default();
+                let tips = if self.hold(cx, state, asker, oldest) { &tips[..] } else { &[] };
+                Some((asker, pages::rounds(state, tips)?))
+            }
+            Some((asker, Costly::Blocks(executed, tips))) => {
+                let tips = if self.hold(cx, state, asker, executed.round) { &tips[..] } else { &[] };
+                Some((asker, pages::blocks(state, executed, tips)?))
+            }
             Some((asker, Costly::Chunk(round, index))) => Some((asker, self.chunk(cx, asker, round, index)?)),
             None => self.hash_next().map(|()| None)?,
         })
@@ -104,34 +115,13 @@ impl SyncServer {
         self.queue.end(cx.now, has_rounds, cx.config.grace());
     }
 
-    /// A page of the batches after `tips`, round by round, so that the asker can execute as it goes.
-    fn rounds(
-        &mut self,
-        cx: &Context,
-        state: &mut ReplicaState,
-        asker: Peer,
-        tips: &[(ClusterId, Round)],
-    ) -> Result<SyncResponse, StorageError> {
-        let journal = state.journal();
-        let Some(oldest) = tips.iter().map(|(_, tip)| *tip).min().filter(|oldest| *oldest >= journal.floor()) else {
-            return Ok(SyncResponse::Rounds(Vec::new()));
-        };
-        self.holds.insert(asker.key(), Hold { round: oldest, wants_snapshot: false, used: cx.now });
-        let supplies = |cluster: ClusterId| cluster == state.cluster() || !planted!(NoLocalSupply);
-        let wanted = |(round, cluster): &(Round, ClusterId)| {
-            supplies(*cluster) && tips.iter().any(|(asked, tip)| asked == cluster && tip < round)
-        };
-        let places: Vec<(Round, ClusterId)> = journal.held_after(oldest).filter(wanted).take(PAGE_BATCHES).collect();
-        let (mut page, mut bytes) = (Vec::<CertifiedBatch>::new(), 0);
-        for (round, cluster) in places {
-            let certified = state.logged_batch(cluster, round)?;
-            bytes += borsh::object_length(&certified).unwrap_or_default();
-            page.extend(certified);
-            if bytes >= PAGE_BYTES {
-                break;
-            }
+    /// Keeps the log from `round` on for `asker`, and returns whether the log still reaches back that far.
+    fn hold(&mut self, cx: &Context, state: &ReplicaState, asker: Peer, round: Round) -> bool {
+        let reaches = round >= state.journal().floor();
+        if reaches {
+            self.holds.insert(asker.key(), Hold { round, wants_snapshot: false, used: cx.now });
         }
-        Ok(SyncResponse::Rounds(page))
+        reaches
     }
 
     /// The manifest of `round`. The first question starts the hashing.

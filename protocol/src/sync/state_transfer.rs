@@ -104,19 +104,24 @@ impl StateTransfer {
 impl Attempt {
     /// A replica that has state gives it up only when a correct member's log no longer reaches it. Liars alone
     /// cannot make it.
-    fn begin(cx: &Context, state: &ReplicaState, peers: &PeerTracker, asks_all: bool) -> Option<Self> {
-        let out_of_reach = |members: &&Membership| {
-            state.executed().is_none_or(|own| peers.vouched(cx, members, |heartbeat| Some(heartbeat.floor)) > Some(own))
-        };
-        let sponsors = state.sponsors().filter(|_| state.own_queue().is_none());
-        let has_taken_over = peers.executed(cx, state.newest()) >= Some(state.epochs().since());
-        let predecessors = state.predecessors().filter(|_| !has_taken_over);
-        let sources = predecessors.into_iter().chain([state.newest()]).chain(sponsors).filter(out_of_reach);
-        let (round, members) = sources
-            .filter_map(|members| Some((peers.executed(cx, members)?, members)))
+    fn begin<'a>(cx: &Context, state: &'a ReplicaState, peers: &PeerTracker, asks_all: bool) -> Option<Self> {
+        let floor = |members: &Membership| peers.vouched(cx, members, |heartbeat| Some(heartbeat.floor));
+        let out_of_reach = |members: &&Membership| state.executed().is_none_or(|own| floor(members) > Some(own));
+        let newest = |sources: &mut dyn Iterator<Item = &'a Membership>| {
+            let offers =
+                sources.filter(out_of_reach).filter_map(|members| Some((peers.executed(cx, members)?, members)));
             // Below the log's floor we could meet a round that we voted in, and whose batches we have let go.
-            .filter(|(round, _)| Some(*round) > state.executed() && *round >= state.journal().floor())
-            .max_by_key(|(round, _)| *round)?;
+            let later =
+                offers.filter(|(round, _)| Some(*round) > state.executed() && *round >= state.journal().floor());
+            later.max_by_key(|(round, _)| *round)
+        };
+        let (own, sponsors) = (state.newest(), state.sponsors().filter(|_| state.own_queue().is_none()));
+        let predecessors = state.predecessors().filter(|_| !peers.holds(own, own.cluster, state.epochs().since()));
+        // Another cluster is asked only if ours has nothing that leads back into that cluster's log.
+        let is_ahead =
+            |members: &&Membership| members.cluster != own.cluster && peers.executed(cx, own) < floor(members);
+        let (round, members) = newest(&mut predecessors.into_iter().chain([own]).chain(sponsors))
+            .or_else(|| newest(&mut state.known_clusters().filter(is_ahead)))?;
         let ready = members.keys().filter(|key| peers.has_executed(cx, *key, round));
         let asked = if asks_all { members.keys().collect() } else { ready.take(members.weak_quorum()).collect() };
         let (weak_quorum, began) = (members.weak_quorum(), cx.now);

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::ClusterId;
+use crate::eras::Place;
 use crate::node::{Context, Throttle};
-use crate::{Peer, PublicKey, Round, Time};
+use crate::{Epoch, Peer, PublicKey, Round, Time};
 
 /// As many as a correct replica has open at once.
 const QUESTIONS_PER_KEY: usize = 8;
@@ -17,6 +18,7 @@ const MAX_KEYS: usize = 4096;
 /// A question whose answer takes milliseconds to read.
 pub(crate) enum Costly {
     Rounds(Vec<(ClusterId, Round)>),
+    Blocks(Place, Vec<(ClusterId, Epoch, Round)>),
     Chunk(Round, u32),
 }
 

@@ -51,6 +51,66 @@ pub enum Fault {
     SlowLeaderStays,
     /// The switch to a new version does not need the members' consent.
     UpgradeWithoutConsent,
+    /// A batch executes before `s` other seats hold it.
+    BatchNeedsNoHolder,
+    /// A sealed cluster goes on covering rounds.
+    CoverAfterSeal,
+    /// A sealed cluster goes on acknowledging batches.
+    HeldMovesAfterSeal,
+    /// A seal may name an earlier round than the last that its cluster covered.
+    OwnRoundUnderstated,
+    /// An ending rests on one promise fewer than `K - s`.
+    FewPromises,
+    /// Each cut is the lowest round that a promiser holds.
+    LowestCut,
+    /// A ballot's owner makes a new ending although a promiser has accepted one.
+    AcceptedEndingIgnored,
+    /// A seat accepts an ending in a lower ballot than it has promised.
+    OldBallotAccepted,
+    /// A seat accepts an ending without holding the batches up to its cuts.
+    AcceptWithoutBatches,
+    /// An ending counts as decided once it is proposed.
+    OneAcceptanceDecides,
+    /// An era has one active seat.
+    FewActive,
+    /// A change of the roster is adopted although no majority of its seats is up.
+    UnmetChangeAdopted,
+    /// A ballot's owner waits for no more than `K - s` promises.
+    HealthySeatLeftOut,
+    /// Members vote for a seal without knowing a reason for it.
+    SealOnLeadersWord,
+    /// Members vote for a note that acknowledges batches which they do not hold.
+    VoteWithoutHolding,
+    /// A leader that keeps a due note back stays.
+    WithheldNoteTolerated,
+    /// The state digest covers empty batches.
+    EmptyBatchInDigest,
+    /// The bundles of a dropped batch are not proposed again.
+    DroppedBundlesForgotten,
+    /// A leaver does not wait for the new epoch's first block.
+    LeaverStopsAtOnce,
+    /// A member answers linearizable reads without a lease.
+    NoReadLease,
+    /// An ending takes effect at once, although a lease may still run.
+    NoLeaseWait,
+    /// A member answers linearizable reads after its cluster has sealed.
+    ReadAfterSeal,
+    /// A member grants leases after its cluster has sealed.
+    GrantAfterSeal,
+    /// A member that has lost blocks which it voted for still grants leases and answers reads.
+    GrantBehindOwnVotes,
+    /// Grants of different epochs are added up.
+    GrantsOfAnyEpoch,
+    /// One member's grant counts for its cluster.
+    OneGrantSuffices,
+    /// Reads and grants ignore a commit vote whose outcome is not known.
+    LeaseIgnoresVotes,
+    /// Reads and grants ignore a commit vote for a change of members.
+    LeaseIgnoresChange,
+    /// A cluster that has entered an era reads without executing the rounds before it.
+    HighOfOldEra,
+    /// A restarted replica numbers its pings as its last process did.
+    NonceRepeats,
 }
 
 thread_local! {

@@ -7,6 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::codec::{decode, encode};
+use crate::eras::Note;
 use crate::limits::MAX_BUNDLE_BYTES;
 use crate::types::crypto::Purpose;
 use crate::types::error::at_most;
@@ -23,6 +24,8 @@ pub enum Payload {
     Notice(Bytes),
     /// The authority's order to switch versions.
     Upgrade(Upgrade),
+    /// From version 2. The authority's order to survive the loss of so many clusters.
+    Survive(u8),
 }
 
 /// The payloads of version 1. It stores the text of a decoding error in the state, so that text has to stay.
@@ -80,6 +83,27 @@ impl Bundle {
         let id = identify(signer, nonce, expiry, &payload);
         let signature = network.sign(key, Purpose::Bundle, &id);
         Self(Arc::new(Signed { signer, nonce, expiry, payload, signature, id: id.into() }))
+    }
+
+    /// Wraps the note of a block. Its key is a point of small order, which no signature is valid for.
+    pub fn of_note(note: &Note) -> Self {
+        let (signer, nonce, expiry, id) = Default::default();
+        Self(Arc::new(Signed {
+            signer,
+            nonce,
+            expiry,
+            payload: encode(note).into(),
+            signature: Signature([0; 64]),
+            id,
+        }))
+    }
+
+    pub(crate) fn is_note(&self) -> bool {
+        self.0.signer == PublicKey::default()
+    }
+
+    pub(crate) fn note(&self) -> Option<Note> {
+        self.is_note().then(|| decode(&self.0.payload).ok()).flatten()
     }
 
     /// The bundle's name.

@@ -56,6 +56,11 @@ counter! {
     Epoch
 }
 
+counter! {
+    /// Counts the times that the set of active clusters was decided. Era 0 is the time before the first.
+    Era
+}
+
 /// Names a cluster for ever: the authority draws the id at random, and never reuses an id.
 /// The batches of a round execute in the order of these ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]

@@ -4,7 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::{SyncRequest, SyncResponse};
-use crate::{Bundle, BundleId, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round};
+use crate::{Bundle, BundleId, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round, Version};
 
 /// From a client.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -35,6 +35,8 @@ pub enum Query {
     Access,
     /// The admitted clients, as a `Vec<Grant>`.
     Clients,
+    /// From version 2. How many clusters may be lost, as a [`Survival`](crate::eras::Survival).
+    Survival,
 }
 
 /// At which round to read.
@@ -47,6 +49,8 @@ pub enum When {
     AtLeast(Round),
     /// At this round, to line up with other members. A replica that no longer has it answers at its last.
     Exactly(Round),
+    /// From version 2. Like `Linearizable`, but it trusts no clock, and so waits for a round trip to other clusters.
+    Strict,
 }
 
 /// A read.
@@ -68,7 +72,7 @@ pub struct Answered {
     /// The round that it was read at.
     pub round: Round,
     /// The highest round that the member had commit-voted for or knew to be certified when the read arrived, or
-    /// when it replied if it has entered another epoch since.
+    /// when it replied if it has entered another epoch since. It is the highest number if the member vouches for none.
     pub high: Round,
     /// The digest of the result's bytes.
     pub digest: Digest,
@@ -114,6 +118,12 @@ pub enum Refusal {
     /// A backup is being loaded.
     #[error("the network is being restored from a backup")]
     Restoring,
+    /// From version 2. The other clusters go on without this one, so ask one of them.
+    #[error("the cluster is suspended")]
+    Suspended,
+    /// From version 2. More clusters are unreachable than the network can lose.
+    #[error("the cluster cannot reach a majority of the network's clusters")]
+    NoMajority,
 }
 
 /// To a client.
@@ -152,4 +162,18 @@ pub enum Reply {
     },
     /// An [`SyncRequest`] was answered.
     Answer(SyncResponse),
+}
+
+impl Reply {
+    /// The reply as a client of `version` can decode it.
+    #[must_use]
+    pub fn for_version(mut self, version: Version) -> Self {
+        if let Self::Refused { refusal, .. } | Self::Read(ReadReply { answer: Err(refusal), .. }) = &mut self
+            && version < Version::V2
+            && matches!(refusal, Refusal::Suspended | Refusal::NoMajority)
+        {
+            *refusal = Refusal::Busy;
+        }
+        self
+    }
 }

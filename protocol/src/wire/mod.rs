@@ -7,7 +7,8 @@ mod sync;
 pub use crate::compat::wire::*;
 pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
 pub use peer::{
-    BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, HotStuff, Message, Prepared, StopData,
+    BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, HotStuff, Message, Ping, Pong, Prepared,
+    StopData,
 };
 pub use sync::{Chunk, Heartbeat, Manifest, SyncRequest, SyncResponse};
 

@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Heartbeat, SyncRequest, SyncResponse};
+use crate::eras::{Claim, Era};
 use crate::{
     Admission, Batch, Bundle, Certificate, CertifiedBatch, ChangeRequest, ChangeSet, ClusterGenesis, ClusterId,
 };
@@ -52,6 +53,36 @@ pub enum Message {
     Subscribe(ClusterId),
     /// From version 2. Stop that.
     Unsubscribe(ClusterId),
+    /// From version 2, to the members of other clusters. Are you there, and is this era still open?
+    Ping(Box<Ping>),
+    /// From version 2. The answer to a ping.
+    Pong(Box<Pong>),
+    /// From version 2, within a cluster. These are all my reasons to end this era.
+    Claims(Era, Vec<Claim>),
+}
+
+/// A request for a read lease, which also shows whether the receiver is up.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Ping {
+    /// How often the sender has started, and the number of the ping since.
+    pub nonce: (u64, u64),
+    /// The era that the lease is for.
+    pub era: Era,
+    /// Where the sender stands.
+    pub heartbeat: Heartbeat,
+}
+
+/// The answer to a [`Ping`].
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Pong {
+    /// The ping's nonce.
+    pub nonce: (u64, u64),
+    /// Whether the sender's cluster has sealed neither the ping's era nor a later one.
+    pub grants: bool,
+    /// How many milliseconds ago the sender last heard each other cluster.
+    pub heard: Vec<(ClusterId, u32)>,
+    /// Where the sender stands. A grant counts in this epoch.
+    pub heartbeat: Heartbeat,
 }
 
 /// A learner's permission to copy the state.

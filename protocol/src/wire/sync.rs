@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use crate::eras::Place;
 use crate::{
     CertifiedBatch, ClusterId, CommitProof, Consent, Digest, Epoch, MembershipProof, Round, Schedule, Version, View,
 };
@@ -25,7 +26,7 @@ pub struct Heartbeat {
     pub digest: Digest,
     /// Its log holds the rounds after this one.
     pub floor: Round,
-    /// For each cluster, the last certified round that it holds.
+    /// For each cluster, the height of the last certified block that it holds.
     pub tips: Vec<(ClusterId, Round)>,
 }
 
@@ -60,6 +61,13 @@ pub enum SyncRequest {
     Versions,
     /// From version 2, and for the authority alone. Give up older releases, and consent to this version.
     Consent(Version),
+    /// From version 2, in place of `Rounds` once eras are scheduled. Which blocks do I need?
+    Blocks {
+        /// How far I have executed. Of a cluster's blocks up to there, I need only the last.
+        executed: Place,
+        /// For each cluster, the newest epoch that I know and the height that I hold.
+        tips: Vec<(ClusterId, Epoch, Round)>,
+    },
 }
 
 /// An answer.
@@ -92,4 +100,6 @@ pub enum SyncResponse {
     },
     /// My consent.
     Consent(Consent),
+    /// A page of blocks, with the epoch changes that come before them and that the asker lacks.
+    Blocks(Vec<CommitProof>, Vec<CertifiedBatch>),
 }

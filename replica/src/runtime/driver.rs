@@ -142,7 +142,7 @@ impl Driver {
                     transport.send(key, frame.clone());
                 }
             }
-            Output::Reply(link, reply) => transport.reply(link, codec::encode(&reply).into()),
+            Output::Reply(link, reply) => transport.reply(link, reply),
             Output::Reject(peer, fault) => {
                 let (Peer::Replica(key) | Peer::Client(hamava_protocol::Caller { key, .. })) = peer;
                 telemetry.rejected(key, &fault);

@@ -87,6 +87,10 @@ impl Telemetry {
                      has installed a snapshot; check its disk, memory and release"
                 );
             }
+            Event::EraBegan(roster) => {
+                let suspended: Vec<_> = roster.suspended().map(|it| cluster_name(self.last.as_ref(), it)).collect();
+                info!(era = roster.era.0, round = roster.start.0, survive = roster.survive, ?suspended, "an era began");
+            }
             Event::Released => {}
         }
     }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_net::{Connection, Identity, Kind};
+use hamava_protocol::wire::Reply;
 use hamava_protocol::{Caller, ConnectionId, Peer, PublicKey, Version};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
@@ -161,9 +162,10 @@ impl Transport {
         }
     }
 
-    pub fn reply(&self, link: ConnectionId, frame: Bytes) {
+    pub fn reply(&self, link: ConnectionId, reply: Reply) {
         if let Some(entry) = self.entries.get(&link) {
-            self.enqueue(entry, frame);
+            let reply = reply.for_version(entry.version.get().copied().unwrap_or_default());
+            self.enqueue(entry, hamava_protocol::codec::encode(&reply).into());
         }
     }
 

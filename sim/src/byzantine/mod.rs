@@ -11,6 +11,7 @@ mod delayer;
 mod deserter;
 mod equivocator;
 mod false_heartbeat;
+mod false_notes;
 mod false_snapshot;
 mod flooder;
 mod forger;
@@ -84,10 +85,13 @@ pub enum Attack {
     StarveCatchUp,
     /// As leader, provokes a complaint against another cluster, and replays it once it is out of date.
     ComplainLate,
+    /// As leader, alters its notes in one of the ways of `false_notes.rs`, or in one that is left to chance. It also
+    /// grants every lease.
+    FalseNotes(Option<u8>),
 }
 
 impl Attack {
-    /// Every attack.
+    /// Every attack that needs no eras.
     pub const ALL: [Self; 22] = [
         Self::Twins,
         Self::Equivocate,
@@ -138,6 +142,7 @@ impl Attack {
             Self::DelayProposals(percent) => Box::new(delayer::ProposalDelayer::new(percent)),
             Self::DelayExports => Box::new(delayer::ExportDelayer(salt)),
             Self::StarveCatchUp => Box::new(starver::Starver::new(salt)),
+            Self::FalseNotes(variant) => Box::new(false_notes::FalseNotes::new(salt, variant)),
             Self::ComplainLate => Box::new(late_complainer::LateComplainer::default()),
         }
     }

@@ -69,6 +69,14 @@ impl Events {
             }
             Event::ComplaintReceived(_) => counters.count("remote complaints received"),
             Event::Diverged(round) => ensure!(false, Agreement, "{name} gave up its state of round {round} as wrong"),
+            Event::EraBegan(ref roster) => {
+                let first = registry.rosters.entry(roster.era).or_insert_with(|| {
+                    counters.count("eras");
+                    counters.add("eras: with a suspended cluster", u64::from(roster.suspended().next().is_some()));
+                    roster.clone()
+                });
+                ensure!(first == roster, Agreement, "{name} has {roster:?}, others {first:?}");
+            }
             Event::Released => counters.count("replicas released"),
             Event::Ordered { .. } | Event::Gathered { .. } | Event::ComplaintSent(_) => {}
         }

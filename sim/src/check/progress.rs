@@ -25,7 +25,7 @@ pub struct Bounds {
     pub catch_up: Duration,
     /// How long a lease may last beyond its time to live, from its last renewal.
     pub lease: Duration,
-    /// Whether every correct leader must stay.
+    /// Whether every correct leader must stay, and the first era last.
     pub keeps_leaders: bool,
 }
 
@@ -92,6 +92,9 @@ impl Progress {
 
     /// Takes note of an event of a correct replica of `cluster`.
     pub fn check_leader(&self, registry: &Registry, cluster: ClusterId, event: &Event) -> Result<(), Violation> {
+        if let (Event::EraBegan(roster), true) = (event, self.bounds.keeps_leaders) {
+            ensure!(roster.era.0 == 1, Stability, "an era ends without cause: {roster:?}");
+        }
         if let Event::LeaderChanged { epoch, view, reason, .. } = *event
             && reason != LeaderChange::Reconfiguration
             && let Some(members) = registry.membership(cluster, epoch).filter(|_| self.bounds.keeps_leaders)

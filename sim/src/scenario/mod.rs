@@ -1,6 +1,7 @@
 //! The families of runs that a seed chooses among. The costly ones get few seeds.
 
 mod backlog;
+mod regions;
 mod resize;
 mod timely;
 
@@ -19,6 +20,10 @@ pub enum Family {
     Resize,
     /// A replica restarts under a heavy load, and must catch up within a bound.
     Backlog,
+    /// A storm in which whole clusters fail, with eras. Some are then lost for good.
+    Regions,
+    /// Liars on a timely network with eras.
+    TimelyRegions,
 }
 
 impl Family {
@@ -28,6 +33,8 @@ impl Family {
             0 => Self::Backlog,
             1..=16 => Self::Resize,
             17..=50 => Self::Timely,
+            51..=52 => Self::TimelyRegions,
+            53..=60 => Self::Regions,
             _ => Self::Storm,
         }
     }
@@ -38,6 +45,8 @@ impl Family {
             Self::Timely => timely::plan(rng),
             Self::Resize => resize::plan(rng),
             Self::Backlog => backlog::plan(rng),
+            Self::Regions => regions::plan(rng),
+            Self::TimelyRegions => regions::timely_plan(rng),
         }
     }
 
@@ -48,6 +57,8 @@ impl Family {
             Self::Timely => ("runs: timely", timely::run),
             Self::Resize => ("runs: resize", resize::run),
             Self::Backlog => ("runs: backlog", backlog::run),
+            Self::Regions => ("runs: regions", regions::run),
+            Self::TimelyRegions => ("runs: timely regions", regions::run_timely),
         };
         world.counters.count(counter);
         scenario(world, rng)

@@ -23,6 +23,10 @@ const SLOWING: [Attack; 7] = [
 pub(super) fn plan(rng: &mut SimRng) -> Plan {
     let version = rng.pick(&[Version::V1, Version::V2, Version::V2]);
     let count = rng.pick(&[1, 1, 1, 2, 2, 2, 2, 2, 2, 3]);
+    plan_of(count, version, rng)
+}
+
+pub(super) fn plan_of(count: usize, version: Version, rng: &mut SimRng) -> Plan {
     let clusters = ["eu", "us", "asia"].into_iter().take(count).enumerate().map(|(index, name)| {
         let size = if index == 0 && rng.chance(12) { 7 } else { 4 };
         let mut cluster = ClusterPlan::new(name, size, rng.pick(&[Engine::HotStuff, Engine::BftSmart]));
@@ -51,6 +55,8 @@ pub(super) fn run(world: &mut World, mut rng: SimRng) -> Result<(), Violation> {
         restart(world, &mut rng)?;
         // With one more member down, a cluster may have had no quorum.
         bounds.keeps_leaders = false;
+        // A leader that crashed before it sent a batch abroad may be found out only by a remote complaint.
+        bounds.request += world.plan.config.remote_timeout;
     }
     world.require(Some(bounds));
 

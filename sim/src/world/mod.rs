@@ -1,5 +1,6 @@
 //! A network of hosts and clients, and all that a script or the nemesis can do to it.
 
+mod regions;
 mod settle;
 mod step;
 

@@ -23,7 +23,7 @@ impl World {
     }
 
     /// Like `run_until`, for a condition that is costly to ask.
-    fn poll_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Result<(), Violation> {
+    pub(super) fn poll_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Result<(), Violation> {
         let mut due = self.now();
         self.run_until(what, |world| {
             let ask = world.now() >= due;
@@ -125,9 +125,10 @@ impl World {
                 let names = status.waiting_for.iter().map(|cluster| &self.registry.newest(*cluster).name);
                 let (leader, missing) = (self.registry.name(status.leader), names.collect::<Vec<&String>>());
                 let (executed, transfer, queued) = (status.executed, status.transfer, status.queued_bytes);
+                let era = status.era.as_ref().map_or(String::new(), |era| format!(", {era:?}"));
                 format!(
                     "{role:?}, epoch {epoch}, view {view} led by {leader}, executed {executed:?}, \
-                     waits for {missing:?}, transfer {transfer:?}, queues {queued} bytes"
+                     waits for {missing:?}, transfer {transfer:?}, queues {queued} bytes{era}"
                 )
             });
             let _ = writeln!(text, "  {}{liar}: {summary}", host.name);

@@ -16,7 +16,7 @@ fn poll(timer: &mut LeaderTimer, now: u64, work: &PendingWork) -> TimerActions {
 }
 
 fn idle(round: u64) -> PendingWork {
-    PendingWork { round: Round(round), due: false, watched: [None; 2], requests_since: None }
+    PendingWork { round: Round(round), due: false, batches: Round(round), watched: [None; 2], requests_since: None }
 }
 
 fn due(round: u64) -> PendingWork {

@@ -38,10 +38,10 @@ impl Follower {
         while !self.detector.is_slow() && self.cx.now < end {
             self.votes = HardState { round: self.votes.round.next(), ..HardState::default() };
             before_round(self);
-            self.detector.charge(&mut self.cx, &self.members, &self.votes, &self.mempool, true);
+            self.detector.charge(&mut self.cx, &self.members, &self.votes, &self.mempool, (true, true));
             self.votes.voted = Some(VotedValue { view: View(0), digest: Digest::default() });
             for _ in 0..steps {
-                self.detector.charge(&mut self.cx, &self.members, &self.votes, &self.mempool, false);
+                self.detector.charge(&mut self.cx, &self.members, &self.votes, &self.mempool, (false, true));
                 self.answer_probes();
                 self.cx.now = self.cx.now + STEP;
             }
