@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use hamava_protocol::{Digest, PublicKey};
+use hamava_protocol::{Digest, PublicKey, eras};
 use serde::{Deserialize, Serialize};
 
 /// A replica's role in its cluster.
@@ -100,6 +100,85 @@ pub struct ReplicaStatus {
     pub version: Option<u16>,
     /// The round at which its state digest differed from a quorum's, until a snapshot has repaired it.
     pub diverged_at: Option<u64>,
+    /// The newest era that it knows, or 0 while every round needs every cluster.
+    #[serde(default)]
+    pub era: u64,
+    /// How many clusters may be lost in that era.
+    #[serde(default)]
+    pub survive: u8,
+    /// What the authority asked for. `survive` is lower if the network has too few clusters.
+    #[serde(default)]
+    pub survive_asked: u8,
+    /// How many more clusters may be lost: `survive`, less the unreachable ones.
+    #[serde(default)]
+    pub spare: u8,
+    /// The clusters that the era goes on without.
+    #[serde(default)]
+    pub suspended: Vec<String>,
+    /// Why each of those is still suspended.
+    #[serde(default)]
+    pub suspension_reasons: BTreeMap<String, Suspension>,
+    /// The era's clusters that have been silent for a while, whether or not they are suspended yet.
+    #[serde(default)]
+    pub unreachable: Vec<String>,
+    /// Whether some cluster has sealed the era, so that writes wait for the next.
+    #[serde(default)]
+    pub era_ending: bool,
+    /// A change of the clusters or of `survive` that no era has adopted yet.
+    pub pending_change: Option<PendingChange>,
+    /// Why the replica refuses writes and linearizable reads.
+    pub refusal: Option<Refusal>,
+}
+
+/// Why a cluster is still suspended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Suspension {
+    /// No quorum of its replicas answers.
+    Unreachable,
+    /// It answers, but late or from an old state.
+    Lagging,
+    /// It keeps pace, and is taken back once it has done so for long enough.
+    Probation,
+}
+
+impl From<eras::Suspension> for Suspension {
+    fn from(reason: eras::Suspension) -> Self {
+        match reason {
+            eras::Suspension::Unreachable => Self::Unreachable,
+            eras::Suspension::Lagging => Self::Lagging,
+            eras::Suspension::Probation => Self::Probation,
+        }
+    }
+}
+
+impl fmt::Display for Suspension {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Unreachable => "unreachable",
+            Self::Lagging => "lagging",
+            Self::Probation => "probation",
+        })
+    }
+}
+
+/// Why a replica refuses writes and linearizable reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Refusal {
+    /// The other clusters go on without its cluster.
+    Suspended,
+    /// More clusters are unreachable than the network can lose.
+    NoMajority,
+}
+
+/// What the next era is to have.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PendingChange {
+    /// The names of its clusters.
+    pub clusters: Vec<String>,
+    /// How many of them may be lost.
+    pub survive: u8,
 }
 
 fn first_version() -> u16 {
@@ -183,5 +262,16 @@ mod tests {
         assert_eq!(json["executedRound"], 812);
         assert_eq!(json["stateDigest"], "9f".repeat(32));
         assert_eq!(serde_json::from_value::<ReplicaStatus>(json).unwrap(), status);
+    }
+
+    #[test]
+    fn a_status_of_the_first_release_has_no_era() {
+        let key = PublicKey::default().to_string();
+        let json = serde_json::json!({
+            "name": "eu-0", "key": key, "address": "eu-0:7400", "authority": key, "role": "member", "epoch": 0,
+            "view": 0, "members": {}, "waitingFor": [], "caughtUp": true, "lag": 0, "peers": [],
+        });
+        let status: ReplicaStatus = serde_json::from_value(json).unwrap();
+        assert_eq!((status.era, status.survive, status.suspended.len(), status.refusal), (0, 0, 0, None));
     }
 }

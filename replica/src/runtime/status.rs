@@ -1,12 +1,13 @@
 //! What the node's thread tells the HTTP API.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hamava_kv::Usage;
-use hamava_net::status::{PeerStatus, ReplicaStatus, Transfer};
-use hamava_protocol::{Digest, Engine, Membership, Status};
+use hamava_net::status::{PeerStatus, PendingChange, Refusal, ReplicaStatus, Transfer};
+use hamava_protocol::{ClusterId, Digest, Engine, Membership, Status, wire};
 
-use super::telemetry::{awaited, member_name};
+use super::telemetry::{awaited, cluster_name, member_name};
 
 /// Under load a round is always under way, and a leader change takes over a second. Only a longer wait is reported.
 const OVERDUE: Duration = Duration::from_secs(2);
@@ -71,8 +72,38 @@ impl Report {
             transfer: status.transfer.map(|(done, total)| Transfer { done, total }),
             version: status.schedule.zip(status.executed).map(|(schedule, round)| schedule.version_in(round.next()).0),
             diverged_at: status.diverged.map(|round| round.0),
-            ..bare
+            survive_asked: status.survive,
+            ..with_era(bare, status)
         };
         Self { status, detail }
+    }
+}
+
+fn with_era(bare: ReplicaStatus, status: &Status) -> ReplicaStatus {
+    let Some(era) = &status.era else { return bare };
+    let name = |cluster: &ClusterId| cluster_name(Some(status), *cluster);
+    let sorted = |mut names: Vec<String>| {
+        names.sort();
+        names
+    };
+    let reasons: BTreeMap<_, _> = era.suspended.iter().map(|(cluster, why)| (name(cluster), (*why).into())).collect();
+    ReplicaStatus {
+        era: era.roster.era.0,
+        survive: era.roster.survive,
+        spare: era.spare().try_into().unwrap_or(era.roster.survive),
+        suspended: reasons.keys().cloned().collect(),
+        suspension_reasons: reasons,
+        unreachable: sorted(era.unreachable.iter().map(name).collect()),
+        era_ending: era.is_ending,
+        pending_change: era.pending.as_ref().map(|change| PendingChange {
+            clusters: sorted(change.seats.iter().map(name).collect()),
+            survive: change.survive,
+        }),
+        refusal: match era.refusal {
+            Some(wire::Refusal::Suspended) => Some(Refusal::Suspended),
+            Some(wire::Refusal::NoMajority) => Some(Refusal::NoMajority),
+            _ => None,
+        },
+        ..bare
     }
 }

@@ -157,7 +157,7 @@ pub(super) fn member_name(status: Option<&Status>, key: PublicKey) -> String {
 }
 
 /// The name of a cluster, or else its id.
-fn cluster_name(status: Option<&Status>, id: ClusterId) -> String {
+pub(super) fn cluster_name(status: Option<&Status>, id: ClusterId) -> String {
     let mut clusters = status.into_iter().flat_map(|status| status.clusters.iter().chain([&status.membership]));
     clusters.find(|cluster| cluster.cluster == id).map_or_else(|| id.to_string(), |cluster| cluster.name.clone())
 }
