@@ -8,6 +8,7 @@ use borsh::BorshDeserialize;
 use bytes::Bytes;
 use hamava_kv::{Answer, Applied, Command, CommandResult, KvError, Query, QueryResult};
 use hamava_net::Identity;
+use hamava_protocol::client::ProvenRead;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::{Digest, Directory, Membership, Round, wire};
 use tokio::sync::Mutex;
@@ -37,6 +38,9 @@ pub enum Consistency {
     Monotonic,
     /// It may be stale, and never waits for another region.
     Local,
+    /// Like [`Linearizable`](Self::Linearizable), but it does not rest on the rate of the replicas' clocks. In a
+    /// network that can lose a cluster, it waits for a round trip to other regions.
+    Strict,
 }
 
 /// The answer to a query.
@@ -56,6 +60,7 @@ struct Shared {
     session: Arc<Session>,
     writes: Arc<Batcher<Writes>>,
     linearizable: Arc<Batcher<Reads>>,
+    strict: Arc<Batcher<Reads>>,
     monotonic: Arc<Batcher<Reads>>,
     local: Arc<Batcher<Reads>>,
     /// Held by the one caller that polls for a new round on behalf of all.
@@ -79,6 +84,7 @@ impl Client {
         let mut reads = |consistency| Batcher::start(Reads(session.clone(), consistency), &mut tasks);
         Ok(Self(Arc::new(Shared {
             linearizable: reads(Consistency::Linearizable),
+            strict: reads(Consistency::Strict),
             monotonic: reads(Consistency::Monotonic),
             local: reads(Consistency::Local),
             writes: Batcher::start(Writes(session.clone()), &mut tasks),
@@ -110,6 +116,7 @@ impl Client {
         let (item, deadline) = (Bytes::from(encode(&query)), self.deadline());
         let batcher = match consistency {
             Consistency::Linearizable => &self.0.linearizable,
+            Consistency::Strict => &self.0.strict,
             Consistency::Monotonic => &self.0.monotonic,
             Consistency::Local => &self.0.local,
         };
@@ -186,8 +193,15 @@ impl Client {
         query: wire::Query,
         consistency: Consistency,
     ) -> Result<T, Error> {
-        let proven = self.session().read(&query, self.session().freshness(consistency), self.deadline()).await?;
-        decode(&proven.result).map_err(|_| Error::unreadable_answer())
+        decode_answer(&self.read(&query, consistency).await?.result)
+    }
+
+    pub(crate) async fn read(&self, query: &wire::Query, consistency: Consistency) -> Result<ProvenRead, Error> {
+        self.session().read(query, self.session().freshness(consistency), self.deadline()).await
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.session().config
     }
 
     pub(crate) fn session(&self) -> &Session {
@@ -204,6 +218,10 @@ impl fmt::Debug for Client {
         let mut client = f.debug_struct("Client");
         client.field("network", &self.network()).field("cluster", &self.membership().name).finish_non_exhaustive()
     }
+}
+
+pub(crate) fn decode_answer<T: BorshDeserialize>(result: &[u8]) -> Result<T, Error> {
+    decode(result).map_err(|_| Error::unreadable_answer())
 }
 
 fn check(config: &Config) -> Result<(), Error> {

@@ -134,7 +134,7 @@ fn refuse(gateway: &Gateway) {
         ("PUT /v1/kv/100%", "", 400, "%25"),
         ("POST /v1/kv/k", "", 405, "PUT"),
         ("GET /v2/keys", "", 404, "/v1/kv"),
-        ("GET /v1/kv/k?consistency=eventual", "", 400, "consistency: expected linearizable or local"),
+        ("GET /v1/kv/k?consistency=eventual", "", 400, "consistency: expected linearizable, strict or local"),
         ("GET /v1/kv?prefx=a", "", 400, "unknown parameter `prefx`"),
         ("GET /v1/kv?limit=0", "", 400, "limit: expected a whole number from 1 to 10000"),
         ("GET /v1/kv?revision=999", "", 400, "future"),

@@ -10,6 +10,7 @@ mod clusters;
 mod founding;
 mod http;
 mod replicas;
+mod survival;
 mod versions;
 
 use std::sync::Arc;

@@ -155,6 +155,21 @@ impl Admin {
         Err(Error::Unavailable(format!("{} did not consent to version {version}: {cause}", member.name)))
     }
 
+    /// The version that executes rounds, as the members of the cluster in use tell it.
+    pub(super) async fn version_in_force(&self) -> Result<Version, Error> {
+        let session = self.client.session();
+        let (founded_at, members) = (session.verified().proof().genesis.version(), session.members());
+        if founded_at == Version::LATEST {
+            return Ok(founded_at);
+        }
+        let versions = Versions::ask(&self.client, &[&members]).await;
+        let answers = versions.members.iter().filter(|member| member.supported.is_ok()).count();
+        if versions.in_force < Version::LATEST && answers < members.quorum() {
+            return Err(Error::Unavailable(format!("too few replicas of cluster {} name their version", members.name)));
+        }
+        Ok(versions.in_force)
+    }
+
     /// Refuses replicas whose release lacks the version that the network has switched to.
     pub(super) async fn check_releases(&self, candidates: &[Candidate<'_>]) -> Result<(), Error> {
         if candidates.iter().all(|candidate| candidate.check_release(Version::LATEST).is_ok()) {

@@ -9,7 +9,7 @@ use hamava_net::{Connection, FrameReader, FrameWriter, Kind};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use hamava_protocol::wire::{Reply, Request, SyncRequest, SyncResponse};
-use hamava_protocol::{Epoch, Invalid, Member, PublicKey};
+use hamava_protocol::{Epoch, Invalid, Member, PublicKey, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
@@ -49,6 +49,8 @@ enum LinkError {
 pub(super) struct Link {
     /// Differs for each connection, so that a request can tell where it has not been sent yet.
     pub number: u64,
+    /// The highest version that both ends support.
+    pub version: Version,
     frames: mpsc::UnboundedSender<(Bytes, OwnedSemaphorePermit)>,
     backlog: Arc<Semaphore>,
 }
@@ -123,9 +125,10 @@ impl Drop for Registration<'_> {
 }
 
 async fn serve(session: &Session, connection: Connection) -> Result<Infallible, LinkError> {
-    let Connection { peer, reader, writer, .. } = connection;
+    let Connection { peer, reader, writer, version, .. } = connection;
     let (frames, outgoing) = mpsc::unbounded_channel();
-    let link = Link { number: session.next_number(), frames, backlog: Arc::new(Semaphore::new(BACKLOG_BYTES)) };
+    let link =
+        Link { number: session.next_number(), version, frames, backlog: Arc::new(Semaphore::new(BACKLOG_BYTES)) };
     let _registration = Registration::new(session, peer, link.clone());
     tokio::select! {
         error = write(writer, outgoing) => error,

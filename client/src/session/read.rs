@@ -1,12 +1,12 @@
 //! Takes one read to a proven result.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use hamava_protocol::client::{ProvenRead, ReadStep, ReadTally};
 use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
-use hamava_protocol::{PublicKey, Round};
+use hamava_protocol::{PublicKey, Round, Version};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::connection::frame;
@@ -31,6 +31,7 @@ const STRAGGLERS: (Duration, Duration) = (Duration::from_millis(2), Duration::fr
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Freshness {
     Linearizable,
+    Strict,
     AtLeast(Round),
 }
 
@@ -104,6 +105,7 @@ impl<'a> Attempt<'a> {
     fn new(session: &'a Session, query: &Query, freshness: Freshness) -> Self {
         let when = match freshness {
             Freshness::Linearizable => When::Linearizable,
+            Freshness::Strict => When::Strict,
             Freshness::AtLeast(round) => When::AtLeast(round),
         };
         let read = Read { nonce: session.next_number(), when, query: query.clone(), full: false };
@@ -116,7 +118,7 @@ impl<'a> Attempt<'a> {
         let request = self.session.pending.open(Subject::Read(self.read.nonce));
         let mut changes = self.session.connections.subscribe();
         let members = self.session.members();
-        let mut tally = ReadTally::new(&members, self.freshness == Freshness::Linearizable);
+        let mut tally = ReadTally::new(&members, !matches!(self.freshness, Freshness::AtLeast(_)));
         let (began, mut pause) = (Instant::now(), MIN_PAUSE);
         let (mut retry, mut align) = (began + REPLY_TIMEOUT, None);
         loop {
@@ -182,12 +184,15 @@ impl<'a> Attempt<'a> {
     }
 
     fn send(&mut self, connections: &Connections) {
-        let mut frames = [None, None];
+        let mut frames = BTreeMap::new();
         for (key, link) in &connections.links {
             if self.sent.insert(link.number) {
                 let full = self.full_responders.is_empty() || self.full_responders.contains(key);
-                let encode = || frame(&Request::Read(Read { full, ..self.read.clone() }));
-                link.send(frames[usize::from(full)].get_or_insert_with(encode).clone());
+                // The first release would hang up. Its networks have no leases, so the two kinds are the same there.
+                let is_downgraded = self.read.when == When::Strict && link.version < Version::V2;
+                let when = if is_downgraded { When::Linearizable } else { self.read.when };
+                let encode = || frame(&Request::Read(Read { full, when, ..self.read.clone() }));
+                link.send(frames.entry((full, is_downgraded)).or_insert_with(encode).clone());
             }
         }
     }

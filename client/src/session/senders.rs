@@ -71,6 +71,7 @@ impl Session {
     pub fn freshness(&self, consistency: Consistency) -> Freshness {
         match consistency {
             Consistency::Linearizable => Freshness::Linearizable,
+            Consistency::Strict => Freshness::Strict,
             Consistency::Monotonic => Freshness::AtLeast(*self.proven.borrow()),
             Consistency::Local => Freshness::AtLeast(Round(0)),
         }

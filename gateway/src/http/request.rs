@@ -81,7 +81,8 @@ impl Parameter {
         match self.value.as_deref() {
             None | Some(b"linearizable") => Ok(Consistency::Linearizable),
             Some(b"local") => Ok(Consistency::Local),
-            Some(_) => Err(self.invalid("linearizable or local")),
+            Some(b"strict") => Ok(Consistency::Strict),
+            Some(_) => Err(self.invalid("linearizable, strict or local")),
         }
     }
 }
