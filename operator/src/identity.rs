@@ -43,6 +43,9 @@ pub struct Identity {
     /// The gateways' key, once it is admitted.
     #[serde(default, with = "as_optional_text")]
     pub gateway: Option<PublicKey>,
+    /// The default for `spec.survive`, from the founding of the network until a setting has been recorded in it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub initial_survive: Option<u8>,
     /// Some addresses of each other cluster, through which this one can leave or return.
     pub peers: BTreeMap<String, Vec<String>>,
     /// The network's genesis and the cluster's.
@@ -55,7 +58,7 @@ impl Identity {
     pub fn new(stage: Stage, proof: MembershipProof, authority_secret: String) -> Self {
         let network = proof.genesis.network().id;
         let origin = MembershipProof { changes: Vec::new(), ..proof };
-        Self { stage, network, authority_secret, gateway: None, peers: BTreeMap::new(), origin }
+        Self { stage, network, authority_secret, gateway: None, initial_survive: None, peers: BTreeMap::new(), origin }
     }
 
     pub fn cluster(&self) -> ClusterId {

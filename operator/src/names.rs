@@ -21,6 +21,8 @@ pub const APPLIED_HASH: &str = "hamava.io/applied-hash";
 pub const KEY_ENTRY: &str = "key";
 /// The entry of a Secret that holds the gateways' token.
 pub const TOKEN_ENTRY: &str = "token";
+/// The entry of the gateways' ConfigMap.
+pub const SEEDS_ENTRY: &str = "seeds";
 /// The name of a replica's volume, and so the prefix of its claim.
 pub const DATA_VOLUME: &str = "data";
 

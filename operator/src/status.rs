@@ -1,6 +1,7 @@
 //! The status and the Events. An Event marks each change of a condition's reason, so an idle cluster has none.
 
 use anyhow::Result;
+use hamava_net::status::Suspension;
 use hamava_protocol::quorum;
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
@@ -11,11 +12,11 @@ use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Client, Resource};
 use serde_json::json;
 
-use crate::crd::{HamavaCluster, HamavaClusterStatus};
+use crate::crd::{HamavaCluster, HamavaClusterStatus, SuspendedCluster};
 use crate::identity::Stage;
 use crate::names::OPERATOR;
 use crate::observe::Observation;
-use crate::plan::{Observed, Reason, Step, serves};
+use crate::plan::{EraView, Observed, Reason, Step, serves};
 
 /// The cluster matches its spec.
 pub const READY: &str = "Ready";
@@ -23,6 +24,10 @@ pub const READY: &str = "Ready";
 pub const AVAILABLE: &str = "Available";
 /// Something needs a person.
 pub const DEGRADED: &str = "Degraded";
+/// The other clusters go on without this one.
+pub const SUSPENDED: &str = "Suspended";
+/// The reason of that condition while no cluster is suspended.
+const ACTIVE: &str = "Active";
 /// The most that an Event's note may hold.
 const MESSAGE_BYTES: usize = 1024;
 
@@ -36,8 +41,31 @@ impl HamavaClusterStatus {
         self.condition(kind).is_some_and(|condition| condition.status == "True")
     }
 
+    /// Shows the era in the status of the cluster `own`. If it is unknown, the fields keep their last values.
+    pub fn set_era(&mut self, own: &str, era: Option<EraView>) {
+        let Some(era) = era else {
+            return self.set_as(SUSPENDED, "Unknown", &Reason::new("EraUnknown", "no cluster has told its era"));
+        };
+        self.era = Some(era.era.try_into().unwrap_or(i64::MAX));
+        (self.survive, self.spare_regions) = (Some(era.survive.into()), Some(era.spare.into()));
+        let entries = era.suspended.iter().map(|(name, why)| (name.clone(), why.map(|why| why.to_string())));
+        self.suspended = entries.map(|(name, reason)| SuspendedCluster { name, reason }).collect();
+        let code = match era.suspended.get(own) {
+            Some(Some(Suspension::Unreachable)) => "Unreachable",
+            Some(Some(Suspension::Lagging)) => "Lagging",
+            Some(Some(Suspension::Probation)) => "Probation",
+            Some(None) => SUSPENDED,
+            None if era.suspended.is_empty() => ACTIVE,
+            None => "PeerSuspended",
+        };
+        self.set(SUSPENDED, era.suspended.contains_key(own), &Reason::new(code, describe(&era)));
+    }
+
     fn set(&mut self, kind: &str, holds: bool, reason: &Reason) {
-        let status = if holds { "True" } else { "False" };
+        self.set_as(kind, if holds { "True" } else { "False" }, reason);
+    }
+
+    fn set_as(&mut self, kind: &str, status: &str, reason: &Reason) {
         let since = self.condition(kind).filter(|old| old.status == status).map(|old| old.last_transition_time.clone());
         self.conditions.retain(|condition| condition.type_ != kind);
         self.conditions.push(Condition {
@@ -89,6 +117,9 @@ pub fn build(
         status.leader = None;
     }
 
+    if observed.stage() == Some(Stage::Joined) {
+        status.set_era(&observed.name, observed.era());
+    }
     let (available, why) = availability(observed, &status);
     status.set(AVAILABLE, available, &why);
     let doing = step.reason(observed);
@@ -103,13 +134,29 @@ pub fn build(
     status
 }
 
-fn availability(observed: &Observed, status: &HamavaClusterStatus) -> (bool, Reason) {
+fn describe(era: &EraView) -> String {
+    let EraView { era, spare, suspended, .. } = era;
+    let named = |(name, why): (&String, &Option<Suspension>)| why.map_or(name.clone(), |why| format!("{name} ({why})"));
+    match suspended.iter().map(named).collect::<Vec<_>>().join(", ") {
+        _ if *era == 0 => "every round needs every cluster, so none may be lost".into(),
+        names if names.is_empty() => format!("era {era} has every cluster; {spare} more may be lost"),
+        names => format!("era {era} goes on without {names}; {spare} more may be lost"),
+    }
+}
+
+/// Whether the cluster serves, and why.
+pub fn availability(observed: &Observed, status: &HamavaClusterStatus) -> (bool, Reason) {
+    let era = observed.era().unwrap_or_default();
     let awaited =
         observed.certified.as_ref().map(|certified| observed.awaited(&certified.membership)).unwrap_or_default();
     if observed.stage() != Some(Stage::Joined) || status.members == 0 {
         (false, Reason::new("NotInNetwork", "the cluster is not part of a network yet"))
     } else if (status.healthy_members as usize) < quorum::quorum(status.members as usize) {
         (false, Reason::new("NoQuorum", "too few members are healthy to make a quorum"))
+    } else if era.no_majority {
+        (false, Reason::new("NoMajority", "more clusters are unreachable than the network can lose"))
+    } else if era.suspended.contains_key(&observed.name) {
+        (false, Reason::new(SUSPENDED, "the other clusters go on without this one until it keeps pace"))
     } else if !awaited.is_empty() {
         (false, Reason::new("NetworkStalled", format!("writes wait for the cluster {}", awaited.join(", "))))
     } else {
@@ -150,7 +197,9 @@ pub async fn publish(
     };
     let problem = news(DEGRADED).filter(|_| new.holds(DEGRADED));
     let progress = news(READY).filter(|ready| problem.is_none_or(|problem| problem.reason != ready.reason));
-    for (condition, warning) in [(progress, false), (problem, true)] {
+    let era = news(SUSPENDED).filter(|condition| condition.status != "Unknown");
+    let lost = era.is_some_and(|condition| condition.reason != ACTIVE);
+    for (condition, warning) in [(progress, false), (problem, true), (era, lost)] {
         if let Some(condition) = condition {
             emit(client, &object, &condition.reason, &condition.message, warning).await;
         }

@@ -29,6 +29,9 @@ spec:
     - jsonPath: .status.faultsTolerated
       name: Tolerates
       type: integer
+    - jsonPath: .status.spareRegions
+      name: Spare
+      type: integer
     - jsonPath: .status.leader
       name: Leader
       type: string
@@ -357,6 +360,15 @@ spec:
                 - fieldPath: .className
                   message: a volume cannot change its storage class
                   rule: has(self.className) == has(oldSelf.className) && (!has(self.className) || self.className == oldSelf.className)
+              survive:
+                description: |-
+                  How many regions the network may lose and still serve. Only the founder sets it, and it may change. At most
+                  (clusters - 1) / 2 is in force. Without it a new network starts with 1, and a running one keeps its setting.
+                format: int32
+                maximum: 15.0
+                minimum: 0.0
+                nullable: true
+                type: integer
             type: object
             x-kubernetes-validations:
             - message: set exactly one of spec.found, in the network's first cluster, and spec.join, in each of the others
@@ -367,6 +379,9 @@ spec:
             - fieldPath: .found
               message: a network is founded once, so this cannot be added or changed
               rule: '!has(self.found) || (has(oldSelf.found) && self.found == oldSelf.found)'
+            - fieldPath: .survive
+              message: this is a setting of the whole network, so only the cluster with spec.found has it
+              rule: '!has(self.survive) || has(self.found)'
           status:
             description: The cluster as last seen.
             nullable: true
@@ -392,7 +407,7 @@ spec:
               conditions:
                 description: |-
                   Available: the cluster serves. Ready: it also matches its spec; if not, the reason says what the operator does
-                  or waits for. Degraded: something needs a person.
+                  or waits for. Degraded: something needs a person. Suspended: the other clusters go on without this one.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -427,6 +442,13 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              era:
+                description: |-
+                  The network's era. A new one begins whenever a cluster is suspended, taken back, added or removed. It is 0 until
+                  the network can first survive the loss of a region.
+                format: int64
+                nullable: true
+                type: integer
               faultsTolerated:
                 default: 0
                 description: How many members may fail or lie.
@@ -464,6 +486,32 @@ spec:
                 description: The label selector of the replicas' pods.
                 nullable: true
                 type: string
+              spareRegions:
+                description: How many more regions may be lost now.
+                format: int32
+                nullable: true
+                type: integer
+              survive:
+                description: How many regions may be lost in all.
+                format: int32
+                nullable: true
+                type: integer
+              suspended:
+                description: The clusters that the network goes on without.
+                items:
+                  description: A cluster that the network goes on without.
+                  properties:
+                    name:
+                      description: The cluster's name.
+                      type: string
+                    reason:
+                      description: 'Why it is still suspended, if that is known: unreachable, lagging or probation.'
+                      nullable: true
+                      type: string
+                  required:
+                  - name
+                  type: object
+                type: array
               volumeSize:
                 description: The size of the smallest volume claim.
                 maxLength: 32

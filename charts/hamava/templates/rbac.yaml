@@ -48,7 +48,7 @@ rules:
     verbs: [get, create, patch, delete]
   - apiGroups: [""]
     resources: [configmaps]
-    verbs: [get, create, update, delete]
+    verbs: [get, create, update, patch, delete]
   # By name only: it cannot list, change or delete a Secret.
   - apiGroups: [""]
     resources: [secrets]

@@ -14,6 +14,7 @@ use super::identity;
 use crate::crd::HamavaCluster;
 use crate::identity::{Identity, Stage};
 use crate::observe::{Authority, Observation};
+use crate::plan::DEFAULT_SURVIVE;
 use crate::replica_client;
 
 /// The identity of a new network.
@@ -29,7 +30,8 @@ pub fn found(cluster: &HamavaCluster, observation: &Observation) -> Result<Ident
     let genesis = genesis.starting_at(observation.observed.founding_version());
     genesis.check()?;
     let first = genesis.clusters.first().context("the network has no cluster")?.clone();
-    sign_genesis(observation, Stage::Joined, genesis, first)
+    let initial_survive = cluster.spec.survive.is_none().then_some(DEFAULT_SURVIVE);
+    Ok(Identity { initial_survive, ..sign_genesis(observation, Stage::Joined, genesis, first)? })
 }
 
 /// The identity of a new cluster in the peer's network.
@@ -107,6 +109,12 @@ pub async fn remove_cluster(observation: &Observation) -> Result<()> {
 /// Submits the switch. The next reconcile sees how far it has come.
 pub async fn upgrade(observation: &Observation, version: Version) -> Result<()> {
     Ok(own_cluster(observation)?.upgrade(version).await.map(drop)?)
+}
+
+/// Records how many regions the network is to survive, and returns the identity of a cluster that has done so.
+pub async fn set_survive(observation: &Observation, regions: u8) -> Result<Identity> {
+    own_cluster(observation)?.survive(regions).await.map(drop)?;
+    Ok(Identity { initial_survive: None, ..identity(observation)?.clone() })
 }
 
 fn first_membership(cluster: &HamavaCluster, observation: &Observation) -> Result<Membership> {

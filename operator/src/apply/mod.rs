@@ -53,6 +53,9 @@ pub async fn step(reconcile: &Reconcile<'_>, observation: &Observation, step: &S
         }
         Step::Restart(replicas) => teardown::delete_pods(reconcile, observation, replicas).await,
         Step::Upgrade(version) => membership::upgrade(observation, *version).await,
+        Step::SetSurvive(regions) => {
+            write_identity(reconcile, observation, membership::set_survive(observation, *regions).await?).await
+        }
         Step::Teardown(remains) => teardown::tear_down(reconcile, observation, *remains).await,
         Step::Wait(_) | Step::Blocked(_) | Step::Idle => Ok(()),
     }

@@ -10,7 +10,7 @@ use crate::controller::Reconcile;
 use crate::identity::Stage;
 use crate::observe::Observation;
 use crate::plan::Reason;
-use crate::resources::{deployment, pdb, service, service_export, stateful_set};
+use crate::resources::{config_map, deployment, pdb, service, service_export, stateful_set};
 
 /// Brings every object up to date, and returns whether any changed. One that is refused does not hold up the rest.
 pub async fn objects(
@@ -37,6 +37,7 @@ pub async fn objects(
             pdb::gateway(cluster),
             service::gateway(cluster),
         ]);
+        wanted.extend(observed.identity.as_ref().map(|identity| config_map::gateway_seeds(cluster, &identity.peers)));
         // A gateway that starts before its key is admitted could only refuse.
         let admitted =
             observed.identity.as_ref().filter(|identity| identity.stage == Stage::Joined).and_then(|r| r.gateway);

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use pods::{Gateway, Placement, PodMetadata, Resources, Storage, ZoneSpread};
-pub use status::HamavaClusterStatus;
+pub use status::{HamavaClusterStatus, SuspendedCluster};
 
 /// The cluster that is wanted.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, PartialEq)]
@@ -30,6 +30,7 @@ pub use status::HamavaClusterStatus;
     printcolumn(name = "Members", type_ = "integer", json_path = ".status.members"),
     printcolumn(name = "Healthy", type_ = "integer", json_path = ".status.healthyMembers"),
     printcolumn(name = "Tolerates", type_ = "integer", json_path = ".status.faultsTolerated"),
+    printcolumn(name = "Spare", type_ = "integer", json_path = ".status.spareRegions"),
     printcolumn(name = "Leader", type_ = "string", json_path = ".status.leader"),
     printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
@@ -54,7 +55,10 @@ pub use status::HamavaClusterStatus;
         .message("joining by address needs a copy of the network's authority Secret"),
     validation = Rule::new("!has(self.found) || (has(oldSelf.found) && self.found == oldSelf.found)")
         .field_path(".found")
-        .message("a network is founded once, so this cannot be added or changed")
+        .message("a network is founded once, so this cannot be added or changed"),
+    validation = Rule::new("!has(self.survive) || has(self.found)")
+        .field_path(".survive")
+        .message("this is a setting of the whole network, so only the cluster with spec.found has it")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct HamavaClusterSpec {
@@ -81,6 +85,12 @@ pub struct HamavaClusterSpec {
     /// Joins the network of another cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub join: Option<Join>,
+
+    /// How many regions the network may lose and still serve. Only the founder sets it, and it may change. At most
+    /// (clusters - 1) / 2 is in force. Without it a new network starts with 1, and a running one keeps its setting.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = MAX_SURVIVE))]
+    pub survive: Option<i32>,
 
     /// The Secret whose entry `key` holds the network's authority key, as `hamava keygen` writes it. By default a
     /// founder makes NAME-authority, and a cluster that joins by name uses that cluster's Secret.
@@ -142,6 +152,7 @@ pub struct HamavaClusterSpec {
     pub paused: bool,
 }
 
+const MAX_SURVIVE: usize = (hamava_protocol::limits::MAX_CLUSTERS - 1) / 2;
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 

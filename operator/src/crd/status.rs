@@ -2,6 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::KubeSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The cluster as last seen.
@@ -13,7 +14,7 @@ pub struct HamavaClusterStatus {
     pub observed_generation: Option<i64>,
 
     /// Available: the cluster serves. Ready: it also matches its spec; if not, the reason says what the operator does
-    /// or waits for. Degraded: something needs a person.
+    /// or waits for. Degraded: something needs a person. Suspended: the other clusters go on without this one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
     pub conditions: Vec<Condition>,
@@ -37,6 +38,23 @@ pub struct HamavaClusterStatus {
     /// The protocol version that is in force.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol_version: Option<i32>,
+
+    /// The network's era. A new one begins whenever a cluster is suspended, taken back, added or removed. It is 0 until
+    /// the network can first survive the loss of a region.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub era: Option<i64>,
+
+    /// How many regions may be lost in all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub survive: Option<i32>,
+
+    /// How many more regions may be lost now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spare_regions: Option<i32>,
+
+    /// The clusters that the network goes on without.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub suspended: Vec<SuspendedCluster>,
 
     /// The members' addresses, for another region's spec.join.addresses.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -66,4 +84,15 @@ pub struct HamavaClusterStatus {
     /// The label selector of the replicas' pods.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
+}
+
+/// A cluster that the network goes on without.
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq)]
+pub struct SuspendedCluster {
+    /// The cluster's name.
+    pub name: String,
+
+    /// Why it is still suspended, if that is known: unreachable, lagging or probation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }

@@ -15,7 +15,8 @@ use crate::identity::{Identity, Stage};
 use crate::plan::{CertifiedState, Observed};
 use crate::replica_client;
 
-/// Fills in `observed.certified`, `observed.peer` and `observed.versions`, and returns the connections that answered.
+/// Fills in `observed.certified`, `observed.peer`, `observed.survival` and `observed.versions`, and returns the
+/// connections that answered.
 pub async fn fetch(
     cluster: &HamavaCluster,
     sponsor: Option<&HamavaCluster>,
@@ -36,6 +37,11 @@ pub async fn fetch(
     if let Some(link) = peer.0.as_ref().or(certified.0.as_ref()).filter(|_| observed.needs_versions()) {
         observed.versions = Versions::gather(link.client()).await.ok();
     }
+    // Without a quorum, the cluster's own replicas could prove nothing, and asking them would only take time.
+    let witness = peer.0.as_ref().or(certified.0.as_ref().filter(|_| observed.deleting));
+    if let Some(link) = witness.filter(|_| observed.stage() == Some(Stage::Joined)) {
+        observed.survival = link.survival().await.map_err(|error| error.to_string());
+    }
     (certified.0, peer.0)
 }
 
@@ -53,7 +59,9 @@ async fn ask_own_cluster(
     let voters: Vec<usize> =
         observed.reports().filter(|(_, report)| report.role == Role::Member).map(|(n, _)| n).collect();
     anyhow::ensure!(!voters.is_empty(), "no replica says that it is a member");
-    let link = match kept {
+    // A client that has failed over may miss the changes of a suspended cluster, and the directory lacks them too.
+    let newest = observed.reports().map(|(_, report)| report.epoch).max();
+    let link = match kept.filter(|link| Some(link.client().membership().epoch.0) >= newest) {
         Some(link) => link,
         None => {
             let seeds = voters.iter().map(|&ordinal| cluster.address(&cluster.pod_name(ordinal))).collect();
@@ -75,13 +83,13 @@ async fn ask_own_cluster(
     Ok((link, CertifiedState { membership, directory }))
 }
 
-/// The ways to other clusters, each a list of one cluster's addresses. A seated cluster needs none.
+/// The ways to other clusters, each a list of one cluster's addresses. A seated cluster with a quorum needs none.
 fn peer_seeds(cluster: &HamavaCluster, sponsor: Option<&HamavaCluster>, observed: &Observed) -> Vec<Vec<String>> {
     let awaits_enrollment = observed.identity.as_ref().is_some_and(|identity| {
         let first = &identity.origin.charter.membership;
         observed.reports().any(|(_, report)| report.role == Role::Unenrolled && first.contains(report.key))
     });
-    if observed.stage() == Some(Stage::Joined) && !observed.deleting && !awaits_enrollment {
+    if observed.stage() == Some(Stage::Joined) && !observed.deleting && !awaits_enrollment && !observed.lacks_quorum() {
         return Vec::new();
     }
     let recorded = observed.identity.iter().flat_map(|identity| identity.peers.values().cloned());

@@ -1,10 +1,10 @@
-//! Deletion. Every round needs every cluster, so a cluster may stop only once the network has let it go.
+//! Deletion. A cluster may stop only once the network has let it go, and one that is already gone leaves all the same.
 
 use hamava_net::status::Role;
 use hamava_protocol::Directory;
 use hamava_protocol::limits::MIN_MEMBERS;
 
-use super::{Observed, Retain, Step, Volume, blocked, bootstrap, record_peers, wait};
+use super::{Observed, Retain, Step, Volume, blocked, bootstrap, record_peers, survival, wait};
 use crate::identity::{Identity, Stage};
 
 /// The next step of a cluster that is being deleted.
@@ -50,12 +50,20 @@ fn leave(observed: &Observed, identity: &Identity, directory: &Directory) -> Ste
     if let Some(step) = bootstrap::enroll(observed, identity) {
         return step;
     }
-    let others = || directory.seats.iter().filter(|entry| entry.membership.cluster != identity.cluster());
+    let handing_over = || wait("RemovingCluster", "waiting until the other clusters no longer need this one");
     if directory.seat(identity.cluster()).is_none_or(|entry| entry.last.is_some()) {
-        wait("RemovingCluster", "serving until the other clusters no longer need this one")
-    } else if others().any(|entry| entry.last.is_none()) {
-        Step::RemoveCluster
-    } else if others().next().is_some() || !observed.siblings.is_empty() {
+        return handing_over();
+    }
+    let survival = match &observed.survival {
+        Ok(survival) => survival,
+        Err(cause) => return cannot_leave(cause),
+    };
+    let mut remaining = survival::staying(survival, directory);
+    if !remaining.remove(&identity.cluster()) {
+        handing_over()
+    } else if !remaining.is_empty() {
+        survival::refuse_removal(survival, directory, &remaining).unwrap_or(Step::RemoveCluster)
+    } else if directory.seats.len() > 1 || !observed.siblings.is_empty() {
         wait("LastCluster", "this is the last cluster, and others need it to finish leaving or joining")
     } else {
         Step::Teardown(Retain::Volumes)

@@ -8,6 +8,7 @@ mod deletion;
 mod observed;
 mod rollout;
 mod scaling;
+mod survival;
 mod version;
 
 use std::collections::BTreeMap;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use hamava_protocol::{ClusterId, Directory, Member, Version};
 
 pub use observed::{CertifiedState, Observed, Pod, Volume, serves};
+pub use survival::{DEFAULT_SURVIVE, EraView};
 
 use crate::identity::{Identity, Stage};
 
@@ -66,6 +68,8 @@ pub enum Step {
     Restart(Vec<usize>),
     /// Gather every member's consent, and switch the network to this protocol version.
     Upgrade(Version),
+    /// Tell the network how many regions it is to survive.
+    SetSurvive(u8),
     /// Delete the replicas and release the finalizer.
     Teardown(Retain),
     /// Nothing, until something that is under way has happened.
@@ -147,14 +151,14 @@ fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
     if let Some(step) = record_peers(observed, identity) {
         return step;
     }
-    let awaited = observed.awaited(&certified.membership);
-    let healthy =
-        certified.membership.members.iter().filter(|member| observed.is_healthy(member, &certified.membership)).count();
     let gateway_admitted = observed.gateway_key.is_none() || observed.gateway_key == identity.gateway;
-    if !gateway_admitted && awaited.is_empty() && healthy >= certified.membership.quorum() {
+    if !gateway_admitted && observed.can_write(&certified.membership) {
         return Step::AdmitGateway;
     }
+    // A setting that has to wait holds up nothing else, so the reason for that comes last.
+    let setting = survival::step(observed, certified);
     scaling::step(observed, &certified.membership, size)
+        .or_else(|| setting.clone().filter(|step| matches!(step, Step::SetSurvive(_))))
         .or_else(|| foreign(observed))
         .or_else(|| await_pods(observed))
         .or_else(|| scaling::await_members(observed, &certified.membership))
@@ -164,6 +168,7 @@ fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
             (!ready).then(|| wait("WaitingForGateways", "waiting for the gateways to roll out"))
         })
         .or_else(|| version::switch(observed, &certified.membership))
+        .or(setting)
         .unwrap_or(Step::Idle)
 }
 
@@ -235,6 +240,7 @@ impl Step {
             }
             Self::Restart(replicas) => ("Restarting", format!("restarting {}", list(replicas))),
             Self::Upgrade(version) => ("Switching", format!("switching the network to version {version}")),
+            Self::SetSurvive(regions) => ("SettingSurvive", format!("setting survive to {regions}")),
             Self::Teardown(Retain::Volumes) => ("Deleted", "the cluster is deleted, and its volumes are kept".into()),
             Self::Teardown(_) => ("Deleted", "the network does not need the cluster, so its volumes go too".into()),
             Self::Wait(reason) | Self::Blocked(reason) => return reason.clone(),

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use hamava_client::admin::Versions;
 use hamava_net::status::{ReplicaStatus, Role};
-use hamava_protocol::{Directory, Member, Membership, PublicKey, Version};
+use hamava_protocol::eras::Survival;
+use hamava_protocol::limits::MIN_MEMBERS;
+use hamava_protocol::{Directory, Member, Membership, PublicKey, Version, quorum};
 
 use super::Reason;
 use crate::identity::{Identity, Stage};
@@ -21,6 +23,8 @@ pub struct Observed {
     pub founds: bool,
     /// The protocol version that the spec asks for.
     pub wanted_version: Option<Version>,
+    /// How many regions the spec wants the network to survive.
+    pub wanted_survive: Option<u8>,
     /// For how long a restarted replica runs before the next is restarted.
     pub min_ready: Duration,
     /// Whether the `HamavaCluster` is being deleted.
@@ -42,8 +46,11 @@ pub struct Observed {
     pub volumes: BTreeMap<usize, Volume>,
     /// What this cluster's replicas have proven, or why they have not.
     pub certified: Result<CertifiedState, String>,
-    /// The newest directory, as another cluster has proven it. It is asked for only while joining or leaving.
+    /// The newest directory, as another cluster has proven it. It is asked for only while this one joins, leaves or
+    /// [lacks a quorum](Observed::lacks_quorum).
     pub peer: Result<Directory, String>,
+    /// The proven roster. It is asked for only while this cluster leaves or lacks a quorum.
+    pub survival: Result<Survival, String>,
     /// What the members of all clusters support. They are asked only if [`Observed::needs_versions`].
     pub versions: Option<Versions>,
     /// Whether the `HamavaCluster` that this one joins is itself still starting.
@@ -130,6 +137,13 @@ impl Observed {
         self.report_of(member).is_some_and(|report| report.key == member.key && serves(report, of.quorum()))
     }
 
+    /// Whether too few pods say that they vote to make a quorum, by their own count of the members.
+    pub fn lacks_quorum(&self) -> bool {
+        let voters = || self.reports().map(|(_, report)| report).filter(|report| report.role == Role::Member);
+        let members = voters().filter_map(|report| report.members.get(&self.name)).map(Vec::len).min();
+        voters().count() < quorum::quorum(members.unwrap_or(0).max(MIN_MEMBERS))
+    }
+
     /// The clusters that more than `f` replicas say the network waits for.
     pub fn awaited(&self, of: &Membership) -> Vec<String> {
         self.agreed(of, |report| report.waiting_for.clone())
@@ -140,8 +154,9 @@ impl Observed {
         self.agreed(of, |report| report.leader.iter().cloned().collect()).pop()
     }
 
-    fn agreed(&self, of: &Membership, claims: impl Fn(&ReplicaStatus) -> Vec<String>) -> Vec<String> {
-        let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+    /// The claims that more than `f` members make.
+    pub(super) fn agreed<T: Ord>(&self, of: &Membership, claims: impl Fn(&ReplicaStatus) -> Vec<T>) -> Vec<T> {
+        let mut counts: BTreeMap<T, usize> = BTreeMap::new();
         for report in of.members.iter().filter_map(|member| self.report_of(member)) {
             for claim in claims(report).into_iter().collect::<BTreeSet<_>>() {
                 *counts.entry(claim).or_default() += 1;

@@ -2,7 +2,7 @@
 
 use hamava_protocol::Membership;
 
-use super::{Observed, PROGRESS_TIMEOUT, Pod, Step, Volume, serves, wait};
+use super::{Observed, PROGRESS_TIMEOUT, Pod, Step, Volume, serves, survival, wait};
 
 /// Restarts outdated pods that contribute nothing. This comes before all else, because it may be the cure.
 pub fn repair(observed: &Observed) -> Option<Step> {
@@ -25,10 +25,14 @@ pub fn repair(observed: &Observed) -> Option<Step> {
 /// Restarts one pod of a cluster whose members are all healthy. A new pod that fails therefore stops the rollout.
 pub fn step(observed: &Observed, membership: &Membership) -> Option<Step> {
     // A claim that someone has deleted goes only once its pod does.
-    let due = |ordinal: &usize, pod: &Pod| pod.outdated || observed.volumes.get(ordinal) == Some(&Volume::Terminating);
+    let replaced = |ordinal: &usize| observed.volumes.get(ordinal) == Some(&Volume::Terminating);
+    let hold = survival::hold_rollout(observed, membership);
+    let due = |ordinal: &usize, pod: &Pod| (pod.outdated && hold.is_none()) || replaced(ordinal);
     let leader = observed.leader(membership);
     let candidates = observed.pods.iter().filter(|(ordinal, pod)| due(ordinal, pod)).map(|(ordinal, _)| *ordinal);
-    let next = candidates.max_by_key(|&ordinal| (Some(observed.replica(ordinal)) != leader, ordinal))?;
+    let Some(next) = candidates.max_by_key(|&ordinal| (Some(observed.replica(ordinal)) != leader, ordinal)) else {
+        return hold.filter(|_| observed.pods.values().any(|pod| pod.outdated));
+    };
     if observed.template_current && observed.pods.values().all(|pod| has_settled(observed, pod)) {
         Some(Step::Restart(vec![next]))
     } else {

@@ -146,6 +146,11 @@ pub fn lost_quorum(observed: &Observed) -> Option<Step> {
 
 /// The state from which only a person can go on.
 pub fn volumes_lost(observed: &Observed) -> Step {
+    if observed.era().is_some_and(|era| era.survive > 0) {
+        let message = "too many volumes are empty to make a quorum, and the other clusters go on without this one. \
+                       Bring the volumes back; or delete this HamavaCluster, and apply it again to join anew";
+        return blocked("VolumesLost", message);
+    }
     let message = format!(
         "too many volumes are empty to make a quorum, and no second network is founded in silence. Bring the volumes \
          back; or, to start afresh, delete this HamavaCluster, its volume claims and the ConfigMap {}-identity",

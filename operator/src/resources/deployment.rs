@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{owned, pod};
 use crate::crd::HamavaCluster;
-use crate::names::{Component, ETCD_PORT, GATEWAY_PORT, KEY_ENTRY, TOKEN_ENTRY};
+use crate::names::{Component, ETCD_PORT, GATEWAY_PORT, KEY_ENTRY, SEEDS_ENTRY, TOKEN_ENTRY};
 
 /// Gateways read their Secrets once, so `secrets_hash` restarts them when one changes.
 pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, secrets_hash: &str) -> Value {
@@ -13,7 +13,7 @@ pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, secrets
     let mut args = vec![
         "gateway".to_owned(),
         format!("--listen=0.0.0.0:{GATEWAY_PORT}"),
-        format!("--seeds={}", cluster.seeds().join(",")),
+        "--seeds=$(SEEDS)".to_owned(),
         format!("--authority={authority}"),
         format!("--key-file=/secrets/key/{KEY_ENTRY}"),
         format!("--token-file=/secrets/token/{TOKEN_ENTRY}"),
@@ -33,7 +33,10 @@ pub fn build(cluster: &HamavaCluster, image: &str, authority: PublicKey, secrets
     let container = json!({
         "image": image,
         "args": args,
-        "env": [{"name": "SECRETS_HASH", "value": secrets_hash}],
+        "env": [
+            {"name": "SECRETS_HASH", "value": secrets_hash},
+            {"name": "SEEDS", "valueFrom": {"configMapKeyRef": {"name": cluster.gateway_name(), "key": SEEDS_ENTRY}}},
+        ],
         "ports": ports,
         "readinessProbe": pod::probe(scheme, GATEWAY_PORT, "/readyz", 2, 5),
         "livenessProbe": pod::probe(scheme, GATEWAY_PORT, "/healthz", 10, 6),

@@ -1,5 +1,6 @@
 //! Builders of the Kubernetes objects of a cluster, one file for each kind. None of them needs an API client.
 
+pub mod config_map;
 pub mod deployment;
 pub mod pdb;
 mod pod;

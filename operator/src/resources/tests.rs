@@ -1,7 +1,7 @@
 use hamava_protocol::{PublicKey, SecretKey};
 use serde_json::{Value, json};
 
-use super::{deployment, service, stateful_set};
+use super::{config_map, deployment, service, stateful_set};
 use crate::crd::tests::cluster;
 
 fn authority() -> PublicKey {
@@ -43,6 +43,21 @@ fn what_the_replicas_need_is_out_of_the_garbage_collectors_reach() {
     assert!(!owned(stateful_set::build(&cluster, "hamava:1", authority(), 4, "1Gi")));
     assert!(!owned(service::replicas(&cluster)));
     assert!(owned(service::gateway(&cluster)));
+}
+
+#[test]
+fn gateways_get_seeds_of_the_other_clusters_once_the_network_has_eras() {
+    let mut cluster = cluster(json!({}));
+    let peers = [("us".into(), ["us-0:7000", "us-1:7000", "us-2:7000"].map(String::from).into())].into();
+    let own = cluster.seeds().join(",");
+    for (era, seeds) in [(0, own.clone()), (1, format!("{own},us-0:7000,us-1:7000"))] {
+        cluster.status = serde_json::from_value(json!({"era": era})).unwrap();
+        let map = config_map::gateway_seeds(&cluster, &peers);
+        let gateways = deployment::build(&cluster, "hamava:1", authority(), "");
+        let source = &gateways["spec"]["template"]["spec"]["containers"][0]["env"][1]["valueFrom"]["configMapKeyRef"];
+        assert_eq!(source["name"], map["metadata"]["name"]);
+        assert_eq!(map["data"][source["key"].as_str().unwrap()], seeds);
+    }
 }
 
 #[test]

@@ -3,11 +3,13 @@
 mod lifecycle;
 mod model;
 mod operations;
+mod survival;
 mod versions;
 
 use std::time::Duration;
 
 use hamava_net::status::{PeerStatus, ReplicaStatus, Role};
+use hamava_protocol::eras::Survival;
 use hamava_protocol::{
     ClusterEntry, ClusterGenesis, ClusterId, Directory, Engine, Genesis, Member, Membership, MembershipProof,
     PublicKey, RestoreState, Round, SecretKey, Version,
@@ -71,6 +73,7 @@ fn idle(size: usize) -> Observed {
         desired: size,
         founds: false,
         wanted_version: None,
+        wanted_survive: None,
         min_ready: Duration::from_secs(30),
         deleting: false,
         paused: false,
@@ -86,6 +89,7 @@ fn idle(size: usize) -> Observed {
             directory: directory(vec![cluster_entry(2, "us", 4), own]),
         }),
         peer: Err("not asked".into()),
+        survival: Ok(Survival::default()),
         versions: None,
         peer_starting: false,
         gateway_key: None,
