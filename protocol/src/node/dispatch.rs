@@ -4,7 +4,7 @@ use super::{Caller, Node, Peer};
 use crate::requests;
 use crate::sync::{RateLimit, heartbeat};
 use crate::types::error::{Failure, ensure};
-use crate::wire::{Message, Reply, Request, SyncRequest, SyncResponse};
+use crate::wire::{BftSmart, Consensus, Message, Reply, Request, SyncRequest, SyncResponse};
 use crate::{PublicKey, Version};
 
 /// How many complaints of one key are checked or answered in a leader timeout, beyond one for each cluster.
@@ -76,6 +76,13 @@ impl Node {
                 // Whoever works on a round holds the one before.
                 let held = [(slot.cluster, slot.round.back(1))];
                 sync.fetcher.claim(state.batches(), from, &held, cx.now + cx.config.grace());
+                if matches!(message, Consensus::BftSmart(BftSmart::StopData(..)))
+                    && ordering.voter.is_settled(slot)
+                    && self.limits.complaints.allows(cx, from, state.is_replica(from), COMPLAINTS_PER_KEY)
+                    && let Some(last) = state.logged_batch(slot.cluster, slot.round.back(1))?
+                {
+                    cx.send([from], Message::Local(last));
+                }
                 ordering.voter.receive(from, slot, message);
             }
             Message::Forward { bundle, overdue } => requests::on_forward(cx, state, ordering, (from, overdue), bundle)?,

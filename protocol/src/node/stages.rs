@@ -37,6 +37,9 @@ impl Node {
     /// Takes a batch that a peer sent. A batch that came from another cluster is passed on.
     pub(super) fn on_received_batch(&mut self, certified: CertifiedBatch, pass_on: bool) -> Result<(), Failure> {
         let (cluster, round) = (certified.batch.cluster, certified.batch.round);
+        if let Some(members) = self.state.voting_membership() {
+            self.ordering.voter.on_second_proof(&self.cx, members, &certified.seal)?;
+        }
         if let Some(verified) = self.state.verify(&self.cx, certified)? {
             self.accept(verified)?;
         }

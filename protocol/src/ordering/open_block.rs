@@ -72,6 +72,10 @@ impl<'a> OpenBlock<'a> {
     /// and for a change of members that this replica knows of.
     pub fn admits(&self, message: &Consensus, is_settled: bool, has_requests: bool) -> bool {
         let batch = match message {
+            // The leader holds a commit proof of this view for the last block, and sends it in answer to our STOPDATA.
+            Consensus::BftSmart(BftSmart::Propose(_, sync)) if sync.is_empty() && !is_settled => {
+                return planted!(BftSmartNoLock);
+            }
             Consensus::HotStuff(HotStuff::Prepare(batch, None)) => batch,
             Consensus::BftSmart(BftSmart::Propose(batch, sync)) if sync.iter().all(|it| it.written.is_none()) => batch,
             _ => return true,

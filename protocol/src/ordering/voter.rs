@@ -13,7 +13,7 @@ use crate::node::{Context, Throttle};
 use crate::reconfiguration::Collection;
 use crate::wire::{Consensus, Message};
 use crate::{Bundle, Certificate, CertifiedBatch, CommitProof, DeliveredChanges, Epoch, Event, LeaderChange};
-use crate::{Membership, Peer, PublicKey, Round, Slot, Time, Verified, Version, View};
+use crate::{Invalid, Membership, Peer, PublicKey, Round, Slot, Time, Verified, Version, View};
 
 /// What the rest of the replica has for stage 1.
 pub(super) struct RoundInput<'a> {
@@ -123,6 +123,24 @@ impl Voter {
         std::mem::take(&mut self.progress).first_vote.map(|first| now.since(first))
     }
 
+    /// Whether the view of `slot` is known to have decided the block before it, so that its leader needs no reports.
+    pub fn is_settled(&self, slot: Slot) -> bool {
+        slot.view == View(0) || self.last_commit == Some(Slot { round: slot.round.back(1), ..slot })
+    }
+
+    /// Takes another commit proof of the cluster's last block. One block can be decided in two views, and members that
+    /// hold different proofs would disagree on whether the leader needs reports.
+    pub fn on_second_proof(&mut self, cx: &Context, members: &Membership, proof: &CommitProof) -> Result<(), Invalid> {
+        let decided = proof.commit.ballot.slot;
+        let follows =
+            |open: &&mut Instance| !open.settled && open.slot == Slot { round: decided.round.next(), ..decided };
+        if let Some(instance) = self.instance.as_mut().filter(follows).filter(|_| members.epoch == decided.epoch) {
+            proof.verify(&cx.network, members)?;
+            (instance.settled, self.last_commit) = (true, Some(decided));
+        }
+        Ok(())
+    }
+
     /// Notes that this replica has sent `bundle` on to the leader.
     pub fn on_forwarded(&mut self, now: Time, mempool: &Mempool, bundle: &Bundle) {
         self.detector.on_forwarded(now, &self.safety.votes, mempool, bundle);
@@ -183,7 +201,7 @@ impl Voter {
         }
 
         if block.is_open() {
-            let settled = slot.view == View(0) || self.last_commit == Some(Slot { round: height.back(1), ..slot });
+            let settled = self.is_settled(slot);
             let mut deps = InstanceDeps { cx, members, safety: &mut self.safety, mempool, collection };
             let instance = self.instance.get_or_insert_with(|| Instance::open(&mut deps, slot, settled));
             let messages = self.deferred.take().into_iter().chain(self.buffer.take(slot));

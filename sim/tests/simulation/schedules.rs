@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_kv::{Answer as KvAnswer, Command, KvApplication, KvError, Lease, LeaseId, Query};
+use hamava_protocol::Phase;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_NOTICE_BYTES;
 use hamava_protocol::storage::{MemoryStore, Store, Transaction};
@@ -215,4 +216,26 @@ fn probes_do_not_grow_the_log_of_an_idle_replica() -> Verdict {
     };
     let (first, second) = (log_after_probes()?, log_after_probes()?);
     require(second <= first + 4096, Property::BoundedMemory, &format!("the log grows from {first} to {second} bytes"))
+}
+
+/// The leader then needs no STOPDATA, and the others expect SYNC.
+#[test]
+fn a_leader_stays_though_its_followers_hold_an_earlier_views_proof_of_the_last_block() -> Verdict {
+    let mut world = found(one_cluster(4, Engine::BftSmart))?;
+    let members = world.members("eu");
+    let (first, second) = (members[0], members[1]);
+    // Each of the first two leaders is the only one to hear that its own view has decided the block.
+    let unheard = world.drop_if(move |packet| {
+        let decides = hamava_sim::vote_in(packet.message).filter(|vote| vote.ballot.phase == Phase::Commit);
+        let leader = |view: View| if view == View(0) { first } else { second };
+        packet.kind == Kind::Fetch || decides.is_some_and(|vote| packet.to != leader(vote.ballot.slot.view))
+    });
+    let client = begin_writes(&mut world, "eu", 3);
+    world.run_until("the second view has decided", |world| world.host(second).executed() == Some(Round(1)))?;
+    world.drop_if(move |packet| packet.kind == Kind::Fetch && packet.from == second);
+    world.run_for(millis(20))?;
+    world.lift(unheard);
+    world.run_until("all is written", |world| world.is_idle(client))?;
+    assert_eq!(world.counters().get("leader changes"), 1);
+    Ok(())
 }
