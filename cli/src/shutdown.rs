@@ -8,12 +8,20 @@ use tokio::sync::oneshot;
 /// Resolves on SIGINT or SIGTERM. With `with_stdin`, also when standard input ends: a parent that holds the pipe then
 /// takes this process along however it dies. The signals are caught from this call on, not from the first poll.
 pub(crate) fn requested(with_stdin: bool) -> io::Result<impl Future<Output = ()> + Send + 'static> {
+    requested_after(with_stdin, || drop(io::copy(&mut io::stdin(), &mut io::sink())))
+}
+
+/// As [`requested`], where `read_stdin` takes standard input to its end.
+pub(crate) fn requested_after(
+    with_stdin: bool,
+    read_stdin: fn(),
+) -> io::Result<impl Future<Output = ()> + Send + 'static> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let (ended, orphaned) = oneshot::channel();
     if with_stdin {
         // Not tokio's stdin, whose read cannot be cancelled and would keep the runtime from ending.
         std::thread::Builder::new().name("stdin".into()).spawn(move || {
-            let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            read_stdin();
             let _ = ended.send(());
         })?;
     }

@@ -32,6 +32,7 @@ fn rebuild(machines: &mut Machines, file: &str, clusters: &[(&str, usize)]) {
     let plans: Vec<String> = clusters.iter().map(|(name, size)| machines.start_cluster(name, *size, &[])).collect();
     Ran::of(machines.command(&["restore", file, "--key-file", "authority.key"]).args(plans), b"").ok();
     assert_eq!(machines.run_at(clusters[0].0, &["upgrade", "-o", "json"]).json()["version"], 2);
+    assert_eq!(machines.run_at(clusters[0].0, &["survive", "-o", "json"]).json()["surviveAsked"], 1);
 }
 
 fn kill_cluster(machines: &mut Machines, cluster: &str) {
@@ -146,8 +147,23 @@ fn a_damaged_backup_is_named_and_never_served_and_the_first_version_restores() {
 }
 
 #[test]
-fn a_region_lost_under_load_takes_no_write_that_a_survivor_acknowledged() {
+fn a_network_with_eras_takes_a_restore_and_gives_a_backup_without_a_region() {
     let mut machines = Machines::founded(&[("eu", 4), ("us", 4), ("asia", 4)]);
+    let report = Ran::of(&mut machines.command(&["backup", "-", "--verify"]), FIXTURE).ok();
+    std::fs::write(machines.file("old.backup"), FIXTURE).unwrap();
+    machines.run_at("eu", &["restore", "old.backup", "--signed-by", field(&report, "Authority")]).ok();
+    kill_cluster(&mut machines, "us");
+    machines.run_at("asia", &["put", "without", "us", "--timeout", "60s"]).ok();
+    let kept = entries(&machines.client("eu"), None);
+    assert_eq!(kept.len(), 3);
+    machines.run_at("eu", &["backup", "new.backup"]).ok();
+    rebuild(&mut machines, "new.backup", &[("north", 4)]);
+    assert_eq!(entries(&machines.client("north"), None), kept);
+}
+
+#[test]
+fn a_region_lost_under_load_takes_no_write_that_a_survivor_acknowledged() {
+    let mut machines = Machines::founded_without_eras(&[("eu", 4), ("us", 4), ("asia", 4)]);
     let (clients, acknowledged) = (["eu", "asia", "us"].map(|name| machines.client(name)), Mutex::new(Vec::new()));
     let write = async |writer: usize| {
         for key in (0..).map(|number| format!("{writer}/{number}")) {
@@ -181,7 +197,7 @@ fn a_region_lost_under_load_takes_no_write_that_a_survivor_acknowledged() {
 
 #[test]
 fn a_salvage_executes_what_the_survivors_certified_and_refuses_to_guess() {
-    let mut machines = Machines::founded(&[("eu", 4), ("us", 4), ("asia", 4)]);
+    let mut machines = Machines::founded_without_eras(&[("eu", 4), ("us", 4), ("asia", 4)]);
     let salvage = |machines: &Machines, lost| machines.run_at("eu", &["backup", "-", "--lost", lost]);
     assert_eq!(block_on(machines.client("us").put("before", "1")), Ok(2));
     salvage(&machines, "us").fails_with(&["cluster us is not lost"]);

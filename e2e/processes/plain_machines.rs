@@ -21,6 +21,11 @@ fn replicas_are_added_replaced_and_removed() {
     let found = ["found", &eu, "--key-file", "authority.key"];
     assert_eq!(machines.run(&found).ok(), machines.run(&found).ok(), "founding twice made two networks");
     machines.run_at("eu", &["put", "kept", "yes"]).ok();
+    let asked = || machines.run_at("eu", &["survive", "-o", "json"]).json()["surviveAsked"].clone();
+    assert_eq!(asked(), 1);
+    machines.run_at("eu", &["survive", "0"]).ok();
+    machines.run(&found).ok();
+    assert_eq!(asked(), 0, "founding again changed a network that is in use");
     machines.run_at("eu", &["member", "remove", "eu", "eu-0"]).fails_with(&["at least 4"]);
     machines.run_at("eu", &["member", "remove", "eu", "eu-9"]).fails_with(&["no member eu-9"]);
 

@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsStream;
 
+use crate::cuts::Route;
 use crate::identity::{agreed_version, presented_key};
 use crate::{Error, FrameReader, FrameWriter, Identity};
 
@@ -59,13 +60,15 @@ pub async fn connect(
     kind: Kind,
 ) -> Result<Connection, Error> {
     let dial = async {
+        let route = Route::to(address);
+        route.passable().await;
         let socket = TcpStream::connect(address).await?;
         // The name is neither sent nor checked: the key is the identity.
         let name = ServerName::from(socket.peer_addr()?.ip());
         let stream = identity.connector.connect_with(name, buffered(socket)?, |tls| {
             tls.set_buffer_limit(Some(SOCKET_WRITE_BYTES));
         });
-        greet(stream.await?.into(), expected, kind).await
+        greet(stream.await?.into(), expected, kind, route).await
     };
     timeout(HANDSHAKE_TIMEOUT, dial).await.map_err(|_| Error::Timeout)?
 }
@@ -76,7 +79,7 @@ pub async fn accept(identity: &Identity, socket: TcpStream) -> Result<Connection
         let stream = identity.acceptor.accept_with(buffered(socket)?, |tls| {
             tls.set_buffer_limit(Some(SOCKET_WRITE_BYTES));
         });
-        greet(stream.await?.into(), None, Kind::Replica).await
+        greet(stream.await?.into(), None, Kind::Replica, Route::default()).await
     };
     timeout(HANDSHAKE_TIMEOUT, answer).await.map_err(|_| Error::Timeout)?
 }
@@ -87,7 +90,7 @@ fn buffered(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
     Ok(BufReader::with_capacity(SOCKET_READ_BYTES, socket))
 }
 
-async fn greet(stream: Stream, expected: Option<PublicKey>, ours: Kind) -> Result<Connection, Error> {
+async fn greet(stream: Stream, expected: Option<PublicKey>, ours: Kind, route: Route) -> Result<Connection, Error> {
     let presented = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
     let peer = presented.and_then(|key| presented_key(key).ok()).ok_or(Error::Foreign)?;
     if let Some(expected) = expected.filter(|expected| *expected != peer) {
@@ -96,6 +99,7 @@ async fn greet(stream: Stream, expected: Option<PublicKey>, ours: Kind) -> Resul
     let version = agreed_version(stream.get_ref().1.alpn_protocol());
     let (incoming, outgoing) = tokio::io::split(stream);
     let (mut reader, mut writer) = (FrameReader::new(incoming), FrameWriter::new(outgoing));
+    (reader.route, writer.route) = (route.clone(), route);
     writer.write(&hello(version.0, ours)).await?;
     writer.flush().await?;
     let theirs = reader.next(MAX_HELLO_BYTES).await?.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
@@ -159,6 +163,29 @@ mod tests {
             assert!(accepted.reader.next(1).await.unwrap().is_none());
         };
         tokio::join!(send, receive);
+    }
+
+    #[tokio::test]
+    async fn a_cut_holds_back_both_directions_until_it_is_mended() {
+        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, identity) = (socket.local_addr().unwrap().to_string(), Identity::new(&key(1)));
+        let accepted = async { accept(&identity, socket.accept().await.unwrap().0).await };
+        let (mut near, mut far) = tokio::try_join!(connect(&identity, &address, None, Kind::Client), accepted).unwrap();
+
+        crate::cuts::set([address].into());
+        near.writer.write(b"out").await.unwrap();
+        far.writer.write(b"in").await.unwrap();
+        far.writer.flush().await.unwrap();
+        let mut sent = std::pin::pin!(near.writer.flush());
+        tokio::select! {
+            _ = &mut sent => panic!("a frame left"),
+            _ = near.reader.next(10) => panic!("a frame arrived"),
+            () = tokio::time::sleep(Duration::from_millis(50)) => {}
+        }
+        crate::cuts::set([].into());
+        sent.await.unwrap();
+        assert_eq!(near.reader.next(10).await.unwrap().unwrap(), "in");
+        assert_eq!(far.reader.next(10).await.unwrap().unwrap(), "out");
     }
 
     #[tokio::test]

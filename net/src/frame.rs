@@ -6,6 +6,7 @@ use bytes::{Buf, BufMut, Bytes};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 
+use crate::cuts::Route;
 use crate::{Error, Stream};
 
 /// The most that a stated length can make the reader allocate before any of the body has arrived.
@@ -22,12 +23,13 @@ pub struct FrameReader<R = ReadHalf<Stream>> {
     header: [u8; 4],
     header_filled: usize,
     body: Vec<u8>,
+    pub(crate) route: Route,
 }
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
     /// Reads frames from `source`.
     pub fn new(source: R) -> Self {
-        Self { source, header: [0; 4], header_filled: 0, body: Vec::new() }
+        Self { source, header: [0; 4], header_filled: 0, body: Vec::new(), route: Route::default() }
     }
 
     /// The next frame, or `None` if the other end hung up between frames. A frame over `max_bytes` is refused from
@@ -63,6 +65,12 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     /// The length that the next frame states, without reading its body: a host can find room for it first.
     /// Nothing is lost if the future is dropped.
     pub async fn next_size(&mut self) -> Result<Option<usize>, Error> {
+        let size = self.read_size().await;
+        self.route.passable().await;
+        size
+    }
+
+    async fn read_size(&mut self) -> Result<Option<usize>, Error> {
         while self.header_filled < self.header.len() {
             let read = match self.source.read(&mut self.header[self.header_filled..]).await {
                 // Frames delimit themselves, so a hang-up needs no TLS close_notify.
@@ -88,12 +96,13 @@ fn cut_short() -> Error {
 pub struct FrameWriter<W = WriteHalf<Stream>> {
     sink: W,
     gathered: Vec<u8>,
+    pub(crate) route: Route,
 }
 
 impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     /// Writes frames to `sink`.
     pub fn new(sink: W) -> Self {
-        Self { sink, gathered: Vec::new() }
+        Self { sink, gathered: Vec::new(), route: Route::default() }
     }
 
     /// Adds a frame. It may wait in a buffer until [`flush`](Self::flush).
@@ -106,6 +115,7 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
             self.gathered.extend_from_slice(frame);
             return Ok(());
         }
+        self.route.passable().await;
         // A large frame is encrypted straight from the caller's bytes.
         self.sink.write_all_buf(&mut Buf::chain(self.gathered.as_slice(), frame)).await?;
         self.gathered.clear();
@@ -114,6 +124,7 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
 
     /// Hands all written frames to the socket.
     pub async fn flush(&mut self) -> Result<(), Error> {
+        self.route.passable().await;
         self.sink.write_all(&self.gathered).await?;
         self.gathered.clear();
         Ok(self.sink.flush().await?)

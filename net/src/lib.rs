@@ -8,6 +8,7 @@
 //! This crate is internal to the workspace. Programs use `hamava-client`.
 
 pub mod address;
+pub mod cuts;
 pub mod descriptors;
 pub mod files;
 pub mod keys;

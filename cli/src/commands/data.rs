@@ -48,6 +48,8 @@ enum Freshness {
     /// It shows every write that was acknowledged before
     #[default]
     Linearizable,
+    /// The same without relying on clocks, for a round trip to other regions
+    Strict,
     /// It may be stale, and never waits for another region
     Local,
 }
@@ -56,6 +58,7 @@ impl From<Freshness> for Consistency {
     fn from(freshness: Freshness) -> Self {
         match freshness {
             Freshness::Linearizable => Self::Linearizable,
+            Freshness::Strict => Self::Strict,
             Freshness::Local => Self::Local,
         }
     }

@@ -16,7 +16,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let shutdown = shutdown::requested(self.exit_with_stdin)?;
+        let shutdown = shutdown::requested_after(self.exit_with_stdin, crate::dev::follow_cuts)?;
         shutdown::ignore_hangups()?;
         hamava_net::logging::init();
         hamava_gateway::run(self.gateway, shutdown).await

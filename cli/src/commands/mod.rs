@@ -2,6 +2,7 @@
 
 pub(crate) mod found;
 pub(crate) mod replica;
+pub(crate) mod survive;
 
 mod backup;
 mod bench;
@@ -71,6 +72,8 @@ enum Command {
     Client(clients::Command),
     /// Show how full the store is, or set its limits
     Quota(quota::Args),
+    /// Show how many clusters may be lost while the others serve, or set it
+    Survive(survive::Args),
     /// Show which protocol version each member supports, or switch the network to a new one
     Upgrade(upgrade::Args),
     /// Save the store to a file, or verify such a file
@@ -103,6 +106,7 @@ impl Command {
             Self::Cluster(command) => command.run().await,
             Self::Client(command) => command.run().await,
             Self::Quota(args) => args.run().await,
+            Self::Survive(args) => args.run().await,
             Self::Upgrade(args) => args.run().await,
             Self::Backup(args) => args.run().await,
             Self::Restore(args) => args.run().await,

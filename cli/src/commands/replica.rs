@@ -74,7 +74,7 @@ impl Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let shutdown = shutdown::requested(args.exit_with_stdin)?;
+    let shutdown = shutdown::requested_after(args.exit_with_stdin, crate::dev::follow_cuts)?;
     shutdown::ignore_hangups()?;
     let options = args.options()?;
     hamava_net::logging::init_with("info,fjall=warn,lsm_tree=warn");

@@ -1,5 +1,6 @@
 //! One process that `dev` started.
 
+use std::convert::Infallible;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
@@ -8,7 +9,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::process::Command;
+use tokio::io::AsyncWriteExt;
+use tokio::process::{ChildStdin, Command};
 use tokio::sync::watch;
 
 use crate::output;
@@ -27,7 +29,15 @@ pub(super) struct Child {
 
 impl Child {
     /// Runs `program` with `args`, and appends its output to `log`. If it ends unasked, `hint` is printed.
-    pub(super) fn spawn(program: &Path, name: &str, args: Vec<OsString>, log: PathBuf, hint: String) -> Result<Self> {
+    /// Each value of `input` is written to its standard input.
+    pub(super) fn spawn(
+        program: &Path,
+        name: &str,
+        args: Vec<OsString>,
+        log: PathBuf,
+        hint: String,
+        input: watch::Receiver<String>,
+    ) -> Result<Self> {
         let file = File::options().create(true).append(true).open(&log).with_context(|| log.display().to_string())?;
         let log_start = file.metadata()?.len();
         let mut command = Command::new(program);
@@ -50,11 +60,12 @@ impl Child {
         let pid = process.id().context("a new process has no id")?;
         let (stop, mut stopping) = watch::channel(false);
         let (ended, end) = watch::channel(None);
-        let (name, pipe) = (name.to_owned(), process.stdin.take());
+        let (name, mut pipe) = (name.to_owned(), process.stdin.take());
         tokio::spawn(async move {
             let status = tokio::select! {
                 status = process.wait() => Some(status),
                 _ = stopping.changed() => None,
+                never = feed(pipe.as_mut(), input) => match never {},
             };
             drop(pipe);
             let end = match status {
@@ -94,6 +105,18 @@ impl Child {
         self.stop.send_replace(true);
         self.ended().await;
     }
+}
+
+async fn feed(pipe: Option<&mut ChildStdin>, mut input: watch::Receiver<String>) -> Infallible {
+    if let Some(pipe) = pipe {
+        loop {
+            let text = input.borrow_and_update().clone();
+            if pipe.write_all(text.as_bytes()).await.is_err() || input.changed().await.is_err() {
+                break;
+            }
+        }
+    }
+    std::future::pending().await
 }
 
 /// The last line that was written after `start`: a failed child's own error.

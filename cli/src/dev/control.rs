@@ -1,4 +1,4 @@
-//! How `dev scale` and `dev start` reach the running `dev`.
+//! How the subcommands of `dev` reach the running `dev`.
 //!
 //! It is a line of JSON each way over loopback TCP, because the path of a Unix socket cannot be as long as that of a
 //! data directory. A secret in a file that only its owner can read keeps the machine's other users out.
@@ -29,6 +29,8 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) enum ControlRequest {
     Scale { cluster: String, size: usize, engine: Option<String>, timeout: Duration },
     Start { names: Vec<String>, timeout: Duration },
+    Cut([String; 2]),
+    Mend,
 }
 
 #[derive(Serialize, Deserialize)]

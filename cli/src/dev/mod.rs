@@ -2,6 +2,7 @@
 
 mod child;
 mod control;
+mod cuts;
 mod data_dir;
 mod endpoints;
 mod plan;
@@ -21,12 +22,14 @@ use hamava_protocol::limits::MAX_WINDOW;
 use hamava_protocol::{Engine, Genesis};
 
 use control::ControlRequest;
+pub(crate) use cuts::follow_cuts;
 pub(crate) use data_dir::DataDir;
 pub use endpoints::{ClusterEndpoints, Endpoints, ReplicaEndpoints};
 use plan::Plan;
 use spec::{Clusters, Tuning};
 use supervisor::Supervisor;
 
+use crate::commands::survive;
 use crate::output::{self, Table};
 use crate::wait::WaitArgs;
 use crate::{parse, shutdown};
@@ -51,6 +54,9 @@ pub(crate) struct Args {
     /// How many rounds a cluster may run ahead; 1 is the paper's lock step [default: 8]
     #[arg(long, value_name = "ROUNDS", value_parser = clap::value_parser!(u64).range(1..=MAX_WINDOW))]
     window: Option<u64>,
+    /// How many clusters may be lost while the others serve; 0 is the paper's protocol [default: 1, or as it was]
+    #[arg(long, value_name = "N", value_parser = survive::count)]
+    survive: Option<u8>,
     /// The first port, with a hundred for each cluster; 0 chooses free ones [default: 7100]
     #[arg(long, value_name = "N")]
     base_port: Option<u16>,
@@ -81,6 +87,15 @@ enum Command {
         #[command(flatten)]
         wait_args: WaitArgs,
     },
+    /// Silently drop all traffic between two clusters, that of their gateways included
+    Cut {
+        /// One cluster's name
+        a: String,
+        /// The other's
+        b: String,
+    },
+    /// End all cuts
+    Mend,
 }
 
 impl Args {
@@ -89,6 +104,8 @@ impl Args {
         let request = match self.command.take() {
             None => return self.serve(dir).await,
             Some(Command::Start { names, wait_args }) => ControlRequest::Start { names, timeout: wait_args.wait },
+            Some(Command::Cut { a, b }) => ControlRequest::Cut([a, b]),
+            Some(Command::Mend) => ControlRequest::Mend,
             Some(Command::Scale { cluster, size, wait_args }) => {
                 let engine = self.engine.map(|engine| parse::engine_name(engine).into());
                 ControlRequest::Scale { cluster, size, engine, timeout: wait_args.wait }
@@ -102,7 +119,7 @@ impl Args {
         let (plan, _lock) = self.prepare(&dir).await?;
         let supervisor = Arc::new(Supervisor::new(dir.clone(), plan, self.tuning)?);
         let running = async {
-            supervisor.launch().await?;
+            supervisor.launch(self.survive).await?;
             let orders = control::listen(supervisor.clone()).await?;
             supervisor.publish()?;
             // Nobody may be reading, and the network serves all the same.

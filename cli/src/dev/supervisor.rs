@@ -15,14 +15,17 @@ use hamava_protocol::{Access, Grant, PublicKey, SecretKey};
 
 use super::child::Child;
 use super::control::ControlRequest;
+use super::cuts::Cuts;
 use super::plan::{Cluster, Plan, Replica, loopback};
 use super::spec::Tuning;
 use super::{ClusterEndpoints, DataDir, Endpoints, ReplicaEndpoints, data_dir, ports, scale};
+use crate::commands::survive;
 use crate::http::Http;
 use crate::output;
 
 /// How long the network may take to serve. Replicas may have much of a log to replay.
 const LAUNCH_TIMEOUT: Duration = Duration::from_secs(120);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(20);
 
 pub(super) struct Supervisor {
@@ -33,6 +36,7 @@ pub(super) struct Supervisor {
     gateway_key: PublicKey,
     http: Http,
     plan: Mutex<Plan>,
+    cuts: Mutex<Cuts>,
     /// The newest process of each name, also if it has ended.
     children: Mutex<BTreeMap<String, Child>>,
     /// One change of size runs at a time. A start does not wait for it, since it may be what the change needs.
@@ -51,6 +55,16 @@ where
     Ok(admin::until_done(timeout, step, |_| {}).await?)
 }
 
+/// Whether a quorum of the cluster's replicas are members that take writes.
+async fn serves(cluster: &Cluster) -> bool {
+    let asked = cluster.replicas.iter().map(|replica| async {
+        let status = tokio::time::timeout(STATUS_TIMEOUT, replica_status(&replica.url())).await;
+        matches!(status, Ok(Ok(status)) if status.role == Role::Member && status.refusal.is_none())
+    });
+    let serving = join_all(asked).await.into_iter().filter(|serves| *serves).count();
+    serving > 0 && serving >= hamava_protocol::quorum::quorum(cluster.replicas.len())
+}
+
 impl Supervisor {
     pub(super) fn new(dir: DataDir, plan: Plan, tuning: Tuning) -> Result<Self> {
         Ok(Self {
@@ -61,6 +75,7 @@ impl Supervisor {
             http: Http::new(Duration::from_secs(15)),
             dir,
             plan: Mutex::new(plan),
+            cuts: Mutex::default(),
             children: Mutex::default(),
             scaling: tokio::sync::Mutex::default(),
         })
@@ -77,11 +92,12 @@ impl Supervisor {
         change(&mut next)?;
         self.dir.write_plan(&next)?;
         plan.clone_from(&next);
+        lock(&self.cuts).update(&next);
         Ok(next)
     }
 
     /// Starts everything, founds the network if it is new, and returns once every gateway serves.
-    pub(super) async fn launch(&self) -> Result<()> {
+    pub(super) async fn launch(&self, survive: Option<u8>) -> Result<()> {
         let plan = self.plan();
         let starts = plan.clusters.iter().map(|cluster| async {
             let results = join_all(cluster.replicas.iter().map(|replica| self.start_replica(cluster, replica))).await;
@@ -99,6 +115,10 @@ impl Supervisor {
             if let Err(error) = scale::run(self, name, size, None, LAUNCH_TIMEOUT).await {
                 output::note(format_args!("That failed: {error:#}"));
             }
+        }
+        if let Some(clusters) = survive.or((!plan.founded).then_some(survive::DEFAULT)) {
+            let admin = self.admin().await?;
+            until_done(LAUNCH_TIMEOUT, || admin.survive(clusters)).await.context("cannot apply --survive")?;
         }
         let plan = self.plan();
         let settled = plan.clusters.iter().filter(|cluster| cluster.scaling_to.is_none());
@@ -129,11 +149,16 @@ impl Supervisor {
         self.answers(&gateway, format!("{}/readyz", cluster.gateway_url())).await
     }
 
-    /// The authority's client, at the oldest cluster that stays.
+    /// The authority's client, at the oldest cluster that stays and serves, or else at the oldest that stays.
     pub(super) async fn admin(&self) -> Result<Admin> {
         let plan = self.plan();
-        let dir = plan.clusters.iter().find(|cluster| cluster.scaling_to != Some(0));
-        self.admin_at(dir.context("the plan has no cluster")?).await
+        let staying = || plan.clusters.iter().filter(|cluster| cluster.scaling_to != Some(0));
+        for cluster in staying() {
+            if serves(cluster).await {
+                return self.admin_at(cluster).await;
+            }
+        }
+        self.admin_at(staying().next().context("the plan has no cluster")?).await
     }
 
     async fn admin_at(&self, cluster: &Cluster) -> Result<Admin> {
@@ -157,7 +182,7 @@ impl Supervisor {
             format!("--http={}", loopback(replica.http_port)),
         ];
         let flags = flags.into_iter().chain(self.tuning.flags(&cluster.name));
-        self.spawn(&replica.name, "replica", flags, ("--data-dir", self.dir.replica(&replica.name)))
+        self.spawn(cluster, &replica.name, "replica", flags, ("--data-dir", self.dir.replica(&replica.name)))
     }
 
     fn spawn_gateway(&self, cluster: &Cluster) -> Result<Child> {
@@ -166,11 +191,12 @@ impl Supervisor {
             format!("--etcd={}", loopback(cluster.etcd_port)),
             format!("--seeds={}", cluster.seeds().join(",")),
         ];
-        self.spawn(&cluster.gateway_name(), "gateway", flags, ("--key-file", self.dir.gateway_key()))
+        self.spawn(cluster, &cluster.gateway_name(), "gateway", flags, ("--key-file", self.dir.gateway_key()))
     }
 
     fn spawn(
         &self,
+        cluster: &Cluster,
         name: &str,
         command: &str,
         flags: impl IntoIterator<Item = String>,
@@ -180,7 +206,8 @@ impl Supervisor {
         args.extend(flags.into_iter().chain([format!("--authority={}", self.authority.public())]).map(Into::into));
         let log = self.dir.logs().join(format!("{name}.log"));
         let hint = format!("`hamava dev start {name}{}` starts it again.", self.dir.flag());
-        let child = Child::spawn(&self.program, name, args, log, hint)?;
+        let cuts = lock(&self.cuts).subscribe(&cluster.name);
+        let child = Child::spawn(&self.program, name, args, log, hint, cuts)?;
         lock(&self.children).insert(name.into(), child.clone());
         Ok(child)
     }
@@ -236,7 +263,7 @@ impl Supervisor {
         Endpoints { clusters: plan.clusters.iter().filter_map(cluster).collect() }.publish(&self.dir)
     }
 
-    /// Carries out an order of `dev scale` or `dev start`, and says what was done.
+    /// Carries out the order of a subcommand, and says what was done.
     pub(super) async fn carry_out(&self, order: ControlRequest) -> Result<String> {
         let result = match order {
             ControlRequest::Scale { cluster, size, engine, timeout } => {
@@ -247,6 +274,14 @@ impl Supervisor {
             ControlRequest::Start { names, timeout } => {
                 let results = join_all(names.iter().map(|name| self.restart(name, timeout))).await;
                 results.into_iter().collect::<Result<Vec<_>>>().map(|accounts| accounts.join("\n"))
+            }
+            ControlRequest::Cut(clusters) => {
+                let plan = lock(&self.plan);
+                lock(&self.cuts).cut(&plan, clusters)
+            }
+            ControlRequest::Mend => {
+                let plan = lock(&self.plan);
+                Ok(lock(&self.cuts).mend(&plan))
             }
         };
         self.publish()?;

@@ -30,7 +30,9 @@ type replica struct {
 func startNetwork(t *testing.T) network {
 	n := network{filepath.Join(t.TempDir(), "network")}
 	// The timeouts are long, so that a busy machine changes no leader.
-	serve(t, exec.Command("hamava", "dev", "--data-dir", n.dir, "--base-port=0", "--leader-timeout=4s", "--remote-timeout=12s"))
+	// With --survive=0, a stopped region stalls the network.
+	serve(t, exec.Command("hamava", "dev", "--data-dir", n.dir, "--base-port=0", "--survive=0",
+		"--leader-timeout=4s", "--remote-timeout=12s"))
 	eventually(t, "the network serves", func() error {
 		_, err := os.Stat(filepath.Join(n.dir, "endpoints.json"))
 		return err

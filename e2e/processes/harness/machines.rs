@@ -63,6 +63,15 @@ impl Machines {
         machines
     }
 
+    /// As [`Machines::founded`], but every round needs every cluster.
+    pub fn founded_without_eras(clusters: &[(&str, usize)]) -> Self {
+        let mut machines = Self::new();
+        let plans = clusters.iter().map(|(name, size)| machines.start_cluster(name, *size, &[]));
+        let args: Vec<String> = plans.chain(["--survive=0".into()]).collect();
+        machines.found(&args);
+        machines
+    }
+
     /// Takes another build of `hamava` for all that starts from now on. `None` is the one under test.
     pub fn use_binary(&mut self, path: Option<&Path>) {
         self.binary = path.map_or_else(binary, Into::into);

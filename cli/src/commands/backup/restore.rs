@@ -9,7 +9,8 @@ use hamava_protocol::limits::MAX_WINDOW;
 
 use super::describe;
 use super::location::Location;
-use crate::commands::found::cluster_plan;
+use crate::commands::found::{authority_config, cluster_plan};
+use crate::commands::survive;
 use crate::connection::Connection;
 use crate::{output, parse};
 
@@ -26,6 +27,9 @@ pub(crate) struct Restore {
     #[arg(long, value_name = "ROUNDS", default_value_t = Genesis::DEFAULT_WINDOW, requires = "clusters")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_WINDOW))]
     window: u64,
+    /// When founding, how many clusters may be lost while the others serve [default: 1]
+    #[arg(long, value_name = "N", value_parser = survive::count, requires = "clusters")]
+    survive: Option<u8>,
     /// The authority that signed the backup [default: that of the new network]
     #[arg(long, value_name = "KEY", value_parser = parse::public_key)]
     signed_by: Option<PublicKey>,
@@ -54,15 +58,17 @@ impl Restore {
         let summary = backup::restore(&admin, reader).await.map_err(|error| self.file.with_path(error))?;
         let network = admin.client().network();
         output::line(format_args!("The backup is restored, and the network {network} serves it."))?;
-        Ok(output::line(describe(&summary))?)
+        output::line(describe(&summary))?;
+        if self.clusters.is_empty() {
+            return Ok(());
+        }
+        let outcome = survive::set_at_founding(&admin, self.survive.unwrap_or(survive::DEFAULT)).await;
+        survive::conclude_founding(outcome, self.survive)
     }
 
     async fn found(&self, key: SecretKey, name: &str) -> Result<Admin> {
         let plan = NetworkPlan { name: name.into(), window: self.window, clusters: self.clusters.clone() };
         let genesis = admin::found(&key, &plan).await?;
-        let seeds = genesis.clusters.iter().take(1).flat_map(|cluster| &cluster.members).map(|member| &member.address);
-        let config = Config::new(seeds, key.public(), key);
-        let (network, timeout) = (Some(genesis.network().id), self.connection.timeout);
-        Ok(Admin::connect(Config { network, timeout, ..config }).await?)
+        Ok(Admin::connect(Config { timeout: self.connection.timeout, ..authority_config(&genesis, key) }).await?)
     }
 }

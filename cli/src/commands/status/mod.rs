@@ -1,5 +1,6 @@
 //! `hamava status`. It asks replicas for their own status, so it also works when the network does not.
 
+mod era;
 mod summary;
 mod view;
 

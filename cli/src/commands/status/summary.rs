@@ -7,6 +7,8 @@ use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::{Version, quorum};
 use serde::Serialize;
 
+use super::era::EraSummary;
+
 /// What all replicas said at one time.
 pub(super) struct Sample {
     pub(super) at: Instant,
@@ -61,10 +63,10 @@ impl Sample {
         self.statuses().next().is_none()
     }
 
-    /// The clusters that hold up the replicas that are furthest ahead.
+    /// The clusters that hold up the replicas that are furthest ahead. One that refuses writes holds none up.
     pub(super) fn waiting_for(&self) -> BTreeSet<String> {
         let round = self.round();
-        let ahead = self.members().filter(|status| status.executed_round == round);
+        let ahead = self.members().filter(|status| status.executed_round == round && status.refusal.is_none());
         ahead.flat_map(|status| status.waiting_for.iter().cloned()).collect()
     }
 
@@ -96,7 +98,7 @@ impl Sample {
 pub(super) enum Health {
     /// No member is known to be down.
     Healthy,
-    /// Some are down, and rounds can run.
+    /// Some are down or a cluster is suspended, and rounds can run.
     Degraded,
     /// Rounds cannot run.
     Stalled,
@@ -115,6 +117,8 @@ pub(super) struct Summary {
     pub(super) version: Option<u16>,
     /// The clusters that keep rounds from running.
     pub(super) waiting_for: BTreeSet<String>,
+    #[serde(flatten)]
+    pub(super) eras: EraSummary,
     pub(super) writes_per_second: Option<f64>,
     pub(super) clusters: BTreeMap<String, Cluster>,
     pub(super) replicas: Vec<Replica>,
@@ -156,8 +160,14 @@ impl Summary {
         let clusters: BTreeMap<String, Cluster> = (newest.iter().flat_map(|status| &status.members))
             .map(|(name, members)| (name.clone(), Cluster::new(name, members, sample)))
             .collect();
-        let mut waiting_for: BTreeSet<String> =
+        let down: BTreeSet<String> =
             clusters.iter().filter(|(_, cluster)| cluster.lacks_quorum()).map(|(name, _)| name.clone()).collect();
+        let eras = EraSummary::new(sample.members(), &down);
+        let mut waiting_for = match eras.era {
+            0 => down,
+            _ if eras.no_majority => eras.unreachable.clone(),
+            _ => BTreeSet::new(),
+        };
         if let Some(before) = before.filter(|before| before.round() == sample.round()) {
             waiting_for.extend(&sample.waiting_for() & &before.waiting_for());
         }
@@ -165,9 +175,11 @@ impl Summary {
             Health::Diverged
         } else if sample.members().next().is_none() {
             Health::Unknown
-        } else if !waiting_for.is_empty() {
+        } else if eras.no_majority || !waiting_for.is_empty() {
             Health::Stalled
-        } else if clusters.values().any(|cluster| cluster.down.as_ref().is_some_and(|down| !down.is_empty())) {
+        } else if clusters.iter().any(|(name, cluster)| {
+            eras.note(name).is_some() || cluster.down.as_ref().is_some_and(|down| !down.is_empty())
+        }) {
             Health::Degraded
         } else {
             Health::Healthy
@@ -181,6 +193,7 @@ impl Summary {
             executed_round: sample.round(),
             version: sample.statuses().filter_map(running_version).max(),
             waiting_for,
+            eras,
             writes_per_second: before.and_then(|before| sample.writes_per_second(before)),
             clusters,
             replicas: sample.readings.iter().map(replica).collect(),
@@ -231,14 +244,20 @@ impl Cluster {
 mod tests {
     use std::time::Duration;
 
+    use hamava_net::status::{Refusal, Suspension};
     use hamava_protocol::Digest;
 
     use super::*;
 
     /// Two clusters of 4, as `dev` knows them, in which `change` has edited each status or silenced it.
     fn sample(change: impl Fn(&mut ReplicaStatus) -> bool) -> Sample {
+        sample_of(&["eu", "us"], change)
+    }
+
+    fn sample_of(clusters: &[&str], change: impl Fn(&mut ReplicaStatus) -> bool) -> Sample {
         let names = |cluster: &str| (0..4).map(|index| format!("{cluster}-{index}")).collect::<Vec<_>>();
-        let members: BTreeMap<String, Vec<String>> = ["eu", "us"].map(|name| (name.into(), names(name))).into();
+        let members: BTreeMap<String, Vec<String>> =
+            clusters.iter().map(|name| ((*name).into(), names(name))).collect();
         let mut readings = Vec::new();
         for (cluster, names) in &members {
             for name in names {
@@ -265,6 +284,40 @@ mod tests {
         let region = Summary::new(&sample(|status| !status.name.starts_with("us")), None);
         assert_eq!((region.health, region.waiting_for), (Health::Stalled, ["us".to_owned()].into()));
         assert_eq!(Summary::new(&sample(|_| false), None).health, Health::Unknown);
+    }
+
+    #[test]
+    fn lost_clusters_stall_the_network_only_if_they_are_more_than_it_survives() {
+        let without = |lost: &[&str]| {
+            let sample = sample_of(&["asia", "eu", "us"], |status| {
+                (status.era, status.survive) = (1, 1);
+                !lost.iter().any(|cluster| status.name.starts_with(cluster))
+            });
+            let summary = Summary::new(&sample, None);
+            (summary.health, summary.eras.spare, summary.waiting_for.len())
+        };
+        assert_eq!(without(&[]), (Health::Healthy, 1, 0));
+        assert_eq!(without(&["us"]), (Health::Degraded, 0, 0));
+        assert_eq!(without(&["us", "eu"]), (Health::Stalled, 0, 2));
+    }
+
+    #[test]
+    fn a_cluster_that_is_cut_off_is_not_believed() {
+        let cut = sample_of(&["asia", "eu", "us"], |status| {
+            (status.era, status.survive, status.unreachable) = (2, 1, vec!["us".into()]);
+            if status.name.starts_with("us") {
+                (status.era, status.refusal) = (1, Some(Refusal::NoMajority));
+                (status.unreachable, status.waiting_for) = (vec!["asia".into(), "eu".into()], vec!["eu".into()]);
+            } else {
+                status.suspended = vec!["us".into()];
+                status.suspension_reasons = [("us".into(), Suspension::Unreachable)].into();
+            }
+            true
+        });
+        let text = Summary::new(&cut, Some(&cut)).to_string();
+        assert!(text.starts_with("Degraded: going on without us, round 7"), "{text}");
+        assert!(text.contains("Era 2: survives the loss of 1 of 3 clusters, with 0 to spare"), "{text}");
+        assert!(text.contains("suspended: unreachable") && text.contains("refuses writes: no majority"), "{text}");
     }
 
     #[test]

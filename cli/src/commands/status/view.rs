@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use hamava_net::status::{ReplicaStatus, Role};
+use hamava_net::status::{Refusal, ReplicaStatus, Role};
 
+use super::era::EraSummary;
 use super::summary::{Health, Replica, Summary, running_version};
 use crate::output::{Table, printable};
 
@@ -11,12 +12,21 @@ fn cell(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
+fn list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    names.into_iter().map(|name| printable(name.as_bytes())).collect::<Vec<_>>().join(", ")
+}
+
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let waiting_for = self.waiting_for.iter().map(|name| printable(name.as_bytes())).collect::<Vec<_>>().join(", ");
+        let (waiting_for, eras) = (list(&self.waiting_for), &self.eras);
+        let EraSummary { era, survive, spare, suspended, unreachable, .. } = eras;
         match self.health {
             Health::Healthy => write!(f, "Healthy")?,
+            Health::Degraded if !suspended.is_empty() => write!(f, "Degraded: going on without {}", list(suspended))?,
+            Health::Degraded if !unreachable.is_empty() => write!(f, "Degraded: no answer from {}", list(unreachable))?,
             Health::Degraded => write!(f, "Degraded: some members are down")?,
+            Health::Stalled if waiting_for.is_empty() => write!(f, "Stalled: no majority")?,
+            Health::Stalled if eras.no_majority => write!(f, "Stalled: no majority without {waiting_for}")?,
             Health::Stalled => write!(f, "Stalled: waiting for {waiting_for}")?,
             Health::Diverged => write!(f, "Diverged: replicas disagree about the state")?,
             Health::Unknown => write!(f, "Unknown: no member answers")?,
@@ -24,12 +34,23 @@ impl fmt::Display for Summary {
         self.executed_round.map_or(Ok(()), |round| write!(f, ", round {round}"))?;
         self.version.map_or(Ok(()), |version| write!(f, ", version {version}"))?;
         self.writes_per_second.map_or(Ok(()), |rate| write!(f, ", {rate:.0} writes a second"))?;
+        let count = self.clusters.len();
+        match (era, survive) {
+            (0, _) if count < 2 => {}
+            (0, _) => write!(f, "\nWrites need every cluster")?,
+            (_, 0) => write!(f, "\nEra {era}: writes need every cluster")?,
+            _ => write!(f, "\nEra {era}: survives the loss of {survive} of {count} clusters, with {spare} to spare")?,
+        }
+        if let Some(change) = &eras.pending_change {
+            write!(f, "\nThe next era is to have {}, and survive {}", list(&change.clusters), change.survive)?;
+        }
 
         let mut clusters = Table::new(["CLUSTER", "ENGINE", "UP", "SPARE", "LEADER", "VIEW", "EPOCH", "NOTES"]);
         for (name, cluster) in &self.clusters {
             let size = cluster.members.len();
             let down = cluster.down.as_ref().filter(|down| !down.is_empty());
             let notes = [
+                eras.note(name),
                 down.map(|down| format!("down: {}", down.join(" "))),
                 cluster.leader_changes.filter(|count| *count > 0).map(|count| format!("leader changes: {count}")),
             ];
@@ -74,6 +95,10 @@ fn row(status: &ReplicaStatus) -> [String; 7] {
     let notes = [
         status.diverged_at.map(|round| format!("diverged in round {round}")),
         progress,
+        status.refusal.map(|refusal| match refusal {
+            Refusal::Suspended => "refuses writes: suspended".into(),
+            Refusal::NoMajority => "refuses writes: no majority".into(),
+        }),
         status.store_full.then(|| "the store is full".into()),
         is_newer.then(|| format!("supports version {}", status.supported_version)),
     ];
