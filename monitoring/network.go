@@ -18,7 +18,7 @@ func network() *page {
 
 	p.row("Health")
 	p.figure("Writes wait for", "s",
-		"How long the next round has waited for each cluster. While one is missing, no write completes anywhere.",
+		"How long the next round has waited for each cluster. No write completes until it answers or is suspended.",
 		nameAndValue, []band{{color: "green"}, {2, "orange"}, {10, "red"}}, wait)
 	p.figure("Faults to spare", "none",
 		"How many more members each cluster may lose. A cluster that is down altogether is absent here.",
@@ -38,6 +38,27 @@ func network() *page {
 	p.figure("Quota used", "percentunit", "The size of the store against its quota. A full store refuses puts.",
 		valueOnly, []band{{color: "green"}, {0.8, "orange"}, {0.95, "red"}},
 		query{"quantile(0.5, hamava_store_size_bytes" + all + " / hamava_store_quota_bytes" + all + ")", "used"})
+
+	// A cluster without a majority has an old view of the others.
+	refusing := `quantile by (cluster_name, reason) (0.5, hamava_refusing` + all + `)`
+	informed := ` and on (cluster_name) quantile by (cluster_name) (0.5, ` +
+		`hamava_refusing{network="$network", reason="no_majority"}) == 0`
+
+	p.row("Lost regions")
+	p.graph(6, "Clusters to spare", "none",
+		"How many clusters may be lost while the others serve, and how many more. With 0, writes need all that are left.",
+		query{`quantile(0.5, hamava_survive{network="$network", kind="in_force"})`, "survives"},
+		query{"min(quantile by (cluster_name) (0.5, hamava_clusters_to_spare" + all + ")" + informed + ") or vector(0)", "to spare"})
+	p.graph(6, "Suspended clusters", "none", "1 while the network goes on without a cluster, by the reason.",
+		query{
+			"max by (peer_cluster, reason) (quantile by (cluster_name, peer_cluster, reason) (0.5, hamava_cluster_suspended" +
+				all + ")" + informed + ")",
+			"{{peer_cluster}} {{reason}}",
+		})
+	p.graph(6, "Refusing writes", "none", "1 while a cluster refuses writes and linearizable reads, by the reason.",
+		query{refusing, "{{cluster_name}} {{reason}}"})
+	p.graph(6, "Era", "none", "Each suspension, return, or change of the clusters begins an era.",
+		query{"quantile by (cluster_name) (0.5, hamava_era" + all + ")", "{{cluster_name}}"})
 
 	p.row("Work")
 	p.graph(24, "Throughput", "ops",

@@ -29,6 +29,82 @@ tests:
               runbook: docs/alerts.md#hamavanetworkstalled
       - {eval_time: 90s, alertname: HamavaNetworkStalled, exp_alerts: []}
 
+  - name: the cluster without a majority is named, and not that of one replica that is cut off
+    interval: 10s
+    input_series:
+      - series: hamava_refusing{network="shop", cluster_name="asia", replica="asia-0", reason="no_majority"}
+        values: 1x6 0x6
+      - series: hamava_refusing{network="shop", cluster_name="asia", replica="asia-1", reason="no_majority"}
+        values: 1x6 0x6
+      - series: hamava_refusing{network="shop", cluster_name="asia", replica="asia-2", reason="no_majority"}
+        values: 0x13
+      - series: hamava_refusing{network="shop", cluster_name="us", replica="us-0", reason="no_majority"}
+        values: 0x13
+      - series: hamava_refusing{network="shop", cluster_name="us", replica="us-1", reason="no_majority"}
+        values: 0x13
+      - series: hamava_refusing{network="shop", cluster_name="us", replica="us-2", reason="no_majority"}
+        values: 1x13
+    alert_rule_test:
+      - {eval_time: 10s, alertname: HamavaNoMajority, exp_alerts: []}
+      - eval_time: 30s
+        alertname: HamavaNoMajority
+        exp_alerts:
+          - exp_labels: {severity: critical, network: shop, cluster_name: asia}
+            exp_annotations:
+              summary: The cluster asia of shop reaches too few others to write.
+              runbook: docs/alerts.md#hamavanomajority
+      - {eval_time: 90s, alertname: HamavaNoMajority, exp_alerts: []}
+
+  - name: a suspension is named whatever its reason, and not on the word of a cluster that is cut off
+    interval: 10s
+    input_series:
+      - series: hamava_cluster_suspended{network="shop", cluster_name="us", replica="us-0", peer_cluster="asia", reason="unreachable"}
+        values: 1x3 0x20
+      - series: hamava_cluster_suspended{network="shop", cluster_name="us", replica="us-0", peer_cluster="asia", reason="lagging"}
+        values: 0x3 1x8 0x11
+      - series: hamava_cluster_suspended{network="shop", cluster_name="asia", replica="asia-0", peer_cluster="us", reason="unreachable"}
+        values: 1x24
+      - series: hamava_refusing{network="shop", cluster_name="us", replica="us-0", reason="no_majority"}
+        values: 0x24
+      - series: hamava_refusing{network="shop", cluster_name="asia", replica="asia-0", reason="no_majority"}
+        values: 1x24
+    alert_rule_test:
+      - {eval_time: 50s, alertname: HamavaClusterSuspended, exp_alerts: []}
+      - eval_time: 70s
+        alertname: HamavaClusterSuspended
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop, peer_cluster: asia}
+            exp_annotations:
+              summary: shop goes on without the cluster asia.
+              runbook: docs/alerts.md#hamavaclustersuspended
+      - {eval_time: 3m, alertname: HamavaClusterSuspended, exp_alerts: []}
+
+  - name: a network that was never to survive a loss has no cluster to miss
+    interval: 10s
+    input_series:
+      - series: hamava_clusters_to_spare{network="shop", cluster_name="us", replica="us-0"}
+        values: 0x40 1x9
+      - series: hamava_survive{network="shop", cluster_name="us", replica="us-0", kind="in_force"}
+        values: 1x50
+      - series: hamava_refusing{network="shop", cluster_name="us", replica="us-0", reason="no_majority"}
+        values: 0x50
+      - series: hamava_clusters_to_spare{network="paper", cluster_name="us", replica="us-0"}
+        values: 0x50
+      - series: hamava_survive{network="paper", cluster_name="us", replica="us-0", kind="in_force"}
+        values: 0x50
+      - series: hamava_refusing{network="paper", cluster_name="us", replica="us-0", reason="no_majority"}
+        values: 0x50
+    alert_rule_test:
+      - {eval_time: 4m, alertname: HamavaNoClusterToSpare, exp_alerts: []}
+      - eval_time: 6m
+        alertname: HamavaNoClusterToSpare
+        exp_alerts:
+          - exp_labels: {severity: warning, network: shop}
+            exp_annotations:
+              summary: shop stops writing if it loses one more cluster.
+              runbook: docs/alerts.md#hamavanoclustertospare
+      - {eval_time: 8m, alertname: HamavaNoClusterToSpare, exp_alerts: []}
+
   - name: a restart passes, and a lasting fault does not
     interval: 10s
     input_series:

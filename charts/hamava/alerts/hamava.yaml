@@ -17,6 +17,41 @@ groups:
           summary: "Writes in {{ $labels.network }} wait for the cluster {{ $labels.peer_cluster }}."
           runbook: docs/alerts.md#hamavanetworkstalled
 
+      - alert: HamavaNoMajority
+        expr: quantile by (network, cluster_name) (0.5, hamava_refusing{reason="no_majority"}) == 1
+        for: 20s
+        labels: {severity: critical}
+        annotations:
+          summary: "The cluster {{ $labels.cluster_name }} of {{ $labels.network }} reaches too few others to write."
+          runbook: docs/alerts.md#hamavanomajority
+
+      # A cluster without a majority has an old view of the others, so these two leave it out.
+      - alert: HamavaClusterSuspended
+        expr: |
+          max by (network, peer_cluster) (
+            quantile by (network, cluster_name, peer_cluster) (0.5, sum without (reason) (hamava_cluster_suspended))
+            and on (network, cluster_name)
+              quantile by (network, cluster_name) (0.5, hamava_refusing{reason="no_majority"}) == 0
+          ) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.network }} goes on without the cluster {{ $labels.peer_cluster }}."
+          runbook: docs/alerts.md#hamavaclustersuspended
+
+      - alert: HamavaNoClusterToSpare
+        expr: |
+          min by (network) (
+            quantile by (network, cluster_name) (0.5, hamava_clusters_to_spare)
+            and quantile by (network, cluster_name) (0.5, hamava_survive{kind="in_force"}) >= 1
+            and quantile by (network, cluster_name) (0.5, hamava_refusing{reason="no_majority"}) == 0
+          ) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.network }} stops writing if it loses one more cluster."
+          runbook: docs/alerts.md#hamavanoclustertospare
+
       - alert: HamavaNoFaultToSpare
         expr: quantile by (network, cluster_name) (0.5, hamava_faults_to_spare) <= 0
         for: 5m

@@ -34,6 +34,7 @@ func TestPrometheusFollowsALiveNetwork(t *testing.T) {
 	step("leader kill", s.killLeader)
 	step("scale-up", s.scaleUp)
 	step("stopped region", s.stopRegion)
+	step("suspended region", s.suspendRegion)
 
 	checkSelectors(t, startOperator(t, operator))
 	eventually(t, "every query returns data", func() error { return checkAllReturnData(s.prometheus, s.queries) })
@@ -116,4 +117,22 @@ func (s scenario) stopRegion(t *testing.T) {
 	if all, err := s.history(`ALERTS{alertstate="firing"}`); len(all) != 1 {
 		t.Error("other alerts fired too:", all, err)
 	}
+}
+
+func (s scenario) suspendRegion(t *testing.T) {
+	spare := s.queries["network/Clusters to spare/to spare"]
+	suspended := s.queries["network/Suspended clusters/{{peer_cluster}} {{reason}}"] + " > 0"
+	s.hamava(t, "survive", "1")
+	s.await(t, spare, "", "=1")
+
+	s.hamava(t, "dev", "cut", "asia", "us")
+	s.hamava(t, "dev", "cut", "asia", "eu")
+	s.await(t, suspended, "peer_cluster", "asia=1")
+	s.await(t, spare, "", "=0")
+	s.await(t, `ALERTS{alertname="HamavaNoMajority", alertstate="firing"}`, "cluster_name", "asia=1")
+	s.await(t, stalled, "peer_cluster", "")
+
+	s.hamava(t, "dev", "mend")
+	s.await(t, suspended, "peer_cluster", "")
+	s.await(t, spare, "", "=1")
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use hamava_net::status::{ReplicaStatus, Role};
+use hamava_net::status::{Refusal, ReplicaStatus, Role, Suspension};
 use hamava_protocol::quorum;
 use prometheus::{GaugeVec, Opts, Registry, Result};
 
@@ -48,6 +48,7 @@ pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
         identity(&gauges, status)?;
         membership(&gauges, status, detail)?;
         progress(&gauges, status, detail)?;
+        era(&gauges, status)?;
         resources(&gauges, detail)?;
     }
     Ok(gauges.0)
@@ -94,7 +95,9 @@ fn membership(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Resul
 fn progress(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<()> {
     gauges.one("hamava_executed_round", "The last executed round.", status.executed_round.unwrap_or(0) as f64)?;
     gauges.one("hamava_lag_rounds", "Rounds that this replica is behind those it follows.", status.lag as f64)?;
-    let (awaited, waited) = (crate::runtime::awaited(&detail.status), detail.status.waited.as_secs_f64());
+    // A replica that refuses writes holds none up. If it is the one that is cut off, the others are not to blame.
+    let waited = if status.refusal.is_some() { 0.0 } else { detail.status.waited.as_secs_f64() };
+    let awaited = crate::runtime::awaited(&detail.status);
     let waits = status.members.keys().map(|name| (name, if awaited.contains(name) { waited } else { 0.0 }));
     let help = "How long the next round has waited for that cluster's batch.";
     gauges.each("hamava_round_wait_seconds", help, "peer_cluster", waits)?;
@@ -102,6 +105,27 @@ fn progress(gauges: &Gauges, status: &ReplicaStatus, detail: &Detail) -> Result<
     let chunks =
         [("installed", transfer.done as f64), ("missing", transfer.total.saturating_sub(transfer.done) as f64)];
     gauges.each("hamava_transfer_chunks", "Chunks of the snapshot that is being fetched.", "state", chunks)
+}
+
+fn era(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
+    gauges.one("hamava_era", "The newest era, or 0 before the first.", status.era as f64)?;
+    let survive = [("asked", status.survive_asked), ("in_force", status.survive)].map(|(kind, n)| (kind, n.into()));
+    gauges.each("hamava_survive", "Clusters that may be lost: as asked for, and in force.", "kind", survive)?;
+    if status.role != Role::Member {
+        return Ok(());
+    }
+    gauges.one("hamava_clusters_to_spare", "Clusters that may be lost, less the unreachable.", status.spare.into())?;
+    let help = "1 if the network goes on without that cluster, for that reason.";
+    let suspended = gauges.family("hamava_cluster_suspended", help, &["peer_cluster", "reason"])?;
+    for name in status.members.keys() {
+        for reason in [Suspension::Unreachable, Suspension::Lagging, Suspension::Probation] {
+            let holds = status.suspension_reasons.get(name) == Some(&reason);
+            suspended.with_label_values(&[name, &reason.to_string()]).set(holds.into());
+        }
+    }
+    let refusals = [("suspended", Refusal::Suspended), ("no_majority", Refusal::NoMajority)];
+    let refusals = refusals.map(|(reason, refusal)| (reason, f64::from(status.refusal == Some(refusal))));
+    gauges.each("hamava_refusing", "1 while this replica refuses writes for that reason.", "reason", refusals)
 }
 
 fn resources(gauges: &Gauges, detail: &Detail) -> Result<()> {
