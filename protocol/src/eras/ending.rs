@@ -18,6 +18,18 @@ fn is_wanted(owner: &Standing, cluster: ClusterId) -> bool {
     is_candidate && !owner.claims.contains(&Claim::Suspect(cluster))
 }
 
+/// Whether the claims of `owner` make another roster, if every awaited seat promises. Without this test, a faulty leader
+/// could end era after era for only a part of the claims that a new cluster needs.
+pub(super) fn has_cause(owner: &Standing) -> bool {
+    let roster = owner.roster();
+    owner.claims.iter().any(|claim| match claim {
+        Claim::Admit(cluster) => roster.seats.contains(cluster) || planted!(SealChangesNothing),
+        Claim::Adopt(asked) => asked.seats.iter().filter(|seat| is_wanted(owner, **seat)).count() >= asked.majority(),
+        Claim::Suspect(_) => true,
+        Claim::Overtake(_) => false,
+    })
+}
+
 /// The ending to propose, unless `promises` are too few. They include the owner's own.
 pub(super) fn choose(owner: &Standing, promises: &BTreeMap<ClusterId, &Promise>) -> Option<Ending> {
     let roster = owner.roster();

@@ -52,9 +52,13 @@ impl<'a> BlockRules<'a> {
         self.notes.standing(self.own)
     }
 
-    /// The plan, unless the cluster has no seat.
+    /// The plan, unless the cluster has no seat, or this member has yet to take over from the last epoch.
     pub fn plan(&self) -> Option<BlockPlan> {
         let (last, epoch) = (self.last(), self.members.epoch);
+        // Leavers stop once they see the new epoch's first block, and they may be the only ones that hold a batch.
+        if last.is_some_and(|last| last.epoch < epoch && !self.holds_claimed(last)) && !planted!(NewEpochHoldsNothing) {
+            return None;
+        }
         let mut standing = match self.notes.entry(self.reachable_era()) {
             Some(entry) if last.is_none_or(|last| last.roster().era < entry.next.era) => {
                 entry.next.seats.contains(&self.own).then(|| Standing::entering(entry.clone(), epoch))?
@@ -102,6 +106,15 @@ impl<'a> BlockRules<'a> {
         rounds.iter().all(|(cluster, round)| self.batches.holds(era, *cluster, *round))
     }
 
+    /// Whether this member holds every batch that `standing` vouches for: those that it acknowledges, those of the
+    /// ending that it has accepted, and those of the eras before.
+    fn holds_claimed(&self, standing: &Standing) -> bool {
+        let era = standing.roster().era;
+        era <= self.reachable_era()
+            && self.holds_all(era, &standing.held)
+            && standing.accepted.as_ref().is_none_or(|(_, ending)| self.may_accept(era, ending))
+    }
+
     /// Whether another cluster's batch is not committed yet, and our last note does not acknowledge it.
     fn owes_acknowledgement(&self, last: &Standing) -> bool {
         let roster = last.roster();
@@ -126,8 +139,11 @@ impl<'a> BlockRules<'a> {
                 Some(Ballot { number: ballot.number.saturating_add(1), owner: self.own })
             }
             Some(ballot) => Some(ballot),
-            None => (!standing.claims.is_empty()).then_some(Ballot { number: 1, owner: self.own }),
+            None => ending::has_cause(standing).then_some(Ballot { number: 1, owner: self.own }),
         };
+        if !standing.is_sealed() {
+            standing.claims.clear();
+        }
         if (!was_sealed || planted!(HeldMovesAfterSeal)) && (is_active || standing.is_sealed()) {
             for (cluster, held) in standing.held.iter_mut().filter(|(cluster, _)| **cluster != self.own) {
                 *held = self.batches.covered(era, *cluster).unwrap_or_default().max(*held);

@@ -45,6 +45,8 @@ pub(super) struct Suspicion {
     era: Era,
     era_began: Time,
     last_poll: Duration,
+    /// When this member last had no recent word from a majority.
+    doubted: Duration,
     wait: Option<Wait>,
     records: BTreeMap<ClusterId, Record>,
     /// The ballot that a majority has promised, and since when a majority has been reachable too.
@@ -64,6 +66,9 @@ impl Suspicion {
         self.follow(cx, standing);
         let passed = monitor.running() - std::mem::replace(&mut self.last_poll, monitor.running());
         self.records.values_mut().for_each(|record| record.debt = record.debt.saturating_sub(passed / 10));
+        if monitor.reachable(state, roster, cx.config.silence() / 2) < roster.majority() {
+            self.doubted = monitor.running();
+        }
         // A cluster that hears no majority cannot end the era, and is probably the one that is cut off.
         if !roster.is_active(state.cluster())
             || monitor.reachable(state, roster, cx.config.silence()) < roster.majority()
@@ -84,6 +89,13 @@ impl Suspicion {
             claims.extend(self.adoption(cx, state, monitor, roster, change));
         }
         claims
+    }
+
+    /// Whether `seat` has been silent for `limit`, while a majority is heard. To a cluster that is cut off, the others
+    /// fall silent and come back one after the other, and none of them is to blame.
+    fn is_lost(&self, monitor: &Monitor, seat: ClusterId, limit: Duration) -> bool {
+        let hears_majority = monitor.running() - self.doubted >= INTERVAL || planted!(CutOffClusterSuspects);
+        hears_majority && monitor.silence(seat) >= limit
     }
 
     /// Starts afresh in each era, and lengthens the probation of a cluster that has failed again.
@@ -149,7 +161,7 @@ impl Suspicion {
             let limit = cx.config.silence() * if awaited.contains(seat) { 1 } else { IDLE_SILENCE };
             let is_slow = self.records.get(seat).is_some_and(|it| it.debt >= cx.config.leader_timeout * MAX_DEBT);
             let others = roster.seats.iter().filter(|other| *other != seat && can_stand_in(**other));
-            monitor.silence(*seat) >= limit || (is_slow && others.count() >= roster.majority())
+            self.is_lost(monitor, *seat, limit) || (is_slow && others.count() >= roster.majority())
         };
         let others = roster.active.iter().copied().filter(|seat| *seat != state.cluster());
         others.filter(is_suspect).map(Claim::Suspect).collect()
@@ -212,7 +224,7 @@ impl Suspicion {
             return BTreeSet::new();
         };
         let waited = monitor.running() - self.ballot.get_or_insert((ballot, monitor.running())).1;
-        let is_silent = |seat: ClusterId| monitor.silence(seat) >= cx.config.silence();
+        let is_silent = |seat: ClusterId| self.is_lost(monitor, seat, cx.config.silence());
         let is_usable = |seat: ClusterId| {
             let holds = |(cluster, round): (&ClusterId, &Round)| state.batches().holds(roster.era, *cluster, *round);
             record.promises.get(&seat).is_some_and(|promise| {

@@ -3,7 +3,7 @@
 //! The answer depends on what the member holds, so "no" means "not yet". The member keeps the proposal, and checks it
 //! again as batches and claims arrive. A block that a prepare certificate binds is not checked again.
 
-use super::{Ballot, BlockRules, Claim, Note, Standing};
+use super::{Ballot, BlockRules, Claim, Note, Standing, ending};
 use crate::{Batch, Bundle};
 
 impl BlockRules<'_> {
@@ -78,7 +78,7 @@ impl BlockRules<'_> {
         let may_promise = |ballot: Ballot| match self.notes.ballot(roster.era, ballot) {
             Some(_) => true,
             None if ballot.owner != self.own || !roster.is_active(self.own) => false,
-            None => (ballot.number == 1 && !before.is_sealed()) || overtakes(ballot),
+            None => (ballot.number == 1 && !before.is_sealed() && ending::has_cause(after)) || overtakes(ballot),
         };
         after.claims.is_superset(&before.claims)
             && after.claims.difference(&before.claims).all(has_reason)

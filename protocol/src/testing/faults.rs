@@ -111,6 +111,12 @@ pub enum Fault {
     HighOfOldEra,
     /// A restarted replica numbers its pings as its last process did.
     NonceRepeats,
+    /// The members of a new epoch vote without holding the batches that the last epoch acknowledged.
+    NewEpochHoldsNothing,
+    /// A cluster that is cut off suspects whichever cluster it has not heard for longest.
+    CutOffClusterSuspects,
+    /// An era is sealed for claims that leave its roster as it is.
+    SealChangesNothing,
 }
 
 thread_local! {
