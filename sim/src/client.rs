@@ -148,6 +148,11 @@ impl Client {
         self.tasks.is_empty() && matches!(self.doing, Doing::Nothing)
     }
 
+    pub fn abandon(&mut self) {
+        self.tasks.clear();
+        (self.doing, self.wake) = (Doing::Nothing, None);
+    }
+
     /// When it began the request that is under way.
     pub fn busy_since(&self) -> Option<Duration> {
         matches!(self.doing, Doing::Writing { .. } | Doing::Reading { .. }).then_some(self.began)

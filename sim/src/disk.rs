@@ -79,6 +79,11 @@ impl Disk {
         contents.records.front().map_or(0, |(first, _)| contents.end - first.0)
     }
 
+    /// Makes the next power cut take all that the store has not synced so far.
+    pub fn lose_unsynced_writes(&self) {
+        self.contents().unsynced_writes.clear();
+    }
+
     /// The bytes that were written since the last call.
     pub(crate) fn take_written(&self) -> u64 {
         std::mem::take(&mut self.contents().written)

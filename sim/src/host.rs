@@ -36,6 +36,10 @@ impl Clock {
         Self { started: now, origin: rng.millis(0..=20_000), percent: rng.within(100 - drift..=100 + drift) }
     }
 
+    pub fn set_rate(&mut self, now: Duration, percent: u64) {
+        *self = Self { started: now, origin: self.read(now).0, percent };
+    }
+
     pub fn read(&self, now: Duration) -> Time {
         Time(self.origin + Duration::from_nanos((now - self.started).as_nanos() as u64 * self.percent / 100))
     }

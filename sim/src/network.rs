@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message, SyncRequest, SyncResponse};
-use hamava_protocol::{Phase, Vote};
+use hamava_protocol::{Batch, Phase, Vote};
 
 use crate::{HostId, SimRng};
 
@@ -131,11 +131,13 @@ pub struct LinkConditions {
 pub struct RuleId(u64);
 
 type Rule = Box<dyn FnMut(&Packet<'_>) -> bool>;
+type BlockRule = Box<dyn Fn(HostId, &Batch) -> bool>;
 
 #[derive(Default)]
 pub(crate) struct SimNetwork {
     pub conditions: LinkConditions,
     rules: Vec<(RuleId, Rule)>,
+    block_rules: Vec<(RuleId, BlockRule)>,
     made: u64,
 }
 
@@ -146,12 +148,33 @@ impl SimNetwork {
         RuleId(self.made)
     }
 
+    pub fn add_for_blocks(&mut self, withholds: BlockRule) -> RuleId {
+        self.made += 1;
+        self.block_rules.push((RuleId(self.made), withholds));
+        RuleId(self.made)
+    }
+
+    /// Takes the withheld blocks out of a message for `to`, and returns whether there is a message left.
+    pub fn filter_blocks(&self, to: HostId, message: &mut Message) -> bool {
+        let passes = |batch: &Batch| !self.block_rules.iter().any(|(_, withholds)| withholds(to, batch));
+        match message {
+            Message::Inter(certified) | Message::Local(certified) => return passes(&certified.batch),
+            Message::Answer(SyncResponse::Rounds(page) | SyncResponse::Blocks(_, page)) => {
+                page.retain(|certified| passes(&certified.batch));
+            }
+            _ => {}
+        }
+        true
+    }
+
     pub fn lift(&mut self, rule: RuleId) {
+        self.block_rules.retain(|(id, _)| *id != rule);
         self.rules.retain(|(id, _)| *id != rule);
     }
 
     pub fn heal(&mut self) {
         self.rules.clear();
+        self.block_rules.clear();
         self.conditions = LinkConditions::default();
     }
 

@@ -15,6 +15,8 @@ pub(super) struct FalseNotes {
 
 impl FalseNotes {
     pub const VARIANTS: u64 = 5;
+    /// A variant for scripts: it ignores the claims for a change of the roster, and acts on the others.
+    const IGNORES_CHANGES: u64 = 5;
 
     pub fn new(salt: Salt, variant: Option<u8>) -> Self {
         Self { variant: variant.map_or(salt.variant(Self::VARIANTS), u64::from), first: None }
@@ -46,6 +48,13 @@ impl FalseNotes {
 }
 
 impl Behaviour for FalseNotes {
+    fn receive(&mut self, _: &mut Env<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
+        if let (Message::Claims(_, claims), Self::IGNORES_CHANGES) = (&mut message, self.variant) {
+            claims.retain(|claim| !matches!(claim, Claim::Adopt(_)));
+        }
+        Some(message)
+    }
+
     fn send(&mut self, _: &mut Env<'_>, _: PublicKey, mut message: Message) -> Option<Message> {
         match &mut message {
             Message::Consensus(_, step) => {

@@ -3,6 +3,7 @@
 mod events;
 mod history;
 mod model;
+mod notes;
 mod progress;
 mod votes;
 
@@ -10,6 +11,7 @@ use std::fmt;
 
 pub(crate) use events::Events;
 pub(crate) use history::History;
+pub(crate) use notes::Notes;
 pub use progress::Bounds;
 pub(crate) use progress::Progress;
 pub(crate) use votes::Votes;

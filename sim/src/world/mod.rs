@@ -16,7 +16,7 @@ use hamava_protocol::{NetworkId, Payload, SecretKey, Status, Version, quorum};
 use crate::application::Journal;
 use crate::authority::Job;
 use crate::byzantine::Behaviour;
-use crate::check::{Events, History, Progress, Violation, Votes, ensure};
+use crate::check::{Events, History, Notes, Progress, Violation, Votes, ensure};
 use crate::client::Client;
 use crate::event_queue::EventQueue;
 use crate::host::{Clock, member};
@@ -47,6 +47,7 @@ pub struct World {
     net: SimNetwork,
     events: Events,
     votes: Votes,
+    notes: Notes,
     journal: Journal,
     history: History,
     progress: Option<Progress>,
@@ -80,6 +81,7 @@ impl World {
             net: SimNetwork::default(),
             events: Events::default(),
             votes: Votes::default(),
+            notes: Notes::default(),
             journal: Journal::default(),
             history: History::new(plan.drift),
             progress: None,

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use hamava_protocol::eras::Roster;
-use hamava_protocol::{Payload, Status};
+use hamava_protocol::eras::{Roster, Standing};
+use hamava_protocol::{Batch, Payload, Status};
 
 use super::{AUTHORITY, World};
 use crate::check::Violation;
-use crate::{HostId, RuleId, Task};
+use crate::{ClientId, HostId, RuleId, Task};
 
 impl World {
     /// Begins to set how many clusters may be lost.
@@ -36,6 +36,11 @@ impl World {
     /// The newest roster that a correct replica knows.
     pub fn roster(&self) -> Option<&Roster> {
         self.registry.rosters.values().next_back()
+    }
+
+    /// The standing in the newest block of a cluster that a correct replica has sent, whether or not it arrived.
+    pub fn standing(&self, cluster: &str) -> Option<&Standing> {
+        self.notes.standing(self.membership(cluster).cluster)
     }
 
     /// Whether the newest roster has the cluster as a seat that is not active.
@@ -70,6 +75,22 @@ impl World {
             self.hosts[host.0].wake = None;
             self.wake(host, until);
         }
+    }
+
+    /// Makes the clocks of a cluster run at so many percent of the true rate, until its replicas restart.
+    pub fn set_clock_rate(&mut self, cluster: &str, percent: u64) {
+        let now = self.now();
+        self.region(cluster).into_iter().for_each(|host| self.hosts[host.0].clock.set_rate(now, percent));
+    }
+
+    /// Keeps from each host the certified blocks that `withholds` picks for it, whoever sends them.
+    pub fn withhold_if(&mut self, withholds: impl Fn(HostId, &Batch) -> bool + 'static) -> RuleId {
+        self.net.add_for_blocks(Box::new(withholds))
+    }
+
+    /// Has a client give up its tasks, and never retry the one that is under way.
+    pub fn abandon(&mut self, client: ClientId) {
+        self.clients[client.0].abandon();
     }
 
     /// Drops all messages between two clusters.

@@ -217,6 +217,7 @@ impl World {
             Output::Send(receivers, message) => {
                 if correct {
                     self.votes.observe(&self.registry, self.hosts[id.0].key(), &message)?;
+                    self.notes.observe(&self.registry, &message)?;
                 }
                 for (to, message) in receivers.iter().zip(std::iter::repeat_n(message, receivers.len())) {
                     let sent = self.misbehave(id, message, |behaviour, env, message| behaviour.send(env, *to, message));
@@ -299,7 +300,10 @@ impl World {
         }
     }
 
-    fn transmit_to(&mut self, from: HostId, to: HostId, message: Message) {
+    fn transmit_to(&mut self, from: HostId, to: HostId, mut message: Message) {
+        if !self.net.filter_blocks(to, &mut message) {
+            return;
+        }
         let (sender, receiver) = (self.host(from), self.host(to));
         // Like the real host, it needs a connection that the other end made, or an address to dial.
         let dials = || sender.node.as_ref().is_some_and(|node| node.address_of(receiver.key()).is_some());

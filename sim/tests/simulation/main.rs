@@ -2,12 +2,17 @@
 
 mod catching_up;
 mod crashes;
+mod era_endings;
+mod era_members;
+mod era_reads;
+mod era_script;
 mod leaders;
 mod leases;
 mod limits;
 mod membership;
 mod planted;
 mod progress;
+mod region_loss;
 mod regressions;
 mod schedules;
 mod script;
