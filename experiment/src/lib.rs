@@ -33,9 +33,9 @@ pub struct Args {
     /// Where to write a CSV file and an SVG plot for each figure
     #[arg(long, value_name = "DIR", default_value = "hamava-results")]
     output_dir: PathBuf,
-    /// How often each measured figure is taken; the median is plotted, with the range
-    #[arg(long, value_name = "N", default_value = "5")]
-    runs: NonZeroUsize,
+    /// How often each measured figure is taken; the median is plotted, with the range [default: 5, and 1 for region-loss]
+    #[arg(long, value_name = "N")]
+    runs: Option<NonZeroUsize>,
     /// For how many seconds each run is measured
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=3600))]
     seconds: u64,
@@ -79,6 +79,8 @@ enum Experiment {
     WanModel,
     /// Throughput with 100 MiB and 1 GiB of data, and a joiner's catch-up
     Data,
+    /// A region that is lost, slow or cut off, with the paper's delays; needs etcd on PATH
+    RegionLoss,
 }
 
 /// How measured figures are taken.
@@ -90,7 +92,6 @@ struct Method {
 
 /// Runs the experiments, and writes each figure as soon as it is done. Dropping the future stops their processes.
 pub async fn run(args: Args) -> Result<()> {
-    let method = Method { runs: args.runs.get(), duration: Duration::from_secs(args.seconds) };
     let all = args.experiments.contains(&Experiment::All);
     let chosen = if all { Experiment::value_variants() } else { &args.experiments };
     // A missing program should not end a run hours after its start.
@@ -98,7 +99,8 @@ pub async fn run(args: Args) -> Result<()> {
     let directory = &args.output_dir;
     std::fs::create_dir_all(directory).with_context(|| format!("--output-dir {}", directory.display()))?;
     for experiment in chosen {
-        let start = Instant::now();
+        let runs = args.runs.map_or(experiment.default_runs(), NonZeroUsize::get);
+        let (method, start) = (Method { runs, duration: Duration::from_secs(args.seconds) }, Instant::now());
         for figure in experiment.figures(method).await.with_context(|| format!("experiment {experiment:?}"))? {
             figure.write(directory)?;
             println!("{figure}");
@@ -111,9 +113,13 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 impl Experiment {
+    fn default_runs(self) -> usize {
+        if self == Self::RegionLoss { 1 } else { 5 }
+    }
+
     fn programs(self) -> &'static [&'static str] {
         match self {
-            Self::Etcd | Self::EtcdWan => &["etcd"],
+            Self::Etcd | Self::EtcdWan | Self::RegionLoss => &["etcd"],
             Self::Ycsb => &["etcd", "go-ycsb"],
             _ => &[],
         }
@@ -139,6 +145,7 @@ impl Experiment {
             Self::Wan => targets::wan::run(method).await,
             Self::WanModel => targets::wan::simulated().await,
             Self::Data => targets::data::run(method).await,
+            Self::RegionLoss => targets::region_loss::run(method).await,
         }
     }
 }

@@ -15,7 +15,8 @@ use crate::variant::Region;
 
 /// Its processes end when it is dropped.
 pub struct Etcd {
-    members: Vec<Child>,
+    /// In the order of [`Region::PAPER`].
+    members: Vec<(Child, Command)>,
     endpoints: Vec<String>,
     _delays: JoinSet<()>,
     _home: TempDir,
@@ -25,6 +26,10 @@ async fn listen() -> Result<(TcpListener, SocketAddr)> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     Ok((listener, address))
+}
+
+async fn healthy(endpoint: &str) -> Result<()> {
+    eventually(async || get(&format!("http://{endpoint}/health")).await).await.map(drop).context("etcd did not start")
 }
 
 impl Etcd {
@@ -60,11 +65,11 @@ impl Etcd {
                 command.args(["--heartbeat-interval=200", "--election-timeout=2000"]);
             }
             command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
-            members.push(command.spawn().context("cannot start etcd")?);
+            members.push((command.spawn().context("cannot start etcd")?, command));
             endpoints.push(client.to_string());
         }
         for endpoint in &endpoints {
-            eventually(async || get(&format!("http://{endpoint}/health")).await).await.context("etcd did not start")?;
+            healthy(endpoint).await?;
         }
         Ok(Self { members, endpoints, _delays: delays, _home: home })
     }
@@ -83,8 +88,20 @@ impl Etcd {
         anyhow::bail!("etcd has no leader")
     }
 
+    /// Kills the member that has this place among the endpoints.
+    pub async fn kill(&mut self, member: usize) -> Result<()> {
+        Ok(self.members[member].0.kill().await?)
+    }
+
+    /// Starts a killed member on its old data, and waits until it serves.
+    pub async fn restart(&mut self, member: usize) -> Result<()> {
+        let (process, command) = &mut self.members[member];
+        *process = command.spawn().context("cannot start etcd")?;
+        healthy(&self.endpoints[member]).await
+    }
+
     pub async fn stop(mut self) -> Result<()> {
-        for member in &mut self.members {
+        for (member, _) in &mut self.members {
             member.kill().await?;
         }
         Ok(())

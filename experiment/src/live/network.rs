@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::Stdio;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hamava_net::status::ReplicaStatus;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
@@ -21,8 +22,10 @@ struct Endpoints {
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Cluster {
     pub etcd: String,
+    gateway_pid: i32,
     pub replicas: Vec<Replica>,
 }
 
@@ -47,7 +50,28 @@ impl Replica {
     }
 
     pub fn kill(&self) -> Result<()> {
-        Ok(kill_process(Pid::from_raw(self.pid).context("a replica has no process id")?, Signal::KILL)?)
+        signal(self.pid, Signal::KILL)
+    }
+}
+
+impl Cluster {
+    /// Sends a signal to its replicas and its gateway. One that has ended does not keep it from the others.
+    fn signal(&self, which: Signal) -> Result<()> {
+        let processes = self.replicas.iter().map(|replica| replica.pid).chain([self.gateway_pid]);
+        Vec::from_iter(processes.map(|pid| signal(pid, which))).into_iter().collect()
+    }
+}
+
+fn signal(pid: i32, which: Signal) -> Result<()> {
+    Ok(kill_process(Pid::from_raw(pid).context("a process has no id")?, which)?)
+}
+
+/// Resumes a cluster when it is dropped, because a stopped process does not notice that `dev` has ended.
+struct Throttled(Cluster);
+
+impl Drop for Throttled {
+    fn drop(&mut self) {
+        let _ = self.0.signal(Signal::CONT);
     }
 }
 
@@ -64,20 +88,28 @@ pub struct Network {
 }
 
 impl Network {
-    /// Starts `clusters`, such as `us=4,eu=4`, with the paper's delays if they are `far`.
+    /// Starts `clusters`, such as `us=4,eu=4`, under the paper's protocol, and with its delays if they are `far`.
     pub async fn start(clusters: &str, variant: Variant, far: bool) -> Result<Self> {
+        Self::surviving(0, clusters, variant, far).await
+    }
+
+    /// The same for a network that survives the loss of this many clusters.
+    pub async fn surviving(survive: u8, clusters: &str, variant: Variant, far: bool) -> Result<Self> {
         let home = tempfile::Builder::new().prefix("hamava-experiment-").tempdir()?;
         let log = home.path().join("dev.log");
         let mut command = hamava("dev")?;
         command.arg("--data-dir").arg(home.path().join("network")).args(["--base-port", "0", "--clusters", clusters]);
         command.args(["--engine", &format!("{:?}", variant.engine).to_lowercase()]);
         command.args(["--wan", if far { "paper" } else { "none" }]);
-        command.arg(format!("--window={}", variant.settings.window()));
+        command.arg(format!("--window={}", variant.settings.window())).arg(format!("--survive={survive}"));
         command.args(variant.settings.batch_operations().map(|most| format!("--batch-operations={most}")));
         let dev = command.stdout(Stdio::null()).stderr(std::fs::File::create(&log)?).spawn()?;
         let network = Self { dev, home, variant };
         let cause = || format!("{clusters} did not start: {}", std::fs::read_to_string(&log).unwrap_or_default());
         eventually(async || network.clusters()).await.with_context(cause)?;
+        if survive > 0 {
+            network.all_active().await?;
+        }
         Ok(network)
     }
 
@@ -103,9 +135,57 @@ impl Network {
     }
 
     pub async fn scale(&self, cluster: &str, replicas: usize) -> Result<()> {
-        let mut command = hamava("dev")?;
-        command.args(["scale", cluster, &replicas.to_string(), "--data-dir"]).arg(self.data_dir());
-        output_of(&mut command).await.map(drop)
+        self.control(&["scale", cluster, &replicas.to_string()]).await
+    }
+
+    /// Runs a subcommand of `hamava dev`.
+    pub async fn control(&self, args: &[&str]) -> Result<()> {
+        output_of(hamava("dev")?.args(args).arg("--data-dir").arg(self.data_dir())).await.map(drop)
+    }
+
+    /// Kills a cluster's replicas and its gateway.
+    pub fn kill(&self, cluster: &str) -> Result<()> {
+        self.cluster(cluster)?.signal(Signal::KILL)
+    }
+
+    /// Starts them again, on their old data.
+    pub async fn restart(&self, cluster: &str) -> Result<()> {
+        let replicas = self.cluster(cluster)?.replicas;
+        self.control(&Vec::from_iter(["start"].into_iter().chain(replicas.iter().map(|it| it.name.as_str())))).await?;
+        self.control(&["start", &format!("{cluster}-gateway")]).await
+    }
+
+    /// Stops and resumes a cluster's processes in turns, until the future is dropped.
+    pub async fn throttle(&self, cluster: &str, running: Duration, stopped: Duration) -> Result<()> {
+        let throttled = Throttled(self.cluster(cluster)?);
+        loop {
+            for (which, time) in [(Signal::STOP, stopped), (Signal::CONT, running)] {
+                throttled.0.signal(which)?;
+                tokio::time::sleep(time).await;
+            }
+        }
+    }
+
+    async fn status_in(&self, cluster: &str) -> Result<ReplicaStatus> {
+        self.cluster(cluster)?.replicas.first().context("a cluster has no replica")?.status().await
+    }
+
+    /// The clusters that are suspended, as a replica of `cluster` sees it.
+    pub async fn suspended(&self, cluster: &str) -> Result<Vec<String>> {
+        Ok(self.status_in(cluster).await?.suspended)
+    }
+
+    /// Waits until every cluster is in an era in which none is suspended.
+    pub async fn all_active(&self) -> Result<()> {
+        eventually(async || {
+            for name in self.clusters()?.keys() {
+                let status = self.status_in(name).await?;
+                ensure!(status.era > 0, "the first era has not begun in {name}");
+                ensure!(status.suspended.is_empty(), "{} stays suspended", status.suspended.join(", "));
+            }
+            Ok(())
+        })
+        .await
     }
 
     fn bench_command(&self) -> Result<Command> {

@@ -2,6 +2,7 @@
 
 pub mod data;
 pub mod etcd;
+pub mod region_loss;
 pub mod wan;
 pub mod ycsb;
 

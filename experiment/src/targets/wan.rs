@@ -52,7 +52,7 @@ pub async fn simulated() -> Result<Vec<Figure>> {
     Ok(vec![figure])
 }
 
-fn farthest_ms(region: Region) -> f64 {
+pub(super) fn farthest_ms(region: Region) -> f64 {
     Region::PAPER.map(|other| region.round_trip(other)).into_iter().max().unwrap_or_default().as_secs_f64() * 1000.0
 }
 
