@@ -26,7 +26,7 @@
 //! | --- | --- |
 //! | bundle | A client's concurrent operations under one signature. |
 //! | batch | The bundles that one cluster orders for one round. |
-//! | block, height | One decision of a cluster, and its number. Without eras, a block is a batch and its height the round. |
+//! | block, height | One decision of a cluster, and its number. Without eras, they are a batch and its round. |
 //! | era | The time between two decisions on which clusters are active. |
 //! | view, epoch | One leader's term, and the time between two changes of a cluster's members. |
 //! | slot | One view's attempt at one batch. |

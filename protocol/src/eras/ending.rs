@@ -18,8 +18,8 @@ fn is_wanted(owner: &Standing, cluster: ClusterId) -> bool {
     is_candidate && !owner.claims.contains(&Claim::Suspect(cluster))
 }
 
-/// Whether the claims of `owner` make another roster, if every awaited seat promises. Without this test, a faulty leader
-/// could end era after era for only a part of the claims that a new cluster needs.
+/// Whether the claims of `owner` make another roster, if every awaited seat promises. Without this test, a faulty
+/// leader could end era after era for only a part of the claims that a new cluster needs.
 pub(super) fn has_cause(owner: &Standing) -> bool {
     let roster = owner.roster();
     owner.claims.iter().any(|claim| match claim {

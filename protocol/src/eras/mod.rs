@@ -22,8 +22,8 @@
 //! 4. Upon a [`Claim`] by a quorum of its members (`claims.rs`, `suspicion.rs`), an active cluster seals the era: it
 //!    promises a ballot of its own. Upon a higher ballot, any seat promises it. A sealed cluster covers no more rounds,
 //!    and what it holds stays fixed.
-//! 5. Upon promises from `K - s` seats, and from each awaited seat that is not suspected, the ballot's owner proposes the
-//!    accepted ending of the highest ballot among them, or else a new one (`ending.rs`).
+//! 5. Upon promises from `K - s` seats, and from each awaited seat that is not suspected, the ballot's owner proposes
+//!    the accepted ending of the highest ballot among them, or else a new one (`ending.rs`).
 //! 6. Upon a proposal in the ballot that it promised, a seat that holds every batch up to the cuts accepts it. `s + 1`
 //!    acceptances decide (`note_table.rs`).
 //! 7. Batches up to their cluster's cut execute. The others are dropped, and their bundles are proposed again.
@@ -31,8 +31,8 @@
 //!
 //! Reads (`lease.rs`):
 //!
-//! 9. A member answers a linearizable read only while its cluster is active and unsealed, and quorums of `s` other seats
-//!    have recently said that they are unsealed too.
+//! 9. A member answers a linearizable read only while its cluster is active and unsealed, and quorums of `s` other
+//!    seats have recently said that they are unsealed too.
 //! 10. If an active cluster's promise was not among those of an ending, nothing executes by virtue of that ending until
 //!     every such lease has run out.
 //!

@@ -10,7 +10,8 @@
 //! cluster's complaint, finds the view already gone.
 //!
 //! A complaint can also be made before the accused has certified the round, and be replayed afterwards. So whoever
-//! signed a complaint sends the accused a heartbeat once the batch has arrived, and `f + 1` such heartbeats withdraw it.
+//! signed a complaint sends the accused a heartbeat once the batch has arrived, and `f + 1` such heartbeats withdraw
+//! it.
 
 use std::collections::{BTreeMap, VecDeque};
 

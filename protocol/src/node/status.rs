@@ -53,7 +53,8 @@ pub struct Status {
     pub waiting_for: Vec<ClusterId>,
     /// For how long that round has been due.
     pub waited: Duration,
-    /// Whether it is within about a window of those it follows. This never depends on another region once it is a member.
+    /// Whether it is within about a window of those it follows. This never depends on another region once it is a
+    /// member.
     pub caught_up: bool,
     /// How many rounds it is behind what `f + 1` of them have executed.
     pub lag: u64,

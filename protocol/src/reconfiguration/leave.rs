@@ -34,7 +34,8 @@ impl Leaver {
                 (peers.holds(newest, newest.cluster, last.next()) && has_executed(first)) || planted!(LeaverStopsAtOnce)
             }
             // Few others may hold round `last`. Once a correct replica has executed `last + W`, every cluster has
-            // certified that round, so a quorum of each has executed `last`. A cluster that is being removed stops sooner.
+            // certified that round, so a quorum of each has executed `last`. A cluster that is being removed stops
+            // sooner.
             _ => has_executed(
                 state.last_round().filter(|end| *end > last).unwrap_or(Round(u64::MAX)).min(last + cx.window),
             ),

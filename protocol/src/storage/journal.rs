@@ -245,7 +245,8 @@ impl Journal {
     }
 
     /// Drops the rounds up to `floor`, which a synced store must hold. What must stay and would pin an old part of the
-    /// log is written again: the votes, the last block of a cluster that makes none, and a block that is long undecided.
+    /// log is written again: the votes, the last block of a cluster that makes none, and a block that is long
+    /// undecided.
     pub(super) fn cut(&mut self, floor: Round, is_known: impl Fn(ClusterId) -> bool) -> Result<(), StorageError> {
         self.floor = floor;
         for (cluster, block) in self.certified.cut(floor, is_known) {
