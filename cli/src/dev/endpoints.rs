@@ -68,11 +68,13 @@ impl Endpoints {
         }
     }
 
-    /// The replicas of `cluster`, or else of the first one.
+    /// The replicas of `cluster`, or else of the first one. Those are followed by one of each other cluster, which a
+    /// client turns to if the first cluster is down.
     pub(crate) fn seeds(&self, cluster: Option<&str>) -> Result<Vec<String>> {
         let found = self.clusters.iter().find(|(name, _)| cluster.is_none_or(|cluster| cluster == *name));
         let (_, found) = found.with_context(|| no_cluster(cluster.unwrap_or_default(), self.clusters.keys()))?;
-        Ok(found.replicas.iter().map(|replica| replica.address.clone()).collect())
+        let others = self.clusters.values().skip(1).filter(|_| cluster.is_none()).filter_map(|it| it.replicas.first());
+        Ok(found.replicas.iter().chain(others).map(|replica| replica.address.clone()).collect())
     }
 
     /// Replaces `endpoints.json` last, so that whoever waits for it finds the others too.

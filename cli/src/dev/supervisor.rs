@@ -304,7 +304,16 @@ impl Supervisor {
             if let Some(replica) = cluster.replicas.iter().find(|replica| replica.name == name) {
                 self.start_replica(cluster, replica).await?;
                 let url = replica.url();
-                if replica_status(&url).await?.role != Role::Unenrolled {
+                // A replica that has much to catch up on may be slow to answer.
+                let deadline = tokio::time::Instant::now() + timeout;
+                let may_answer = || self.running(name).is_some() && tokio::time::Instant::now() < deadline;
+                let status = loop {
+                    match replica_status(&url).await {
+                        Err(error) if error.is_transient() && may_answer() => tokio::time::sleep(POLL).await,
+                        status => break status?,
+                    }
+                };
+                if status.role != Role::Unenrolled {
                     return Ok(format!("{name} is running."));
                 }
                 let admin = self.admin().await?;
