@@ -13,5 +13,6 @@ mod lifecycle;
 mod limits;
 mod plain_machines;
 mod real_input;
+mod region_loss;
 mod scaling;
 mod upgrades;

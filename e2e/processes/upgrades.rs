@@ -86,6 +86,8 @@ fn three_regions_roll_from_the_first_release_under_load_and_switch() {
     execute_what_differs(&machines);
     late.iter().for_each(|name| roll(&mut machines, &load, name, None));
 
+    machines.run_at("us", &["survive", "1"]).fails_with(&["version 1", "hamava upgrade"]);
+
     // A switch that a member blocks takes nobody's way back.
     roll(&mut machines, &load, "eu-1", Some(&old));
     machines.run_at("us", &["upgrade", "--to", "2"]).fails_with(&["needs a newer release on eu-1\n"]);
@@ -117,8 +119,23 @@ fn three_regions_roll_from_the_first_release_under_load_and_switch() {
     machines.restart("asia-2");
     load.advance(10);
 
+    assert_eq!(machines.run_at("us", &["survive", "-o", "json"]).json()["surviveAsked"], 0);
+    assert_eq!(machines.run_at("us", &["survive", "1", "-o", "json"]).json()["survive"], 1);
+    load.advance(10);
     let written = load.stop();
     written.assert_no_failure();
+
+    // The gateways of the other regions go on, whichever release they run.
+    let load = Load::start(&gateways[1..], 2);
+    load.advance(10);
+    let asia: Vec<&String> = names.iter().filter(|name| name.starts_with("asia")).collect();
+    asia.iter().for_each(|name| machines.kill(name));
+    wait_until("asia is suspended", || machines.status("eu-0").suspended == ["asia"]);
+    load.advance(10);
+    asia.iter().for_each(|name| machines.restart(name));
+    wait_until("asia has returned", || machines.status("eu-0").suspended.is_empty());
+    load.advance(10);
+    load.stop().assert_kept(&machines.client("asia"));
     written.assert_kept(&machines.client("asia"));
     machines.assert_agreement();
     digests.assert_agreed();

@@ -72,10 +72,17 @@ impl Clients {
     /// Waits until every client has completed calls that began after now.
     #[track_caller]
     pub fn advance(&self) {
+        self.advance_if(|_| true);
+    }
+
+    /// As [`Clients::advance`], for the clients whose index is `wanted`.
+    #[track_caller]
+    pub fn advance_if(&self, wanted: impl Fn(usize) -> bool) {
         let counts = || self.shared.completed.iter().map(|count| count.load(Relaxed));
         let before: Vec<u64> = counts().collect();
         wait_until("every client makes progress", || {
-            counts().zip(&before).all(|(now, before)| now - before > 4 * CALLERS_PER_CLIENT as u64)
+            let mut progress = counts().zip(&before).map(|(now, before)| now - before).enumerate();
+            progress.all(|(client, calls)| !wanted(client) || calls > 4 * CALLERS_PER_CLIENT as u64)
         });
     }
 

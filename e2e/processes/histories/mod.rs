@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::harness::{Dev, Load, Ran};
 use clients::{Clients, Kind, Record};
-use nemesis::{CLUSTERS, Fault, Nemesis};
+use nemesis::{Fault, Nemesis};
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -24,8 +24,7 @@ fn setting(name: &str, default: u64) -> u64 {
 fn a_history_under_faults_is_linearizable() {
     let checker = std::env::var_os("PORCUPINE").expect("PORCUPINE names the binary that e2e/porcupine builds");
     let (mut nemesis, start) = (Nemesis::new(), Instant::now());
-    let clients =
-        Clients::start(CLUSTERS.iter().flat_map(|cluster| [nemesis.client(cluster), nemesis.client(cluster)]));
+    let clients = Clients::start(nemesis.clients());
     // Every fault comes at least once, and they go on for as long as the operations do.
     let (mut faults, operations) = (0, setting("HISTORY_OPERATIONS", 200_000));
     while faults < Fault::ALL.len() || clients.completed() < operations {

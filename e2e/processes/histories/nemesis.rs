@@ -1,13 +1,14 @@
 //! The network of a history, and the faults that it suffers. Each fault checks that it has had its effect.
 
 use hamava_client::Client;
-use hamava_net::status::Role;
+use hamava_net::status::{Refusal, Role};
 
 use super::clients::Clients;
 use super::relays::Relays;
 use crate::harness::{Machines, signal, status_at, wait_until};
 
-pub const CLUSTERS: [&str; 3] = ["us", "eu", "asia"];
+const CLUSTERS: [&str; 3] = ["us", "eu", "asia"];
+const CLIENTS_PER_CLUSTER: usize = 2;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -25,16 +26,24 @@ pub enum Fault {
     Shrink,
     /// A cluster falls into two halves without a quorum.
     SplitCluster,
-    /// SIGKILL of a whole cluster.
+    /// SIGKILL of a whole cluster, which the others go on without.
     KillCluster,
     /// A cluster is added, and removed again.
     VisitingCluster,
     /// SIGKILL of every replica.
     KillEverything,
+    /// SIGSTOP of a whole region, which wakes up believing that it is active.
+    FreezeRegion,
+    /// A region hears its clients and no other region, so it keeps an old state that it could serve.
+    IsolateRegion,
+    /// Two regions hear each other only through the third.
+    CutLink,
+    /// No region hears another.
+    IsolateAll,
 }
 
 impl Fault {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 14] = [
         Self::KillLeaders,
         Self::IsolateLeader,
         Self::Grow,
@@ -45,6 +54,10 @@ impl Fault {
         Self::KillCluster,
         Self::VisitingCluster,
         Self::KillEverything,
+        Self::FreezeRegion,
+        Self::IsolateRegion,
+        Self::CutLink,
+        Self::IsolateAll,
     ];
 }
 
@@ -67,8 +80,9 @@ impl Nemesis {
         nemesis
     }
 
-    pub fn client(&self, cluster: &str) -> Client {
-        self.machines.client(cluster)
+    /// Clients in every region, in the order of `CLUSTERS`.
+    pub fn clients(&self) -> impl Iterator<Item = Client> {
+        CLUSTERS.iter().flat_map(|cluster| [(); CLIENTS_PER_CLUSTER].map(|()| self.machines.client(cluster)))
     }
 
     pub fn assert_agreement(&self) {
@@ -81,6 +95,8 @@ impl Nemesis {
         let cluster = CLUSTERS[self.faults % CLUSTERS.len()];
         self.faults += 1;
         let (all, ours, leader) = (self.machines.running(), self.replicas(cluster), self.leader(cluster));
+        let others: Vec<String> = all.iter().filter(|name| !ours.contains(name)).cloned().collect();
+        let next = self.replicas(CLUSTERS[self.faults % CLUSTERS.len()]);
         match fault {
             Fault::KillLeaders => {
                 let leaders = CLUSTERS.map(|cluster| self.leader(cluster));
@@ -90,8 +106,7 @@ impl Nemesis {
             }
             Fault::IsolateLeader => {
                 let alone = std::slice::from_ref(&leader);
-                self.relays.cut(alone, &all);
-                self.relays.cut(&all, alone);
+                self.separate(alone, &all);
                 clients.advance();
                 let round = |name: &String| self.machines.status(name).executed_round;
                 wait_until("the isolated leader is left behind", || {
@@ -104,16 +119,40 @@ impl Nemesis {
                 signal("CONT", &[self.machines.pid(&leader)]);
             }
             Fault::DeafenRegion => {
-                self.relays.cut(&all.into_iter().filter(|name| !ours.contains(name)).collect::<Vec<_>>(), &ours);
-                self.stall();
+                self.relays.cut(&others, &ours);
+                self.go_on_without(cluster, clients);
             }
             Fault::SplitCluster => {
                 let (left, right) = ours.split_at(ours.len() / 2);
-                self.relays.cut(left, right);
-                self.relays.cut(right, left);
-                self.stall();
+                self.separate(left, right);
+                self.go_on_without(cluster, clients);
             }
-            Fault::KillCluster => self.restart(&ours),
+            Fault::KillCluster => {
+                signal("KILL", &self.pids(&ours));
+                ours.iter().for_each(|name| self.machines.kill(name));
+                self.go_on_without(cluster, clients);
+                self.restart(&ours);
+            }
+            Fault::FreezeRegion => {
+                signal("STOP", &self.pids(&ours));
+                self.go_on_without(cluster, clients);
+                signal("CONT", &self.pids(&ours));
+            }
+            Fault::IsolateRegion => {
+                self.separate(&ours, &others);
+                self.go_on_without(cluster, clients);
+            }
+            Fault::CutLink => {
+                self.separate(&ours, &next);
+                clients.advance();
+            }
+            Fault::IsolateAll => {
+                self.separate(&ours, &others);
+                self.separate(&next, &others.into_iter().filter(|name| !next.contains(name)).collect::<Vec<_>>());
+                wait_until("every replica refuses", || {
+                    all.iter().all(|name| self.machines.status(name).refusal == Some(Refusal::NoMajority))
+                });
+            }
             Fault::KillEverything => self.restart(&all),
             Fault::Grow => {
                 let url = self.start(cluster);
@@ -133,16 +172,26 @@ impl Nemesis {
             }
         }
         self.relays.heal();
+        wait_until("every cluster is active", || {
+            let mut statuses = self.machines.running().into_iter().map(|name| self.machines.status(&name));
+            statuses.all(|status| status.suspended.is_empty() && status.refusal.is_none())
+        });
     }
 
-    /// Waits until no replica has executed a round for longer than the remote timeout.
-    fn stall(&self) {
-        let rounds = || self.machines.running().iter().map(|name| self.machines.status(name).executed_round).collect();
-        wait_until("the partition stalls the network", || {
-            let before: Vec<_> = rounds();
-            std::thread::sleep(hamava_protocol::Config::default().remote_timeout.mul_f64(1.25));
-            rounds() == before
-        });
+    /// Waits until `lost` is suspended, and the clients of the other regions make progress.
+    fn go_on_without(&self, lost: &str, clients: &Clients) {
+        let others = || self.machines.running().into_iter().filter(|name| !name.starts_with(lost));
+        wait_until("the cluster is suspended", || others().all(|name| self.machines.status(&name).suspended == [lost]));
+        clients.advance_if(|client| CLUSTERS[client / CLIENTS_PER_CLUSTER] != lost);
+    }
+
+    fn separate(&self, left: &[String], right: &[String]) {
+        self.relays.cut(left, right);
+        self.relays.cut(right, left);
+    }
+
+    fn pids(&self, names: &[String]) -> Vec<u32> {
+        names.iter().map(|name| self.machines.pid(name)).collect()
     }
 
     fn start_cluster(&mut self, cluster: &str, engine: &str) -> String {
