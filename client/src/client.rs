@@ -16,8 +16,10 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::batcher::Batcher;
-use crate::discovery::{SeedReply, VerifiedMembership, Wanted, discover};
-use crate::session::{Freshness, Reads, Session, Writes};
+use crate::discovery::{SeedReply, Wanted, discover};
+use crate::routing::{Reads, Router, Writes};
+use crate::session::{Freshness, Session};
+use crate::state_file::State;
 use crate::{Config, Error, state_file};
 
 /// The pause between two rounds of asking the seeds.
@@ -36,7 +38,7 @@ pub enum Consistency {
     Linearizable,
     /// It is no older than any result that this client has had, those of its own writes included.
     Monotonic,
-    /// It may be stale, and never waits for another region.
+    /// It may be stale. After a failover, it is no older than what the client had from the cluster before.
     Local,
     /// Like [`Linearizable`](Self::Linearizable), but it does not rest on the rate of the replicas' clocks. In a
     /// network that can lose a cluster, it waits for a round trip to other regions.
@@ -52,12 +54,13 @@ pub struct Proven {
     pub answer: Answer,
 }
 
-/// A connection to one cluster of a network. Clones are cheap and share it, and so their calls share bundles.
+/// A connection to a network, through its home cluster whenever that serves. Clones are cheap and share it, and so
+/// their calls share bundles.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    session: Arc<Session>,
+    router: Arc<Router>,
     writes: Arc<Batcher<Writes>>,
     linearizable: Arc<Batcher<Reads>>,
     strict: Arc<Batcher<Reads>>,
@@ -76,20 +79,20 @@ impl Client {
         check(&config)?;
         config.timeout = config.timeout.min(MAX_TIMEOUT);
         let identity = Identity::new(&config.key);
-        let (verified, replies) = find_home(&config, &identity).await?;
-        let session = Arc::new(Session::new(config, identity, verified));
+        let (State { home, others }, replies) = find_home(&config, &identity).await?;
+        let session = Arc::new(Session::new(config, identity, home));
         session.absorb(replies);
         let mut tasks = JoinSet::new();
-        session.start(&mut tasks);
-        let mut reads = |consistency| Batcher::start(Reads(session.clone(), consistency), &mut tasks);
+        let router = Router::start(session, others, &mut tasks);
+        let mut reads = |consistency| Batcher::start(Reads(router.clone(), consistency), &mut tasks);
         Ok(Self(Arc::new(Shared {
             linearizable: reads(Consistency::Linearizable),
             strict: reads(Consistency::Strict),
             monotonic: reads(Consistency::Monotonic),
             local: reads(Consistency::Local),
-            writes: Batcher::start(Writes(session.clone()), &mut tasks),
+            writes: Batcher::start(Writes(router.clone()), &mut tasks),
             polling: Mutex::new(()),
-            session,
+            router,
             _tasks: tasks,
         })))
     }
@@ -134,14 +137,14 @@ impl Client {
     /// [monotonic](Consistency::Monotonic) read then shows it. On an idle network it returns an unchanged round after
     /// about five seconds. All callers share one poll.
     pub async fn wait_for_round(&self, after: Round) -> Result<Round, Error> {
-        let (session, give_up) = (self.session(), Instant::now() + LONG_POLL);
-        let mut proven = session.proven.subscribe();
+        let (router, give_up) = (self.router(), Instant::now() + LONG_POLL);
+        let mut proven = router.proven.subscribe();
         let poll = async {
             let _turn = self.0.polling.lock().await;
             let nothing = wire::Query::Application(Vec::new());
-            while *session.proven.borrow() <= after {
-                let next = session.proven.borrow().next();
-                session.read(&nothing, Freshness::AtLeast(next), give_up + LONG_POLL).await?;
+            while *router.proven.borrow() <= after {
+                let next = router.proven.borrow().next();
+                router.read_as(&nothing, |_| Freshness::AtLeast(next), give_up + LONG_POLL).await?;
             }
             Ok::<(), Error>(())
         };
@@ -151,7 +154,7 @@ impl Client {
             () = sleep_until(give_up) => {}
             polled = poll => polled?,
         }
-        Ok(*session.proven.borrow())
+        Ok(*router.proven.borrow())
     }
 
     /// What the replicas' clocks say about `query`: for a lease, the milliseconds that it has left. The result lies
@@ -159,7 +162,7 @@ impl Client {
     pub async fn estimate(&self, query: Query) -> Result<u64, Error> {
         query.check()?;
         let query = wire::Query::Estimate(encode(&query).into());
-        Ok(self.session().read(&query, Freshness::Linearizable, self.deadline()).await?.estimate)
+        Ok(self.read(&query, Consistency::Linearizable).await?.estimate)
     }
 
     /// All clusters of the network, with their members.
@@ -183,9 +186,32 @@ impl Client {
         self.session().verified().proof().genesis.name.clone()
     }
 
-    /// Whether links to a quorum of the home cluster are up.
+    /// Whether links to a quorum of the cluster in use are up.
     pub fn is_connected(&self) -> bool {
-        self.session().is_connected()
+        self.router().current().is_connected()
+    }
+
+    /// The members of the cluster that calls go through: the home cluster, unless the client has failed over.
+    pub fn cluster_in_use(&self) -> Arc<Membership> {
+        self.router().current().members()
+    }
+
+    /// Whether the network is known to have eras, so that the client would use another cluster if its own failed.
+    #[doc(hidden)]
+    pub fn fails_over(&self) -> bool {
+        self.router().has_eras()
+    }
+
+    /// Why the client refuses writes and linearizable reads at once, if it does.
+    #[doc(hidden)]
+    pub fn outage(&self) -> Option<String> {
+        self.router().outage()
+    }
+
+    /// Whether the client is connected, or is between two clusters in a failover.
+    #[doc(hidden)]
+    pub fn is_in_touch(&self) -> bool {
+        self.outage().is_none() && (self.is_connected() || self.router().was_confirmed())
     }
 
     pub(crate) async fn look_up<T: BorshDeserialize>(
@@ -197,15 +223,20 @@ impl Client {
     }
 
     pub(crate) async fn read(&self, query: &wire::Query, consistency: Consistency) -> Result<ProvenRead, Error> {
-        self.session().read(query, self.session().freshness(consistency), self.deadline()).await
+        self.router().read(query, consistency, self.deadline()).await
     }
 
     pub(crate) fn config(&self) -> &Config {
         &self.session().config
     }
 
-    pub(crate) fn session(&self) -> &Session {
-        &self.0.session
+    pub(crate) fn router(&self) -> &Router {
+        &self.0.router
+    }
+
+    /// The session with the home cluster.
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.0.router.home
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -236,12 +267,12 @@ fn check(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-async fn find_home(config: &Config, identity: &Identity) -> Result<(VerifiedMembership, Vec<SeedReply>), Error> {
+async fn find_home(config: &Config, identity: &Identity) -> Result<(State, Vec<SeedReply>), Error> {
     let wanted = Wanted { authority: config.authority, network: config.network, cluster: None };
     if let Some(path) = &config.state_file
-        && let Some(verified) = state_file::load(path, wanted)?
+        && let Some(state) = state_file::load(path, wanted)?
     {
-        return Ok((verified, Vec::new()));
+        return Ok((state, Vec::new()));
     }
     let deadline = Instant::now() + config.timeout;
     let mut failure = Error::Unavailable(format!("no answer from {}", config.seeds.join(", ")));
@@ -250,10 +281,10 @@ async fn find_home(config: &Config, identity: &Identity) -> Result<(VerifiedMemb
             Ok(replies) => {
                 let Some(newest) = replies.first() else { break };
                 if let Some(path) = &config.state_file {
-                    let saved = state_file::save(path, newest.verified.proof()).await;
+                    let saved = state_file::save(path, newest.verified.proof(), &[]).await;
                     saved.map_err(|error| Error::Config(format!("cannot write the state file {error}")))?;
                 }
-                return Ok((newest.verified.clone(), replies));
+                return Ok((State { home: newest.verified.clone(), others: Vec::new() }, replies));
             }
             Err(error) if error.is_transient() => failure = error,
             Err(error) => return Err(error),

@@ -9,8 +9,8 @@ use hamava_protocol::{Digest, PublicKey, SecretKey};
 /// Whom a client talks to, whom it trusts, and who it is. Begin with [`Config::new`], since fields may be added.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// The `host:port` of some replicas of one cluster, which becomes the client's home. They are not trusted: they
-    /// only pass on what the authority and the cluster have signed.
+    /// The `host:port` of some replicas. The cluster that most of them belong to becomes the client's home. They are
+    /// not trusted: they only pass on what the authority and the cluster have signed.
     pub seeds: Vec<String>,
     /// The network's root of trust.
     pub authority: PublicKey,
@@ -20,7 +20,7 @@ pub struct Config {
     pub key: SecretKey,
     /// How long a call may take, retries included.
     pub timeout: Duration,
-    /// Where to keep the newest membership between runs, so that the seeds may all be gone by the next one.
+    /// Where to keep the newest memberships between runs, so that the seeds may all be gone by the next one.
     pub state_file: Option<PathBuf>,
     /// The most writes that share one bundle. A leader never splits a bundle, so its batches can be no smaller.
     pub bundle_operations: Option<NonZeroUsize>,

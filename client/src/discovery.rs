@@ -1,5 +1,6 @@
 //! Learning a cluster's members from replicas that are not trusted.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -71,6 +72,7 @@ pub(crate) struct SeedReply {
 }
 
 /// Asks all `seeds` once. Returns at least one reply, all of the cluster that most seeds belong to, newest first.
+/// The earlier seed breaks a tie.
 ///
 /// A faulty seed cannot forge a membership proof, but it could show an outdated proof, or that of a removed cluster.
 pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Wanted) -> Result<Vec<SeedReply>, Error> {
@@ -96,10 +98,11 @@ pub(crate) async fn discover(identity: &Identity, seeds: &[String], wanted: Want
             None => break,
         }
     }
-    let home = seen.iter().map(|reply| reply.verified.home()).max_by_key(|home| support(&seen, *home));
-    let home = home.ok_or_else(|| summarize(&failures))?;
+    let position = |reply: &SeedReply| seeds.iter().position(|seed| *seed == reply.address);
+    let best = seen.iter().max_by_key(|reply| (support(&seen, reply.verified.home()), Reverse(position(reply))));
+    let home = best.ok_or_else(|| summarize(&failures))?.verified.home();
     seen.retain(|reply| reply.verified.home() == home);
-    seen.sort_by_key(|reply| std::cmp::Reverse(reply.verified.newest.epoch));
+    seen.sort_by_key(|reply| Reverse(reply.verified.newest.epoch));
     Ok(seen)
 }
 

@@ -13,6 +13,7 @@ mod discovery;
 mod error;
 mod kv_api;
 mod probe;
+mod routing;
 mod session;
 mod state_file;
 mod watch;

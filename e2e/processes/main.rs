@@ -3,6 +3,7 @@
 mod backup;
 mod bad_input;
 mod commands;
+mod failover;
 mod faults;
 mod full_disk;
 mod gateway;

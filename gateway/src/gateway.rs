@@ -92,15 +92,17 @@ impl Gateway {
         if self.draining.is_cancelled() {
             return Err(Failure::Draining);
         }
-        if !self.client()?.is_connected() {
-            return Err(Error::Unavailable("the gateway cannot reach a quorum of its cluster".into()).into());
+        let client = self.client()?;
+        if !client.is_in_touch() {
+            let cause = client.outage().unwrap_or_else(|| "the gateway cannot reach a quorum of its cluster".into());
+            return Err(Error::Unavailable(cause).into());
         }
         Ok(())
     }
 
     /// Whether the cluster works, as far as the gateway can tell.
     pub fn has_quorum(&self) -> bool {
-        self.client().is_ok_and(Client::is_connected) && !self.quorum.is_lost()
+        self.client().is_ok_and(Client::is_in_touch) && !self.quorum.is_lost()
     }
 
     /// The error that puts meet, if the store was full a moment ago.

@@ -1,6 +1,6 @@
 //! Hamava's HTTP and etcd APIs, on top of the client library.
 //!
-//! A gateway is a client of one cluster: it signs what its callers write, and passes on only what `f + 1` replicas
+//! A gateway is a client of the network: it signs what its callers write, and passes on only what `f + 1` replicas
 //! agree on. It keeps nothing that a restart could lose.
 
 pub mod etcd;

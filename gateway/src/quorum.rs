@@ -18,22 +18,45 @@ const READ_INTERVAL: Duration = Duration::from_secs(1);
 const ROUND_INTERVAL: Duration = Duration::from_millis(500);
 /// The quorum counts as lost after this long without evidence. A change of leader takes less.
 const MAX_SILENCE: Duration = Duration::from_secs(4);
+/// The same in a network that can go on without a cluster, which takes about four seconds to do so. There, the client
+/// says sooner than this when it reaches no active cluster.
+const MAX_SILENCE_WITH_FAILOVER: Duration = Duration::from_secs(10);
+const OUTAGE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Quorum {
     /// When the last evidence arrived. A gateway that has just started is given the time to find some.
     confirmed: watch::Sender<Instant>,
+    /// How long the gateway may go without evidence.
+    patience: watch::Sender<Duration>,
     usage: Mutex<Option<(Round, Usage)>>,
 }
 
 impl Quorum {
     pub fn new() -> Self {
-        Self { confirmed: watch::Sender::new(Instant::now()), usage: Mutex::default() }
+        Self {
+            confirmed: watch::Sender::new(Instant::now()),
+            patience: watch::Sender::new(MAX_SILENCE),
+            usage: Mutex::default(),
+        }
     }
 
     pub async fn run(&self, client: &Client) -> Infallible {
         tokio::select! {
             never = self.follow_reads(client) => never,
             never = self.follow_rounds(client) => never,
+            never = self.follow_outages(client) => never,
+        }
+    }
+
+    async fn follow_outages(&self, client: &Client) -> Infallible {
+        loop {
+            let patience = match client.outage() {
+                Some(_) => Duration::ZERO,
+                None if client.fails_over() => MAX_SILENCE_WITH_FAILOVER,
+                None => MAX_SILENCE,
+            };
+            self.patience.send_if_modified(|old| std::mem::replace(old, patience) != patience);
+            sleep(OUTAGE_INTERVAL).await;
         }
     }
 
@@ -74,13 +97,17 @@ impl Quorum {
     }
 
     pub fn is_lost(&self) -> bool {
-        self.confirmed.borrow().elapsed() >= MAX_SILENCE
+        self.confirmed.borrow().elapsed() >= *self.patience.borrow()
     }
 
     pub async fn lost(&self) {
+        let mut patience = self.patience.subscribe();
         while !self.is_lost() {
-            let deadline = *self.confirmed.borrow() + MAX_SILENCE;
-            sleep_until(deadline).await;
+            let deadline = *self.confirmed.borrow() + *patience.borrow();
+            tokio::select! {
+                () = sleep_until(deadline) => {}
+                _ = patience.changed() => {}
+            }
         }
     }
 

@@ -1,14 +1,15 @@
 //! Whole clusters that are added to a network and removed from it.
 
 use hamava_net::status::Role;
-use hamava_protocol::{Admin as Operation, ClusterGenesis, Enrollment, MembershipProof};
+use hamava_protocol::{Admin as Operation, ClusterGenesis, Enrollment, MembershipProof, Round};
 
 use super::founding::{Candidate, earlier_proof, enroll_initial_members};
+use super::survival::shortfall;
 use super::{Admin, ClusterPlan, Progress, cluster_named};
 use crate::{Consistency, Error};
 
 impl Admin {
-    /// Adds a cluster on unenrolled replicas. They learn the state from the home cluster, and the network comes to
+    /// Adds a cluster on unenrolled replicas. They learn the state from the cluster in use, and the network comes to
     /// depend on them only once a quorum of them has caught up. It is done when a quorum of them serves.
     pub async fn add_cluster(&self, plan: &ClusterPlan) -> Result<Progress, Error> {
         let (session, name) = (self.client.session(), &plan.name);
@@ -28,6 +29,8 @@ impl Admin {
             let needed = entry.membership.quorum().min(plan.replicas.len());
             return Ok(if serving.count() >= needed {
                 Progress::Done
+            } else if entry.first == Round(u64::MAX) {
+                Progress::Waiting(format!("cluster {name} gets its seat in a new era once it keeps pace"))
             } else {
                 Progress::Waiting(format!("cluster {name} is joining the network"))
             });
@@ -38,7 +41,7 @@ impl Admin {
         self.check_releases(&candidates).await?;
         let proof = self.initial_proof(plan, &candidates).await?;
         let cluster_genesis = proof.charter.clone();
-        let sponsor = Some(session.verified().proof().clone());
+        let sponsor = Some(self.client.router().current().verified().proof().clone());
         enroll_initial_members(&candidates, &Enrollment { lineage: proof, admission: None, sponsor }).await?;
 
         let initial_members =
@@ -68,10 +71,14 @@ impl Admin {
         }
     }
 
-    /// Removes a cluster, which has to be running. It is done when no other cluster needs its replicas any more.
-    /// If it is the home cluster, the step goes through another one.
+    /// Removes a cluster. It is done when no other cluster needs its replicas any more.
+    ///
+    /// With eras, the cluster may be suspended or gone for good, and a removal that would leave too few active
+    /// clusters is [`Error::Rejected`]. Without, it has to be running.
     pub async fn remove_cluster(&self, name: &str) -> Result<Progress, Error> {
-        if self.client.membership().name == name {
+        let is_home = self.client.membership().name == name;
+        // With eras, the client moves to another cluster by itself.
+        if is_home && (self.other_cluster_admin.initialized() || self.survival().await?.roster.is_none()) {
             return self.other_cluster_admin(name).await?.remove_other(name).await;
         }
         self.remove_other(name).await
@@ -82,10 +89,24 @@ impl Admin {
         let Some(entry) = cluster_named(&directory, name) else {
             return Ok(Progress::Done);
         };
-        if entry.last.is_none() {
-            self.submit(Operation::RemoveCluster(entry.membership.cluster)).await?;
+        let (cluster, handing_over) = (entry.membership.cluster, format!("cluster {name} is handing over"));
+        if entry.last.is_some() {
+            return Ok(Progress::Waiting(handing_over));
         }
-        Ok(Progress::Waiting(format!("cluster {name} is handing over")))
+        let survival = self.survival().await?;
+        let Some(roster) = &survival.roster else {
+            self.submit(Operation::RemoveCluster(cluster)).await?;
+            return Ok(Progress::Waiting(handing_over));
+        };
+        let mut seats = survival.pending.as_ref().map_or(&roster.seats, |change| &change.seats).clone();
+        if seats.remove(&cluster) {
+            self.check_change(&seats, survival.asked, &format!("cluster {name} cannot be removed now")).await?;
+            self.submit(Operation::RemoveCluster(cluster)).await?;
+        }
+        Ok(Progress::Waiting(match shortfall(roster, &seats, survival.asked, &directory) {
+            Some(cause) => format!("the removal of cluster {name} is recorded, but {cause}"),
+            None => format!("the clusters are agreeing on an era without {name}"),
+        }))
     }
 
     /// An admin whose home is another cluster. It is kept, since a cluster that is being removed stops answering.

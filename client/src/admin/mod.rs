@@ -104,7 +104,7 @@ impl Admin {
     }
 
     /// The home cluster's membership proof and the membership that it ends in, as far as they have been proven to this
-    /// client. After a read, that is at least as far as the read's round.
+    /// client. After a read through that cluster, that is at least as far as the read's round.
     pub fn membership_proof(&self) -> (MembershipProof, Membership) {
         let verified = self.client.session().verified();
         (verified.proof().clone(), verified.newest().clone())
@@ -131,10 +131,10 @@ impl Admin {
     }
 
     async fn write(&self, payload: Payload) -> Result<(), Error> {
-        let (session, deadline) = (self.client.session(), self.client.deadline());
-        let prepared = timeout_at(deadline, session.prepare_write()).await;
-        let expiry = prepared.map_err(|_| Error::Unavailable(session.diagnosis()))??;
-        session.write(payload, expiry, deadline).await.map(drop)
+        let (router, deadline) = (self.client.router(), self.client.deadline());
+        let prepared = timeout_at(deadline, router.prepare_write()).await;
+        let expiry = prepared.map_err(|_| Error::Unavailable(router.diagnosis()))??;
+        router.write(payload, expiry, deadline).await.map(drop)
     }
 
     pub(crate) fn key(&self) -> &SecretKey {
@@ -142,7 +142,7 @@ impl Admin {
     }
 
     /// The newest membership proof that the members of `cluster` prove.
-    async fn verified_membership_of(&self, cluster: &Membership) -> Result<VerifiedMembership, Error> {
+    pub(crate) async fn verified_membership_of(&self, cluster: &Membership) -> Result<VerifiedMembership, Error> {
         let session = self.client.session();
         let (authority, network) = (session.network.authority, Some(session.network.id));
         let verified = if cluster.cluster == session.members().cluster {

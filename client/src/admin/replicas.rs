@@ -87,11 +87,17 @@ impl Admin {
     }
 
     /// The members of `cluster` as of the last executed round. The read is linearizable so that "done" is never
-    /// said of a membership from before an earlier step.
+    /// said of a membership from before an earlier step. A suspended cluster has no part in rounds, so its own proof
+    /// counts instead.
     async fn executed_members(&self, cluster: &str) -> Result<Membership, Error> {
         let directory = self.client.directory(Consistency::Linearizable).await?;
         match cluster_named(&directory, cluster) {
-            Some(entry) if entry.last.is_none() => Ok(entry.membership.clone()),
+            Some(entry) if entry.last.is_none() => match self.survival().await?.roster {
+                Some(roster) if !roster.is_active(entry.membership.cluster) => {
+                    Ok(self.verified_membership_of(&entry.membership).await?.newest().clone())
+                }
+                _ => Ok(entry.membership.clone()),
+            },
             Some(_) => Err(Error::Rejected(format!("cluster {cluster} is being removed"))),
             None => Err(Error::Rejected(format!("the network has no cluster named {cluster}"))),
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use hamava_protocol::eras::{Roster, Survival};
 use hamava_protocol::wire::Query;
-use hamava_protocol::{Admin as Operation, ClusterId, Directory, Payload, PublicKey, Version};
+use hamava_protocol::{Admin as Operation, ClusterId, Directory, Payload, PublicKey};
 
 use super::{Admin, Progress, until_done};
 use crate::{Consistency, Error};
@@ -12,7 +12,7 @@ use crate::{Consistency, Error};
 impl Admin {
     /// What the network says about the loss of clusters. One that runs version 1 has asked for nothing.
     pub async fn survival(&self) -> Result<Survival, Error> {
-        if self.version_in_force().await? < Version::V2 {
+        if !self.runs_version_2().await? {
             return Ok(Survival::default());
         }
         self.client.look_up(Query::Survival, Consistency::Linearizable).await
@@ -57,12 +57,11 @@ impl Admin {
     /// Records how many clusters may be lost, and neither checks that it can be met nor waits for it. Whoever founds
     /// a network calls this right afterwards. A network that runs version 1 gives [`Error::Rejected`].
     pub async fn order_survive(&self, clusters: u8) -> Result<(), Error> {
-        match self.version_in_force().await? {
-            Version::V1 => Err(Error::Rejected(
-                "the network runs version 1, which cannot go on without a cluster; run `hamava upgrade` first".into(),
-            )),
-            _ => self.write(Payload::Survive(clusters)).await,
+        if !self.runs_version_2().await? {
+            let cause = "the network runs version 1, which cannot go on without a cluster; run `hamava upgrade` first";
+            return Err(Error::Rejected(cause.into()));
         }
+        self.write(Payload::Survive(clusters)).await
     }
 
     /// Refuses a change to `seats` and `asked` that no era could adopt now. The error begins with `refusal`.
@@ -103,4 +102,33 @@ pub(super) fn shortfall(
         let (verb, missing) = (if missing.len() == 1 { "is" } else { "are" }, missing.join(" and "));
         format!("that takes {needed} active clusters of {}, and {missing} {verb} not active", seats.len())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use hamava_protocol::eras::Era;
+    use hamava_protocol::{RestoreState, Round};
+
+    use super::*;
+
+    /// Whether an era with `seats` and `asked` can begin while cluster 3 of three is suspended.
+    fn is_met(seats: &[u64], asked: u8) -> bool {
+        let set = |ids: &[u64]| ids.iter().copied().map(ClusterId).collect();
+        let roster = Roster {
+            era: Era(2),
+            start: Round(9),
+            seats: set(&[1, 2, 3]),
+            active: set(&[1, 2]),
+            survive: 1,
+            change: 0,
+        };
+        let directory = Directory { seats: Vec::new(), busy_until: Round(0), service: RestoreState::Serving };
+        shortfall(&roster, &set(seats), asked, &directory).is_none()
+    }
+
+    #[test]
+    fn a_change_must_not_depend_on_a_suspended_cluster() {
+        assert!(is_met(&[1, 2], 1) && is_met(&[1, 2, 3], 2));
+        assert!(!is_met(&[1, 3], 1) && !is_met(&[1, 2, 3], 0));
+    }
 }

@@ -155,19 +155,22 @@ impl Admin {
         Err(Error::Unavailable(format!("{} did not consent to version {version}: {cause}", member.name)))
     }
 
-    /// The version that executes rounds, as the members of the cluster in use tell it.
-    pub(super) async fn version_in_force(&self) -> Result<Version, Error> {
+    /// Whether version 2 or a later one executes rounds.
+    pub(super) async fn runs_version_2(&self) -> Result<bool, Error> {
+        if self.client.fails_over() {
+            return Ok(true);
+        }
         let session = self.client.session();
         let (founded_at, members) = (session.verified().proof().genesis.version(), session.members());
-        if founded_at == Version::LATEST {
-            return Ok(founded_at);
+        if founded_at >= Version::V2 {
+            return Ok(true);
         }
         let versions = Versions::ask(&self.client, &[&members]).await;
         let answers = versions.members.iter().filter(|member| member.supported.is_ok()).count();
-        if versions.in_force < Version::LATEST && answers < members.quorum() {
+        if versions.in_force < Version::V2 && answers < members.quorum() {
             return Err(Error::Unavailable(format!("too few replicas of cluster {} name their version", members.name)));
         }
-        Ok(versions.in_force)
+        Ok(versions.in_force >= Version::V2)
     }
 
     /// Refuses replicas whose release lacks the version that the network has switched to.
@@ -175,7 +178,7 @@ impl Admin {
         if candidates.iter().all(|candidate| candidate.check_release(Version::LATEST).is_ok()) {
             return Ok(());
         }
-        let target = Versions::ask(&self.client, &[&self.client.membership()]).await.target;
+        let target = Versions::ask(&self.client, &[&self.client.cluster_in_use()]).await.target;
         candidates.iter().try_for_each(|candidate| candidate.check_release(target))
     }
 }

@@ -1,4 +1,4 @@
-//! Fetches the snapshot that `f + 1` members of the home cluster vouch for, as a learner does.
+//! Fetches the snapshot that `f + 1` members of one cluster vouch for, as a learner does.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -14,8 +14,8 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Error;
-use crate::admin::{Admin, Probe};
-use crate::session::Freshness;
+use crate::admin::Probe;
+use crate::session::{Freshness, Session};
 
 /// Members keep a past round's state only for a moment, so a busy network may take a few tries.
 const ATTEMPTS: usize = 10;
@@ -43,14 +43,14 @@ pub(super) struct Download {
 
 impl Download {
     /// Agrees on the snapshot of a round that is as new as `freshness` asks.
-    pub async fn begin(admin: &Admin, freshness: Freshness) -> Result<Self, Error> {
-        let (client, session) = (admin.client(), admin.client().session());
+    pub async fn begin(session: &Session, freshness: Freshness) -> Result<Self, Error> {
         for _ in 0..ATTEMPTS {
             // The links come first, so that the round is still fresh when it is asked for.
             let members = session.members();
             let dial = |member| open(&session.identity, member);
             let probes = join_all(members.members.iter().map(dial)).await.into_iter().flatten().collect();
-            let proven = session.read(&Query::Directory, freshness, client.deadline()).await?;
+            let read = timeout(session.config.timeout, session.read(&Query::Directory, freshness)).await;
+            let proven = read.map_err(|_| Error::Unavailable(session.diagnosis()))??;
             let directory: Directory = decode(&proven.result).map_err(|_| Error::unreadable_answer())?;
             if matches!(directory.service, RestoreState::Restoring(_)) {
                 return Err(Error::Rejected("the network is being restored; finish that first".into()));

@@ -9,6 +9,7 @@ use hamava_protocol::wire::{SyncRequest, SyncResponse};
 use hamava_protocol::{CertifiedBatch, ClusterId, Membership, NetworkId, PublicKey, Round, Verified};
 
 use super::download::open;
+use crate::Error;
 use crate::admin::Probe;
 
 /// A link to each replica that was tried. A replica that has failed or lied has no link.
@@ -26,6 +27,20 @@ pub(super) struct ClusterProgress {
     pub executed: Option<Round>,
 }
 
+impl ClusterProgress {
+    /// Checks that no more members of a surviving cluster are silent than may be faulty.
+    pub fn check_heard(&self, cluster: &Membership) -> Result<(), Error> {
+        if self.silent.len() <= cluster.faults() {
+            return Ok(());
+        }
+        Err(Error::Unavailable(format!(
+            "{} could not be asked, and may hold acknowledged writes; start them, or give up cluster {} too",
+            self.silent.join(", "),
+            cluster.name
+        )))
+    }
+}
+
 impl Holders {
     pub fn new(identity: Identity, network: NetworkId) -> Self {
         Self { identity, network, probes: BTreeMap::new() }
@@ -39,8 +54,25 @@ impl Holders {
         self.probes.extend(met.await);
     }
 
+    /// Checks that each name in `lost` is that of one of `clusters`, and that no quorum of it answers.
+    pub async fn check_lost(&mut self, clusters: &[Membership], lost: &[String]) -> Result<(), Error> {
+        self.connect(clusters).await;
+        for name in lost {
+            let Some(cluster) = clusters.iter().find(|cluster| cluster.name == *name) else {
+                let names = clusters.iter().map(|cluster| cluster.name.as_str()).collect::<Vec<_>>().join(", ");
+                return Err(Error::Rejected(format!("the network has no cluster named {name}; it has {names}")));
+            };
+            let (reached, size) = (self.reached(cluster), cluster.members.len());
+            if reached >= cluster.quorum() {
+                let cause = format!("cluster {name} is not lost: {reached} of its {size} replicas answer");
+                return Err(Error::Rejected(cause));
+            }
+        }
+        Ok(())
+    }
+
     /// How many members of `cluster` have a link.
-    pub fn reached(&self, cluster: &Membership) -> usize {
+    fn reached(&self, cluster: &Membership) -> usize {
         cluster.keys().filter(|key| matches!(self.probes.get(key), Some(Some(_)))).count()
     }
 

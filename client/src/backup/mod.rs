@@ -9,12 +9,13 @@ mod holders;
 mod inventory;
 mod restore;
 mod salvage;
+mod survivor;
 
 use std::io;
 use std::time::SystemTime;
 
 use hamava_protocol::storage::StorageError;
-use hamava_protocol::wire::Manifest;
+use hamava_protocol::wire::{Manifest, Query};
 use tokio::io::AsyncWrite;
 
 use self::download::Download;
@@ -22,6 +23,7 @@ pub use self::file::{Label, Reader, Writer};
 pub use self::inventory::{Entries, Summary};
 pub use self::restore::restore;
 pub use self::salvage::{Salvaged, salvage};
+use crate::Consistency;
 use crate::admin::Admin;
 use crate::session::Freshness;
 
@@ -46,10 +48,21 @@ pub enum Error {
 }
 
 /// Writes the state after one round to `sink`. It holds every write that was acknowledged before the call, and
-/// `f + 1` members of the home cluster vouch for each byte of it. The network serves meanwhile.
+/// `f + 1` members of an active cluster vouch for each byte of it. The network serves meanwhile.
 pub async fn take(admin: &Admin, sink: impl AsyncWrite + Unpin) -> Result<Summary, Error> {
-    let mut download = Download::begin(admin, Freshness::Linearizable).await?;
-    let label = label(admin, download.manifest().clone(), Vec::new());
+    let client = admin.client();
+    let freshness = Freshness::AtLeast(client.read(&Query::Directory, Consistency::Linearizable).await?.round);
+    let download = client.router().follow(|session| async move { Download::begin(&session, freshness).await }).await?;
+    write(admin, download, Vec::new(), sink).await
+}
+
+async fn write(
+    admin: &Admin,
+    mut download: Download,
+    lost: Vec<String>,
+    sink: impl AsyncWrite + Unpin,
+) -> Result<Summary, Error> {
+    let label = label(admin, download.manifest().clone(), lost);
     let mut writer = Writer::begin(sink, label, admin.key()).await?;
     while let Some(chunk) = download.next().await? {
         writer.write(&chunk).await?;

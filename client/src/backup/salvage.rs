@@ -1,8 +1,8 @@
-//! A backup from the survivors of a region that is lost for good.
+//! A backup from the survivors of a region that is lost for good. `survivor.rs` has the same for eras.
 //!
-//! Every round needs every cluster, so the survivors stand still at the first round whose lost batch nobody holds:
-//! the gap. They may differ in how close to it they have come. This takes one cluster's snapshot, and executes on it
-//! every certified batch that any replica holds, with an empty batch for each that is missing from the gap on.
+//! Without eras, a round needs every cluster, so the survivors stand still at the first round whose lost batch nobody
+//! holds: the gap. They may differ in how close to it they have come. This takes one cluster's snapshot, and executes
+//! on it every certified batch that any replica holds, with an empty batch for each that is missing from the gap on.
 //!
 //! A write that a surviving cluster acknowledged was executed by `f + 1` of its members, each of which holds that
 //! whole round and those before it. While at most `f` of them are faulty or silent, the result holds the write.
@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep};
 use super::download::Download;
 use super::holders::Holders;
 use super::{Error, Summary, Writer};
-use crate::Error::{Rejected, Unavailable};
+use crate::Error::Unavailable;
 use crate::admin::Admin;
 use crate::session::Freshness;
 
@@ -37,6 +37,8 @@ pub struct Salvaged {
     pub gap: Round,
     /// The replicas of surviving clusters that could not be asked.
     pub silent: Vec<String>,
+    /// With eras, the cluster whose snapshot this is. Nothing from the gap on is in it then.
+    pub snapshot_of: Option<String>,
 }
 
 /// Writes the last state that the network can reach without the clusters named `lost`, which must be fenced off.
@@ -47,13 +49,21 @@ pub async fn salvage(
     scratch: &mut dyn Store,
     sink: impl AsyncWrite + Unpin,
 ) -> Result<Salvaged, Error> {
-    copy(Download::begin(admin, Freshness::AtLeast(Round(0))).await?, scratch).await?;
     let (session, mut application) = (admin.client().session(), KvApplication::default());
+    admin.client().router().surveyed().await;
+    if admin.client().fails_over() {
+        return super::survivor::salvage(admin, lost, sink).await;
+    }
+    copy(Download::begin(session, Freshness::AtLeast(Round(0))).await?, scratch).await?;
     let executor = Executor::open(&admin.membership_proof().0.genesis, scratch, &mut application)?;
     let executor = executor.ok_or_else(|| StorageError::Damaged("the snapshot names no round".into()))?;
+    // The cluster may have been too slow to say so before.
+    if executor.survival().roster.is_some() {
+        return super::survivor::salvage(admin, lost, sink).await;
+    }
     let holders = Holders::new(session.identity.clone(), session.network);
     let mut replay = Replay { lost, since: executor.round(), executor, application, holders };
-    replay.check_lost().await?;
+    replay.holders.check_lost(&replay.clusters(), lost).await?;
     let gap = replay.run(scratch, session.config.timeout).await?;
     let silent = replay.check_survivors(gap).await?;
 
@@ -68,7 +78,7 @@ pub async fn salvage(
     for chunk in (0..).map_while(|index| snapshot.chunk(index).transpose()) {
         writer.write(&chunk?).await?;
     }
-    Ok(Salvaged { summary: writer.finish().await?, gap, silent })
+    Ok(Salvaged { summary: writer.finish().await?, gap, silent, snapshot_of: None })
 }
 
 async fn copy(mut download: Download, store: &mut dyn Store) -> Result<(), Error> {
@@ -99,22 +109,6 @@ impl Replay<'_> {
         let entries = self.executor.directory().seats.iter();
         let staying = entries.filter(|entry| entry.last.is_none_or(|last| last > self.executor.round()));
         staying.map(|entry| entry.membership.clone()).collect()
-    }
-
-    async fn check_lost(&mut self) -> Result<(), crate::Error> {
-        let clusters = self.clusters();
-        self.holders.connect(&clusters).await;
-        for name in self.lost {
-            let Some(cluster) = clusters.iter().find(|cluster| cluster.name == *name) else {
-                let names: Vec<&str> = clusters.iter().map(|cluster| cluster.name.as_str()).collect();
-                return Err(Rejected(format!("the network has no cluster named {name}; it has {}", names.join(", "))));
-            };
-            let (reached, size) = (self.holders.reached(cluster), cluster.members.len());
-            if reached >= cluster.quorum() {
-                return Err(Rejected(format!("cluster {name} is not lost: {reached} of its {size} replicas answer")));
-            }
-        }
-        Ok(())
     }
 
     /// Executes all that can be found, and returns the gap.
@@ -152,12 +146,7 @@ impl Replay<'_> {
         self.holders.connect(&clusters).await;
         for cluster in clusters.iter().filter(|cluster| !self.lost.contains(&cluster.name)) {
             let (name, progress) = (&cluster.name, self.holders.progress(cluster, self.since).await);
-            if progress.silent.len() > cluster.faults() {
-                return Err(Unavailable(format!(
-                    "{} could not be asked, and may hold acknowledged writes; start them, or give up cluster {name} too",
-                    progress.silent.join(", ")
-                )));
-            }
+            progress.check_heard(cluster)?;
             if progress.executed >= Some(gap) {
                 return Err(Unavailable(format!("cluster {name} still executes rounds; fence the lost region off")));
             }

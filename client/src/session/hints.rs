@@ -42,6 +42,11 @@ impl LeaderHints {
         self.of(members).count()
     }
 
+    /// How many of `members` have made a claim within `limit`.
+    pub fn heard_within(&self, members: &Membership, limit: Duration) -> usize {
+        self.of(members).filter(|claim| claim.heard.elapsed() < limit).count()
+    }
+
     /// A round between those that two correct members claimed a moment ago. That takes `2f + 1` claims: with fewer,
     /// liars could pull it down until every bundle has expired when it is signed.
     pub fn recent_round(&self, members: &Membership) -> Option<Round> {

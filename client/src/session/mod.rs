@@ -1,4 +1,4 @@
-//! A client's session with its home cluster: the members, the links to them, and the requests in flight.
+//! A client's session with one cluster: the members, the links to them, and the requests in flight.
 
 mod connection;
 mod hints;
@@ -6,15 +6,16 @@ mod latency;
 mod pending;
 mod read;
 mod reconnect;
-mod senders;
 mod write;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use hamava_net::Identity;
-use hamava_protocol::{CommitProof, Invalid, Membership, NetworkId, PublicKey, Round};
+use hamava_protocol::wire::{Refusal, SyncRequest};
+use hamava_protocol::{ClusterId, CommitProof, Epoch, Invalid, Membership, NetworkId, PublicKey, Version};
 use tokio::sync::watch;
 
 use connection::Link;
@@ -22,7 +23,6 @@ use hints::LeaderHints;
 use latency::Latency;
 use pending::PendingRequests;
 pub(crate) use read::Freshness;
-pub(crate) use senders::{Reads, Writes};
 
 use crate::Config;
 use crate::discovery::{SeedReply, VerifiedMembership};
@@ -56,8 +56,8 @@ pub(crate) struct Session {
     latency: Latency,
     /// Numbers reads and links.
     counter: AtomicU64,
-    /// The highest round that a result was proven for.
-    pub proven: watch::Sender<Round>,
+    /// Whether the client moves its calls elsewhere once this cluster is removed.
+    fails_over: AtomicBool,
     /// Whether the key could write when that was last checked.
     may_write: AtomicBool,
 }
@@ -78,7 +78,7 @@ impl Session {
             pending: PendingRequests::default(),
             latency: Latency::default(),
             counter: AtomicU64::new(0),
-            proven: watch::Sender::default(),
+            fails_over: AtomicBool::new(false),
             may_write: AtomicBool::new(false),
         }
     }
@@ -105,8 +105,46 @@ impl Session {
         self.counter.fetch_add(1, Ordering::Relaxed)
     }
 
-    fn note_proven(&self, round: Round) {
-        self.proven.send_if_modified(|highest| round > std::mem::replace(highest, round.max(*highest)));
+    pub fn cluster(&self) -> ClusterId {
+        self.connections.borrow().members.cluster
+    }
+
+    /// Whether a quorum of the members has been heard within `limit`.
+    pub fn is_heard_within(&self, limit: Duration) -> bool {
+        let members = self.members();
+        self.hints.borrow().heard_within(&members, limit) >= members.quorum()
+    }
+
+    pub fn ask_for_heartbeats(&self) {
+        self.connections().links.values().for_each(|link| link.ask(SyncRequest::Beacon));
+    }
+
+    /// Whether enough members can answer a question about eras.
+    pub fn knows_of_eras(&self) -> bool {
+        let connections = self.connections();
+        let capable = connections.links.values().filter(|link| link.version >= Version::V2).count();
+        capable >= connections.members.weak_quorum() || lock(&self.verified).proof().genesis.version() >= Version::V2
+    }
+
+    /// From now on, calls outlast the cluster's removal, since the client will move them.
+    pub fn await_failover(&self) {
+        self.fails_over.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether `refusal` ends a call because the cluster is gone, and the client has no other.
+    fn is_dead_end(&self, refusal: Refusal) -> bool {
+        refusal == Refusal::Removed && !self.fails_over.load(Ordering::Relaxed)
+    }
+
+    pub async fn epoch_after(&self, epoch: Epoch) {
+        let _open = self.connections.subscribe().wait_for(|it| it.members.epoch > epoch).await.is_ok();
+    }
+
+    /// Takes in a proof of this cluster's members that was found elsewhere.
+    pub fn catch_up(&self, verified: &VerifiedMembership) {
+        if verified.newest().epoch > self.members().epoch {
+            let _verified_before = self.follow(verified.proof().changes.iter().cloned());
+        }
     }
 
     /// Moves to the newest epoch that `commit_proofs` prove, and returns whether that is a new one.
@@ -126,7 +164,7 @@ impl Session {
         followed
     }
 
-    /// Takes in what seeds of the home cluster have proven.
+    /// Takes in what seeds of this cluster have proven.
     pub fn absorb(&self, replies: Vec<SeedReply>) {
         for SeedReply { address, key, verified } in replies {
             if self.follow(verified.proof().changes.iter().cloned()).is_ok() && self.members().contains(key) {

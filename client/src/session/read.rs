@@ -7,7 +7,7 @@ use std::time::Duration;
 use hamava_protocol::client::{ProvenRead, ReadStep, ReadTally};
 use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
 use hamava_protocol::{PublicKey, Round, Version};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::connection::frame;
 use super::pending::Subject;
@@ -36,19 +36,16 @@ pub(crate) enum Freshness {
 }
 
 impl Session {
-    /// Reads by `deadline`.
-    pub async fn read(&self, query: &Query, freshness: Freshness, deadline: Instant) -> Result<ProvenRead, Error> {
-        let read = async {
-            let mut pause = MIN_PAUSE;
-            loop {
-                match self.prove(query, freshness).await {
-                    // The members that refused may not have executed the key's admission yet.
-                    Err(Refusal::Denied) if self.access().await?.is_some() => back_off(&mut pause).await,
-                    proven => return proven.map_err(|refusal| self.refused(refusal)),
-                }
+    /// Reads for as long as it takes.
+    pub async fn read(&self, query: &Query, freshness: Freshness) -> Result<ProvenRead, Error> {
+        let mut pause = MIN_PAUSE;
+        loop {
+            match self.prove(query, freshness).await {
+                // The members that refused may not have executed the key's admission yet.
+                Err(Refusal::Denied) if self.access().await?.is_some() => back_off(&mut pause).await,
+                proven => return proven.map_err(|refusal| self.refused(refusal)),
             }
-        };
-        timeout_at(deadline, read).await.unwrap_or_else(|_| Err(Error::Unavailable(self.diagnosis())))
+        }
     }
 
     pub(super) fn refused(&self, refusal: Refusal) -> Error {
@@ -60,15 +57,28 @@ impl Session {
     }
 
     /// Reads until there is a result, or a refusal that asking again will not change.
-    pub(super) async fn prove(&self, query: &Query, freshness: Freshness) -> Result<ProvenRead, Refusal> {
+    pub async fn prove(&self, query: &Query, freshness: Freshness) -> Result<ProvenRead, Refusal> {
+        let is_final = |refusal| matches!(refusal, Refusal::Denied | Refusal::Restoring) || self.is_dead_end(refusal);
+        self.prove_unless(query, freshness, is_final).await
+    }
+
+    /// Makes a linearizable read that any key may make, or learns why only another cluster could answer it.
+    pub async fn test(&self) -> Result<(), Refusal> {
+        let is_final = |refusal| matches!(refusal, Refusal::Suspended | Refusal::NoMajority | Refusal::Removed);
+        self.prove_unless(&Query::Access, Freshness::Linearizable, is_final).await.map(drop)
+    }
+
+    async fn prove_unless(
+        &self,
+        query: &Query,
+        freshness: Freshness,
+        is_final: impl Fn(Refusal) -> bool,
+    ) -> Result<ProvenRead, Refusal> {
         let mut pause = MIN_PAUSE;
         loop {
             match Attempt::new(self, query, freshness).run().await {
-                Some(Ok(proven)) => {
-                    self.note_proven(proven.round);
-                    return Ok(proven);
-                }
-                Some(Err(refusal @ (Refusal::Denied | Refusal::Removed | Refusal::Restoring))) => return Err(refusal),
+                Some(Ok(proven)) => return Ok(proven),
+                Some(Err(refusal)) if is_final(refusal) => return Err(refusal),
                 Some(Err(_)) => back_off(&mut pause).await,
                 None => {}
             }
@@ -134,6 +144,8 @@ impl<'a> Attempt<'a> {
                     match self.is_fresh(&reply).then(|| tally.add(&members, from, reply)) {
                         Some(ReadStep::Done(proven)) => return Some(Ok(proven)),
                         Some(ReadStep::Refused(refusal)) => return Some(Err(refusal)),
+                        // No round can satisfy a member that vouches for none. Asked again, it may vouch for one.
+                        Some(ReadStep::Align(Round(u64::MAX))) => {}
                         Some(ReadStep::Align(round)) => align = Some(round),
                         Some(ReadStep::Wait) | None => {}
                     }
@@ -186,7 +198,8 @@ impl<'a> Attempt<'a> {
     fn send(&mut self, connections: &Connections) {
         let mut frames = BTreeMap::new();
         for (key, link) in &connections.links {
-            if self.sent.insert(link.number) {
+            let is_understood = link.version >= Version::V2 || self.read.query != Query::Survival;
+            if is_understood && self.sent.insert(link.number) {
                 let full = self.full_responders.is_empty() || self.full_responders.contains(key);
                 // The first release would hang up. Its networks have no leases, so the two kinds are the same there.
                 let is_downgraded = self.read.when == When::Strict && link.version < Version::V2;

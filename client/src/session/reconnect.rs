@@ -1,5 +1,4 @@
-//! A session's background tasks: they keep a link to each member, ask the seeds when too few members answer, and
-//! save the state file.
+//! A session's background tasks: they keep a link to each member, and ask the seeds when too few members answer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,8 +9,8 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
 use super::{Session, connection, lock};
+use crate::Error;
 use crate::discovery::{Wanted, discover};
-use crate::{Error, state_file};
 
 /// How often the seeds are asked while too few members answer.
 const RESEED_PAUSE: Duration = Duration::from_millis(500);
@@ -21,7 +20,6 @@ impl Session {
     pub fn start(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
         tasks.spawn(self.clone().maintain_links());
         tasks.spawn(self.clone().fall_back_to_seeds());
-        tasks.spawn(self.clone().maintain_state_file());
     }
 
     async fn maintain_links(self: Arc<Self>) {
@@ -61,22 +59,6 @@ impl Session {
                 Ok(replies) => self.absorb(replies),
                 Err(Error::Config(cause)) => *lock(&self.last_failure) = Some(cause),
                 Err(_) => {}
-            }
-        }
-    }
-
-    async fn maintain_state_file(self: Arc<Self>) {
-        let Some(path) = &self.config.state_file else {
-            return;
-        };
-        let mut connections = self.connections.subscribe();
-        loop {
-            let epoch = self.members().epoch;
-            if let Err(error) = state_file::save(path, self.verified().proof()).await {
-                tracing::warn!(%error, "cannot save the cluster's newest members");
-            }
-            if connections.wait_for(|connections| connections.members.epoch > epoch).await.is_err() {
-                return;
             }
         }
     }

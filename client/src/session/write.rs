@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use hamava_protocol::client::WriteTally;
 use hamava_protocol::codec::decode;
-use hamava_protocol::wire::{Query, Refusal, Reply, Request, SyncRequest};
-use hamava_protocol::{Access, Bundle, Epoch, Outcome, Payload, PublicKey, Round};
+use hamava_protocol::wire::{Query, Refusal, Reply, Request};
+use hamava_protocol::{Access, Bundle, Epoch, Outcome, PublicKey, Round};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::connection::frame;
@@ -51,24 +51,16 @@ impl Session {
             if let Some(round) = recent() {
                 return round;
             }
-            self.connections().links.values().for_each(|link| link.ask(SyncRequest::Beacon));
+            self.ask_for_heartbeats();
             let answered = async { while heard.changed().await.is_ok() && recent().is_none() {} };
             let _asks_again = timeout(HEARTBEAT_PAUSE, answered).await;
         }
     }
 
-    /// Signs and sends `payload`, and returns its results. From here on, only a proven outcome is not `Unknown`.
-    pub async fn write(
-        &self,
-        payload: Payload,
-        expiry: Round,
-        deadline: Instant,
-    ) -> Result<(Round, Vec<Bytes>), Error> {
-        let nonce = u128::from_le_bytes(hamava_net::keys::random());
-        let bundle = Bundle::sign(&self.network, &self.config.key, nonce, expiry, &payload);
-        drop(payload);
+    /// Sends `bundle`, and returns its proven outcome. Every error is `Unknown`.
+    pub async fn write(&self, bundle: &Bundle, deadline: Instant) -> Result<(Round, Outcome), Error> {
         let (began, size) = (Instant::now(), bundle.size());
-        let mut delivery = Delivery::new(self, bundle);
+        let mut delivery = Delivery::new(self, bundle.clone());
         let goes_to_all = self.latency.goes_to_all(began, size);
         if goes_to_all {
             delivery.broadcast();
@@ -82,9 +74,12 @@ impl Session {
             Error::Unknown(format!("the write was sent, and then refused: {refusal}"))
         })?;
         self.latency.observe(Instant::now(), size, goes_to_all, began.elapsed());
-        self.note_proven(round);
+        Ok((round, outcome))
+    }
+
+    pub fn results_of(&self, outcome: Outcome) -> Result<Vec<Bytes>, Error> {
         match outcome {
-            Outcome::Applied(results) => Ok((round, results)),
+            Outcome::Applied(results) => Ok(results),
             Outcome::Rejected(cause) => Err(Error::Rejected(cause)),
             Outcome::Denied => {
                 self.may_write.store(false, Ordering::Relaxed);
@@ -147,7 +142,8 @@ impl<'a> Delivery<'a> {
                     Reply::Refused { refusal, epoch, .. } if epoch == self.epoch => {
                         self.refusals.insert(from, refusal);
                         // Fewer than a quorum may just be behind, for instance with the key's admission.
-                        if let Some(refusal) = self.common_refusal(connections.members.quorum()).filter(is_lasting) {
+                        let common = self.common_refusal(connections.members.quorum());
+                        if let Some(refusal) = common.filter(|it| is_lasting(it) || self.session.is_dead_end(*it)) {
                             return Err(refusal);
                         }
                         let blocked = self.leader == Some(from) || self.refusals.len() >= connections.members.weak_quorum();
@@ -201,5 +197,5 @@ impl<'a> Delivery<'a> {
 }
 
 fn is_lasting(refusal: &Refusal) -> bool {
-    matches!(refusal, Refusal::Denied | Refusal::Expired | Refusal::Removed | Refusal::Restoring)
+    matches!(refusal, Refusal::Denied | Refusal::Expired | Refusal::Restoring)
 }

@@ -60,14 +60,19 @@ impl Backup {
             directory.context("cannot make a scratch directory; set TMPDIR to one with room for the store")?;
         let mut scratch = DiskStore::open(&directory.path().join("state"))?;
         let salvaged = backup::salvage(admin, &self.lost, &mut scratch, &mut pending.sink).await;
-        let Salvaged { summary, gap, silent } = salvaged.map_err(|error| self.file.with_path(error))?;
+        let Salvaged { summary, gap, silent, snapshot_of } = salvaged.map_err(|error| self.file.with_path(error))?;
         if !silent.is_empty() {
             output::note(format_args!("warning: {} could not be asked, and counted as faulty", silent.join(", ")));
         }
         let lost = self.lost.join(", ");
-        output::note(format_args!(
-            "Writes that only {lost} held are gone; the first round that lacks a batch is {gap}."
-        ));
+        output::note(match snapshot_of {
+            Some(cluster) => format!(
+                "This is the state of cluster {cluster}, which has executed most, before round {gap}. It lacks what \
+                 {lost} acknowledged from that round on: the last moments before the loss, or everything since the \
+                 survivors were suspended, if they were."
+            ),
+            None => format!("Writes that only {lost} held are gone; the first round that lacks a batch is {gap}."),
+        });
         Ok(summary)
     }
 }

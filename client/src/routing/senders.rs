@@ -10,13 +10,13 @@ use hamava_protocol::wire::Query;
 use hamava_protocol::{Payload, Round};
 use tokio::time::Instant;
 
-use super::{Freshness, Session};
+use super::Router;
 use crate::batcher::Sender;
 use crate::{Consistency, Error};
 
 /// Sends each group of commands as one bundle.
 #[derive(Clone)]
-pub(crate) struct Writes(pub Arc<Session>);
+pub(crate) struct Writes(pub Arc<Router>);
 
 impl Sender for Writes {
     const MIN_INTERVAL: Duration = Duration::from_millis(10);
@@ -24,7 +24,7 @@ impl Sender for Writes {
     type Prepared = Round;
 
     fn max_calls(&self) -> usize {
-        self.0.config.bundle_operations.map_or(MAX_BUNDLE_OPERATIONS, |most| most.get().min(MAX_BUNDLE_OPERATIONS))
+        self.0.home.config.bundle_operations.map_or(MAX_BUNDLE_OPERATIONS, |most| most.get().min(MAX_BUNDLE_OPERATIONS))
     }
 
     async fn prepare(&self) -> Result<Round, Error> {
@@ -44,7 +44,7 @@ impl Sender for Writes {
 
 /// Sends each group of queries, all of one consistency, as one read.
 #[derive(Clone)]
-pub(crate) struct Reads(pub Arc<Session>, pub Consistency);
+pub(crate) struct Reads(pub Arc<Router>, pub Consistency);
 
 impl Sender for Reads {
     const MIN_INTERVAL: Duration = Duration::from_millis(4);
@@ -55,25 +55,13 @@ impl Sender for Reads {
     }
 
     async fn send(self, (): (), items: Vec<Bytes>, deadline: Instant) -> Result<(Round, Vec<Bytes>), Error> {
-        let (Self(session, consistency), count) = (self, items.len());
-        let proven = session.read(&Query::Application(items), session.freshness(consistency), deadline).await?;
+        let (Self(router, consistency), count) = (self, items.len());
+        let proven = router.read(&Query::Application(items), consistency, deadline).await?;
         let results = decode::<Vec<Bytes>>(&proven.result).ok().filter(|results| results.len() == count);
         Ok((proven.round, results.ok_or_else(Error::unreadable_answer)?))
     }
 
     fn expired(&self, _sent: bool) -> Error {
         Error::Unavailable(self.0.diagnosis())
-    }
-}
-
-impl Session {
-    /// What `consistency` asks of a read that is sent now.
-    pub fn freshness(&self, consistency: Consistency) -> Freshness {
-        match consistency {
-            Consistency::Linearizable => Freshness::Linearizable,
-            Consistency::Strict => Freshness::Strict,
-            Consistency::Monotonic => Freshness::AtLeast(*self.proven.borrow()),
-            Consistency::Local => Freshness::AtLeast(Round(0)),
-        }
     }
 }
