@@ -10,6 +10,7 @@ use hamava_protocol::{
     Digest, Enrollment, Event, Node, NodeParts, Output, Peer, PublicKey, Role, SecretKey, Time, Version, codec,
 };
 
+use super::clock::Clock;
 use super::telemetry::Telemetry;
 use super::{Context, Detail};
 use crate::runtime::inbox::{CloseReason, Input};
@@ -41,7 +42,7 @@ pub(super) struct Driver {
     enrollment: Enrollment,
     network: Digest,
     usage: UsageGauge,
-    started: Instant,
+    clock: Clock,
     review_at: Time,
     released: Option<Instant>,
 }
@@ -66,7 +67,7 @@ impl Driver {
         Ok(Self {
             node: Node::open(parts, Time::default())?,
             // The clock starts after recovery, so that a long recovery runs down no timer.
-            started: Instant::now(),
+            clock: Clock::start(),
             transport: Transport::new(
                 context.runtime.clone(),
                 identity,
@@ -83,7 +84,7 @@ impl Driver {
     }
 
     fn now(&self) -> Time {
-        Time(self.started.elapsed())
+        self.clock.now()
     }
 
     pub fn enrollment(&self) -> &Enrollment {

@@ -2,6 +2,7 @@
 //!
 //! Each iteration handles all waiting messages and a time slice of client requests, and then flushes the node once.
 
+mod clock;
 mod driver;
 mod enrollment;
 mod fair_queue;
