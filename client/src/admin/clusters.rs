@@ -27,9 +27,11 @@ impl Admin {
             }
             let serving = ours.iter().filter(|it| it.role == Role::Member && it.executed_round >= Some(entry.first.0));
             let needed = entry.membership.quorum().min(plan.replicas.len());
-            return Ok(if serving.count() >= needed {
+            // With eras, a new cluster may be seated as suspended at first, and the network does not count on it then.
+            let is_active = self.survival().await?.roster.is_none_or(|it| it.is_active(entry.membership.cluster));
+            return Ok(if is_active && serving.count() >= needed {
                 Progress::Done
-            } else if entry.first == Round(u64::MAX) {
+            } else if !is_active || entry.first == Round(u64::MAX) {
                 Progress::Waiting(format!("cluster {name} gets its seat in a new era once it keeps pace"))
             } else {
                 Progress::Waiting(format!("cluster {name} is joining the network"))
