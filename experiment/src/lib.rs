@@ -1,4 +1,4 @@
-//! `hamava experiment`: the paper's experiments, and the comparison with etcd.
+//! `hamava experiment`: the paper's experiments, and the comparisons with etcd and CometBFT.
 //! `docs/concepts/performance.md` has the results.
 //!
 //! A figure is either measured on real processes (`live`) or simulated by running the real protocol code under a
@@ -33,17 +33,17 @@ pub struct Args {
     /// Where to write a CSV file and an SVG plot for each figure
     #[arg(long, value_name = "DIR", default_value = "hamava-results")]
     output_dir: PathBuf,
-    /// How often each measured figure is taken; the median is plotted, with the range [default: 5, and 1 for region-loss]
+    /// How often each measured figure is taken; the median is plotted, with the range [default: 5, and 1 for region-loss and soak]
     #[arg(long, value_name = "N")]
     runs: Option<NonZeroUsize>,
-    /// For how many seconds each run is measured
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=3600))]
-    seconds: u64,
+    /// For how many seconds each run is measured [default: 5, 10 for etcd, and 900 for soak]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=3600))]
+    seconds: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Experiment {
-    /// Each of the others
+    /// Each of the others but soak, which runs only if it is named
     All,
     /// 96 replicas in 2 to 12 clusters, in one region (simulated)
     E0,
@@ -67,9 +67,9 @@ enum Experiment {
     E8,
     /// The model's error against real processes
     Calibration,
-    /// Against etcd, through the etcd API; needs etcd on PATH
+    /// Against etcd with 1 to 1,000 callers, through the etcd API; needs etcd on PATH, and adds cometbft if it is there
     Etcd,
-    /// The same with the paper's delays
+    /// Against etcd with the paper's delays, under 1,000 callers and under one; needs etcd on PATH
     EtcdWan,
     /// Against etcd, with go-ycsb as the load; needs both on PATH
     Ycsb,
@@ -81,6 +81,10 @@ enum Experiment {
     Data,
     /// A region that is lost, slow or cut off, with the paper's delays; needs etcd on PATH
     RegionLoss,
+    /// The longest stall of writes when the leader is restarted or killed; needs etcd on PATH
+    Leader,
+    /// Throughput, p99, memory and disk through 15 minutes of overwrites and deletes; not a part of all
+    Soak,
 }
 
 /// How measured figures are taken.
@@ -92,20 +96,20 @@ struct Method {
 
 /// Runs the experiments, and writes each figure as soon as it is done. Dropping the future stops their processes.
 pub async fn run(args: Args) -> Result<()> {
-    let all = args.experiments.contains(&Experiment::All);
-    let chosen = if all { Experiment::value_variants() } else { &args.experiments };
+    let chosen = Experiment::expand(&args.experiments);
     // A missing program should not end a run hours after its start.
     chosen.iter().flat_map(|experiment| experiment.programs()).try_for_each(|program| live::require(program))?;
     let directory = &args.output_dir;
     std::fs::create_dir_all(directory).with_context(|| format!("--output-dir {}", directory.display()))?;
     for experiment in chosen {
         let runs = args.runs.map_or(experiment.default_runs(), NonZeroUsize::get);
-        let (method, start) = (Method { runs, duration: Duration::from_secs(args.seconds) }, Instant::now());
+        let duration = Duration::from_secs(args.seconds.unwrap_or(experiment.default_seconds()));
+        let (method, start) = (Method { runs, duration }, Instant::now());
         for figure in experiment.figures(method).await.with_context(|| format!("experiment {experiment:?}"))? {
             figure.write(directory)?;
             println!("{figure}");
         }
-        if *experiment != Experiment::All {
+        if experiment != Experiment::All {
             progress(format_args!("{experiment:?} took {} s", start.elapsed().as_secs()));
         }
     }
@@ -113,13 +117,29 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 impl Experiment {
+    /// The experiments to run when these are named.
+    fn expand(named: &[Self]) -> Vec<Self> {
+        if !named.contains(&Self::All) {
+            return named.to_vec();
+        }
+        Self::value_variants().iter().copied().filter(|it| *it != Self::Soak || named.contains(it)).collect()
+    }
+
     fn default_runs(self) -> usize {
-        if self == Self::RegionLoss { 1 } else { 5 }
+        if matches!(self, Self::RegionLoss | Self::Soak) { 1 } else { 5 }
+    }
+
+    fn default_seconds(self) -> u64 {
+        match self {
+            Self::Etcd => 10,
+            Self::Soak => 15 * 60,
+            _ => 5,
+        }
     }
 
     fn programs(self) -> &'static [&'static str] {
         match self {
-            Self::Etcd | Self::EtcdWan | Self::RegionLoss => &["etcd"],
+            Self::Etcd | Self::EtcdWan | Self::RegionLoss | Self::Leader => &["etcd"],
             Self::Ycsb => &["etcd", "go-ycsb"],
             _ => &[],
         }
@@ -146,10 +166,24 @@ impl Experiment {
             Self::WanModel => targets::wan::simulated().await,
             Self::Data => targets::data::run(method).await,
             Self::RegionLoss => targets::region_loss::run(method).await,
+            Self::Leader => targets::leader::run(method).await,
+            Self::Soak => targets::soak::run(method).await,
         }
     }
 }
 
 fn progress(line: std::fmt::Arguments) {
     eprintln!("  {line}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Experiment::{self, All, Leader, Soak};
+
+    #[test]
+    fn the_soak_runs_only_if_it_is_named() {
+        let all = Experiment::expand(&[All]);
+        assert!(all.contains(&Leader) && !all.contains(&Soak));
+        assert_eq!(Experiment::expand(&[Soak, All]), [all, vec![Soak]].concat());
+    }
 }

@@ -31,11 +31,13 @@ pub struct Variant {
 }
 
 impl Variant {
+    /// What the experiments of `targets` run.
     pub const DEFAULT: Self = Self { engine: Engine::HotStuff, settings: Settings::Default };
+    /// What the paper's experiments and the calibration run, whatever the default is.
     pub const ALL: [Self; 4] = [
         Self { engine: Engine::HotStuff, settings: Settings::Paper },
         Self { engine: Engine::BftSmart, settings: Settings::Paper },
-        Self::DEFAULT,
+        Self { engine: Engine::HotStuff, settings: Settings::Default },
         Self { engine: Engine::BftSmart, settings: Settings::Default },
     ];
 
@@ -47,7 +49,7 @@ impl Variant {
 
 impl fmt::Display for Variant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let engine = if self.engine == Engine::HotStuff { "HotStuff" } else { "BFT-SMaRt" };
+        let engine = if self.engine == Engine::BftSmart { "BFT-SMaRt".into() } else { format!("{:?}", self.engine) };
         write!(f, "{engine} ({})", if self.settings == Settings::Paper { "paper" } else { "defaults" })
     }
 }

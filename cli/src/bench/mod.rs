@@ -4,6 +4,7 @@
 //! has a time at which it is due, and its latency counts from then. So a stall shows in every request that it delays,
 //! and not only in the few that were in flight.
 
+mod cometbft;
 mod recorder;
 mod report;
 mod settings;
@@ -12,7 +13,7 @@ mod workload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use rand::SeedableRng;
@@ -66,7 +67,7 @@ pub async fn run(
         load(settings, &workload, first, &mut progress).await.context("cannot write the keys to be read")?;
     }
 
-    let start = Instant::now();
+    let (start, measured_from) = (Instant::now(), SystemTime::now() + settings.warmup);
     let mut workers = JoinSet::new();
     let mut regions = Vec::new();
     let mut seeds = SmallRng::seed_from_u64(settings.seed);
@@ -93,7 +94,11 @@ pub async fn run(
         progress(Progress::Running { elapsed: start.elapsed(), done, errors });
     })
     .await?;
-    Ok(Report::new(settings, regions.iter().map(|(name, region)| (name.clone(), region.finish())).collect()))
+    Ok(Report::new(
+        settings,
+        measured_from,
+        regions.iter().map(|(name, region)| (name.clone(), region.finish())).collect(),
+    ))
 }
 
 async fn load(
@@ -195,6 +200,8 @@ impl RegionLoad {
 impl Settings {
     pub(crate) fn check(&self) -> Result<()> {
         ensure!((0.0..=100.0).contains(&self.reads), "--reads is {}; expected a percentage from 0 to 100", self.reads);
+        let deletes = self.deletes;
+        ensure!((0.0..=100.0).contains(&deletes), "--deletes is {deletes}; expected a percentage from 0 to 100");
         ensure!(self.keys > 0, "--keys is 0; expected at least 1");
         ensure!(self.value_bytes <= 1 << 20, "--value-bytes is {}; expected at most 1048576", self.value_bytes);
         let concurrency = self.concurrency;

@@ -16,6 +16,8 @@ pub(super) struct Record {
     pub(super) writes: Histogram<u64>,
     /// What ended in each interval of the measured time.
     pub(super) timeline: Vec<Interval>,
+    /// The latest interval in which a request succeeded, and the latencies of those that did.
+    latest: (usize, Histogram<u64>),
     /// All that succeeded, from the start of the warm-up.
     pub(super) done: u64,
     pub(super) errors: u64,
@@ -32,10 +34,28 @@ impl Record {
             reads: histogram(),
             writes: histogram(),
             timeline: (0..intervals).map(interval).collect(),
+            latest: (0, Histogram::new(2).expect("2 digits is a valid precision")),
             done: 0,
             errors: 0,
             first_error: None,
             unanswered: 0,
+        }
+    }
+
+    /// Adds a latency to the interval `index`. Earlier intervals get no more.
+    fn add_to_interval(&mut self, index: usize, micros: u64) {
+        if index != self.latest.0 {
+            self.summarize_latest();
+            self.latest.0 = index;
+            self.latest.1.reset();
+        }
+        self.latest.1 += micros;
+    }
+
+    fn summarize_latest(&mut self) {
+        let (index, latencies) = &self.latest;
+        if let Some(interval) = self.timeline.get_mut(*index) {
+            interval.p99_ms = latencies.value_at_quantile(0.99) as f64 / 1000.0;
         }
     }
 
@@ -46,6 +66,7 @@ impl Record {
             sum.reads += part.reads;
             sum.writes += part.writes;
             sum.errors += part.errors;
+            sum.p99_ms = sum.p99_ms.max(part.p99_ms);
         }
         self.done += other.done;
         self.errors += other.errors;
@@ -75,8 +96,9 @@ impl Recorder {
     /// Notes a request that ends now. It counts towards throughput by when it ends, and towards latency by when it
     /// was due: a slow request is then neither extra throughput nor missing from the percentiles.
     pub(super) fn record(&self, is_read: bool, due: Instant, result: anyhow::Result<()>) {
-        let now = Instant::now();
         let record = &mut *self.lock();
+        // Read under the lock, so that requests are noted in the order of their intervals.
+        let now = Instant::now();
         let measured = now.checked_duration_since(self.from).filter(|elapsed| *elapsed < self.duration);
         let index = measured.map(|elapsed| (elapsed.as_nanos() / self.interval.as_nanos()) as usize);
         let mut outside = Interval::default();
@@ -91,8 +113,12 @@ impl Recorder {
         let (count, latencies) =
             if is_read { (&mut interval.reads, &mut record.reads) } else { (&mut interval.writes, &mut record.writes) };
         *count += 1;
+        let micros = (now - due).as_micros() as u64;
         if due >= self.from {
-            *latencies += (now - due).as_micros() as u64;
+            *latencies += micros;
+        }
+        if let Some(index) = index {
+            record.add_to_interval(index, micros);
         }
     }
 
@@ -108,6 +134,23 @@ impl Recorder {
     }
 
     pub(super) fn take(&self) -> Record {
-        self.lock().clone()
+        let mut record = self.lock().clone();
+        record.summarize_latest();
+        record
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_interval_has_its_own_p99() {
+        let mut record = Record::new(&Settings { duration: Duration::from_secs(4), ..Settings::default() });
+        for (index, micros) in [(1, 200), (1, 50), (3, 100)] {
+            record.add_to_interval(index, micros);
+        }
+        record.summarize_latest();
+        assert_eq!(Vec::from_iter(record.timeline.iter().map(|step| step.p99_ms)), [0.0, 0.2, 0.0, 0.1]);
     }
 }

@@ -1,7 +1,7 @@
 //! The figures of a run, as JSON and as a table.
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
@@ -12,8 +12,11 @@ use crate::output::Table;
 
 /// The result of a run.
 #[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Report {
     pub settings: Settings,
+    /// When the warm-up ended, in seconds since 1970.
+    pub measured_from: f64,
     /// All regions together.
     pub total: Figures,
     pub regions: Vec<Region>,
@@ -63,6 +66,7 @@ pub struct Latency {
 
 /// The requests that ended in one step of the timeline.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Interval {
     /// When the step begins, in seconds after the warm-up.
     pub at: f64,
@@ -72,16 +76,19 @@ pub struct Interval {
     pub writes: u64,
     /// Requests that failed.
     pub errors: u64,
+    /// Of the reads and writes that succeeded, or 0 without any. For several regions, it is the highest of theirs.
+    pub p99_ms: f64,
 }
 
 impl Report {
-    pub(super) fn new(settings: &Settings, records: Vec<(String, Record)>) -> Self {
+    pub(super) fn new(settings: &Settings, measured_from: SystemTime, records: Vec<(String, Record)>) -> Self {
         let mut total = Record::new(settings);
         records.iter().for_each(|(_, record)| total.add(record));
         let region =
             |(name, record): (String, Record)| Region { name, figures: Figures::new(record, settings.duration) };
         Self {
             settings: settings.clone(),
+            measured_from: measured_from.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
             total: Figures::new(total, settings.duration),
             regions: records.into_iter().map(region).collect(),
         }

@@ -24,6 +24,9 @@ pub struct Settings {
     /// The percentage of requests that are reads
     #[arg(long, value_name = "PERCENT", default_value_t = 85.0)]
     pub reads: f64,
+    /// The percentage of writes that delete their key
+    #[arg(long, value_name = "PERCENT", default_value_t = 0.0)]
+    pub deletes: f64,
     /// The size of each value
     #[arg(long, value_name = "SIZE", default_value = "1KiB", value_parser = parse::size::<usize>)]
     pub value_bytes: usize,

@@ -18,6 +18,7 @@ pub(super) enum Operation {
     Read(Bytes),
     /// Writes a value under a key.
     Write(Bytes, Bytes),
+    Delete(Bytes),
 }
 
 /// What requests are drawn from.
@@ -26,6 +27,8 @@ pub(super) struct Workload {
     keys: u64,
     zipf: Option<Zipf<f64>>,
     read_share: f64,
+    /// Of the writes.
+    delete_share: f64,
     pool: Bytes,
     value_bytes: usize,
 }
@@ -40,6 +43,7 @@ impl Workload {
             keys: settings.keys,
             zipf: zipfian.then(|| Zipf::new(settings.keys as f64, SKEW)).transpose()?,
             read_share: settings.reads / 100.0,
+            delete_share: settings.deletes / 100.0,
             pool: pool.into(),
             value_bytes: settings.value_bytes,
         })
@@ -50,7 +54,13 @@ impl Workload {
             Some(zipf) => zipf.sample(rng) as u64 - 1,
             None => rng.random_range(0..self.keys),
         };
-        if rng.random_bool(self.read_share) { Operation::Read(self.key(rank)) } else { self.write(rank, rng) }
+        if rng.random_bool(self.read_share) {
+            Operation::Read(self.key(rank))
+        } else if self.delete_share > 0.0 && rng.random_bool(self.delete_share) {
+            Operation::Delete(self.key(rank))
+        } else {
+            self.write(rank, rng)
+        }
     }
 
     /// A request that changes nothing, to see that a target serves.
@@ -91,6 +101,7 @@ mod tests {
                     assert_eq!(value.len(), 1024);
                     key
                 }
+                Operation::Delete(_) => panic!("the default load deletes nothing"),
             };
             *hits.entry(key).or_default() += 1;
         }
@@ -98,5 +109,13 @@ mod tests {
         assert!((950..=1000).contains(&hits.len()), "{} keys", hits.len());
         // The first rank has 1 / sum(k^-0.99), or 12.9%, of the weight.
         assert!((6_100..6_800).contains(&hits[&workload.key(0)]));
+    }
+
+    #[test]
+    fn deletes_are_a_share_of_the_writes() {
+        let workload = Workload::new(&Settings { reads: 50.0, deletes: 20.0, ..Settings::default() }).unwrap();
+        let mut rng = SmallRng::seed_from_u64(1);
+        let deletes = (0..20_000).filter(|_| matches!(workload.draw(&mut rng), Operation::Delete(_))).count();
+        assert!((1_800..2_200).contains(&deletes), "{deletes} deletes");
     }
 }

@@ -21,11 +21,14 @@ pub(crate) struct Args {
     /// Send the load to these etcd APIs, of gateways or of etcd itself
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::http_url)]
     etcd: Vec<String>,
+    /// Send the load to these nodes of CometBFT's key-value example, at their RPC ports
+    #[arg(long, value_name = "URL", value_delimiter = ',', value_parser = parse::http_url)]
+    cometbft: Vec<String>,
     /// The bearer token that --gateway needs
     #[arg(long, value_name = "FILE", requires = "gateway")]
     token_file: Option<PathBuf>,
     /// The most writes that the client library puts under one signature [default: 4096]
-    #[arg(long, value_name = "N", value_parser = parse::count, conflicts_with_all = ["gateway", "etcd"])]
+    #[arg(long, value_name = "N", value_parser = parse::count, conflicts_with_all = ["gateway", "etcd", "cometbft"])]
     bundle_operations: Option<NonZeroUsize>,
     /// How to print
     #[arg(long, short, value_enum, default_value_t)]
@@ -37,6 +40,15 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
         self.settings.check()?;
+        let Settings { reads, deletes, local_reads, .. } = self.settings;
+        ensure!(
+            deletes == 0.0 || self.etcd.is_empty() && self.cometbft.is_empty(),
+            "--deletes works only through the client library or --gateway"
+        );
+        ensure!(
+            self.cometbft.is_empty() || reads == 0.0 || local_reads,
+            "CometBFT has no linearizable reads; --cometbft needs --reads 0 or --local-reads"
+        );
         let targets = self.targets().await?;
         // It draws on standard error, and only if that is a terminal.
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{prefix:9} [{bar:30}] {msg}")?);
@@ -89,6 +101,7 @@ impl Args {
         for url in &self.etcd {
             targets.push((name(url), Target::etcd(url).await?));
         }
+        targets.extend(self.cometbft.iter().map(|url| (name(url), Target::cometbft(url))));
         if targets.is_empty() {
             for mut connection in self.connection.each_cluster()? {
                 connection.bundle_operations = self.bundle_operations;

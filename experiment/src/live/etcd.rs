@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::process::Stdio;
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
 use tempfile::TempDir;
-use tokio::net::TcpListener;
 use tokio::process::{Child, Command};
 use tokio::task::JoinSet;
 
 use super::delay;
-use super::process::{eventually, get};
+use super::process::{TIMEOUT, eventually, get, listen, pid_of, signal};
 use crate::variant::Region;
 
 /// Its processes end when it is dropped.
@@ -20,12 +20,6 @@ pub struct Etcd {
     endpoints: Vec<String>,
     _delays: JoinSet<()>,
     _home: TempDir,
-}
-
-async fn listen() -> Result<(TcpListener, SocketAddr)> {
-    let listener = TcpListener::bind("127.0.0.1:0").await?;
-    let address = listener.local_addr()?;
-    Ok((listener, address))
 }
 
 async fn healthy(endpoint: &str) -> Result<()> {
@@ -78,6 +72,10 @@ impl Etcd {
         &self.endpoints
     }
 
+    pub fn pids(&self) -> Result<Vec<i32>> {
+        self.members.iter().map(|(process, _)| pid_of(process)).collect()
+    }
+
     /// The leader's endpoint, which spares etcd a hop.
     pub async fn leader(&self) -> Result<String> {
         for endpoint in &self.endpoints {
@@ -93,7 +91,15 @@ impl Etcd {
         Ok(self.members[member].0.kill().await?)
     }
 
-    /// Starts a killed member on its old data, and waits until it serves.
+    /// Tells a member to stop, and waits until it has.
+    pub async fn terminate(&mut self, member: usize) -> Result<()> {
+        let process = &mut self.members[member].0;
+        signal(pid_of(process)?, Signal::TERM)?;
+        tokio::time::timeout(TIMEOUT, process.wait()).await.context("etcd does not stop")??;
+        Ok(())
+    }
+
+    /// Starts a stopped member on its old data, and waits until it serves.
     pub async fn restart(&mut self, member: usize) -> Result<()> {
         let (process, command) = &mut self.members[member];
         *process = command.spawn().context("cannot start etcd")?;

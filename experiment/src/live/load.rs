@@ -19,7 +19,7 @@ pub struct Load {
     pub rate: Option<f64>,
     pub warmup: Duration,
     pub duration: Duration,
-    /// The resolution of the report's timeline. It divides half a second.
+    /// The resolution of the report's timeline. For [`Report::timeline`], it divides half a second.
     pub step: Duration,
     /// Whether failed requests are part of what is measured. Otherwise one is an error, since the figures would flatter.
     pub may_fail: bool,
@@ -38,7 +38,12 @@ impl Load {
 
     /// Sends it to these endpoints of an etcd API.
     pub async fn through_etcd(&self, endpoints: &[String]) -> Result<Report> {
-        self.run(hamava("bench")?.args(["--etcd", &endpoints.join(",")])).await
+        self.through("--etcd", endpoints).await
+    }
+
+    /// Sends it to these endpoints of the API that `flag` of `hamava bench` names.
+    pub async fn through(&self, flag: &str, endpoints: &[String]) -> Result<Report> {
+        self.run(hamava("bench")?.args([flag, &endpoints.join(",")])).await
     }
 
     pub(super) async fn run(&self, bench: &mut Command) -> Result<Report> {
@@ -47,16 +52,19 @@ impl Load {
         for (flag, time) in [("warmup", self.warmup), ("duration", self.duration), ("interval", self.step)] {
             bench.arg(format!("--{flag}={}ms", time.as_millis()));
         }
-        let BenchOutput { total, regions } = serde_json::from_str(&output_of(bench.args(&self.flags)).await?)?;
+        let BenchOutput { measured_from, total, regions } =
+            serde_json::from_str(&output_of(bench.args(&self.flags)).await?)?;
         let failed = total.failed();
         let cause = total.first_error.as_deref().unwrap_or("no answer");
         ensure!(failed == 0 || self.may_fail, "{failed} requests failed: {cause}");
-        Ok(Report { regions, ..total })
+        Ok(Report { regions, measured_from, ..total })
     }
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct BenchOutput {
+    measured_from: f64,
     total: Report,
     regions: Vec<Report>,
 }
@@ -70,7 +78,11 @@ pub struct Report {
     errors: u64,
     first_error: Option<String>,
     unanswered: u64,
-    timeline: Vec<Interval>,
+    #[serde(rename = "timeline")]
+    pub steps: Vec<Interval>,
+    /// When the warm-up ended, by [`super::usage::now`]. Only the total has it.
+    #[serde(skip)]
+    pub measured_from: f64,
     /// The same for each target.
     #[serde(skip)]
     pub regions: Vec<Report>,
@@ -85,10 +97,13 @@ pub struct Latency {
 }
 
 #[derive(Debug, Deserialize)]
-struct Interval {
-    at: f64,
+#[serde(rename_all = "camelCase")]
+pub struct Interval {
+    /// When it begins, in seconds after the warm-up.
+    pub at: f64,
     reads: u64,
-    writes: u64,
+    pub writes: u64,
+    pub p99_ms: f64,
 }
 
 impl Report {
@@ -100,7 +115,7 @@ impl Report {
     pub fn timeline(&self) -> impl Iterator<Item = (f64, f64)> {
         let width = STEP.as_secs_f64();
         let start = move |step: &Interval| (step.at / width).floor() * width;
-        self.timeline.chunk_by(move |a, b| start(a) == start(b)).map(move |steps| {
+        self.steps.chunk_by(move |a, b| start(a) == start(b)).map(move |steps| {
             (start(&steps[0]), steps.iter().map(|step| step.reads + step.writes).sum::<u64>() as f64 / width)
         })
     }
@@ -108,8 +123,8 @@ impl Report {
     /// The periods in which no write succeeded.
     pub fn stalls(&self) -> impl Iterator<Item = Range<Duration>> {
         let at = |step: &Interval| Duration::from_millis((step.at * 1000.0).round() as u64);
-        let width = self.timeline.get(1).map(at).unwrap_or_default();
-        let periods = self.timeline.chunk_by(|a, b| (a.writes == 0) == (b.writes == 0));
+        let width = self.steps.get(1).map(at).unwrap_or_default();
+        let periods = self.steps.chunk_by(|a, b| (a.writes == 0) == (b.writes == 0));
         periods
             .filter(|steps| steps[0].writes == 0)
             .map(move |steps| at(&steps[0])..at(&steps[steps.len() - 1]) + width)
@@ -131,7 +146,10 @@ mod tests {
             errors: 0,
             first_error: None,
             unanswered: 0,
-            timeline: steps.map(|(writes, n)| Interval { at: 0.25 * f64::from(n), reads: 0, writes }).collect(),
+            measured_from: 0.0,
+            steps: steps
+                .map(|(writes, n)| Interval { at: 0.25 * f64::from(n), reads: 0, writes, p99_ms: 0.0 })
+                .collect(),
             regions: Vec::new(),
         };
         let ms = Duration::from_millis;

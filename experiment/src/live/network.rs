@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hamava_net::status::ReplicaStatus;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use serde::Deserialize;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use super::process::{TIMEOUT, eventually, get, hamava, output_of};
+use super::process::{TIMEOUT, eventually, get, hamava, output_of, signal};
 use super::{Load, Report};
 use crate::variant::Variant;
 
@@ -24,6 +24,7 @@ struct Endpoints {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Cluster {
+    pub gateway: String,
     pub etcd: String,
     gateway_pid: i32,
     pub replicas: Vec<Replica>,
@@ -33,7 +34,7 @@ pub struct Cluster {
 #[serde(rename_all = "camelCase")]
 pub struct Replica {
     pub name: String,
-    pid: i32,
+    pub pid: i32,
     http: String,
     pub data_dir: PathBuf,
 }
@@ -52,18 +53,29 @@ impl Replica {
     pub fn kill(&self) -> Result<()> {
         signal(self.pid, Signal::KILL)
     }
-}
 
-impl Cluster {
-    /// Sends a signal to its replicas and its gateway. One that has ended does not keep it from the others.
-    fn signal(&self, which: Signal) -> Result<()> {
-        let processes = self.replicas.iter().map(|replica| replica.pid).chain([self.gateway_pid]);
-        Vec::from_iter(processes.map(|pid| signal(pid, which))).into_iter().collect()
+    /// Tells it to stop, and waits until it has.
+    pub async fn terminate(&self) -> Result<()> {
+        signal(self.pid, Signal::TERM)?;
+        let pid = Pid::from_raw(self.pid).context("a process has no id")?;
+        eventually(async || {
+            ensure!(test_kill_process(pid).is_err(), "{} does not stop", self.name);
+            Ok(())
+        })
+        .await
     }
 }
 
-fn signal(pid: i32, which: Signal) -> Result<()> {
-    Ok(kill_process(Pid::from_raw(pid).context("a process has no id")?, which)?)
+impl Cluster {
+    /// Of its replicas and its gateway.
+    pub fn pids(&self) -> Vec<i32> {
+        self.replicas.iter().map(|replica| replica.pid).chain([self.gateway_pid]).collect()
+    }
+
+    /// Sends a signal to its replicas and its gateway. One that has ended does not keep it from the others.
+    fn signal(&self, which: Signal) -> Result<()> {
+        Vec::from_iter(self.pids().into_iter().map(|pid| signal(pid, which))).into_iter().collect()
+    }
 }
 
 /// Resumes a cluster when it is dropped, because a stopped process does not notice that `dev` has ended.

@@ -1,5 +1,6 @@
 //! Running programs, and asking them things over HTTP.
 
+use std::net::SocketAddr;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -8,7 +9,9 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Empty};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
-use tokio::process::Command;
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::net::TcpListener;
+use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout};
 
 /// How long a process may take to start, to stop or to answer.
@@ -30,6 +33,21 @@ pub fn require(program: &str) -> Result<()> {
     let found = std::env::split_paths(&path).any(|directory| directory.join(program).is_file());
     ensure!(found, "{program} is not on PATH; `e2e/tools/build {program}` builds it and prints its directory");
     Ok(())
+}
+
+pub fn pid_of(child: &Child) -> Result<i32> {
+    Ok(child.id().context("a process has ended")?.cast_signed())
+}
+
+pub fn signal(pid: i32, which: Signal) -> Result<()> {
+    Ok(kill_process(Pid::from_raw(pid).context("a process has no id")?, which)?)
+}
+
+/// Takes a free port on loopback.
+pub async fn listen() -> Result<(TcpListener, SocketAddr)> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    Ok((listener, address))
 }
 
 /// Runs `command` to its end, and returns what it printed.
