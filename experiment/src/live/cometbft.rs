@@ -37,6 +37,9 @@ async fn takes_part(rpc: SocketAddr) -> Result<()> {
     let status: Value = serde_json::from_str(&get(&format!("http://{rpc}/status")).await?)?;
     let sync = &status["result"]["sync_info"];
     ensure!(sync["catching_up"] == false && sync["latest_block_height"] != "0", "{rpc} has no first block");
+    let links: Value = serde_json::from_str(&get(&format!("http://{rpc}/net_info")).await?)?;
+    let peers = links["result"]["peers"].as_array().map_or(0, Vec::len);
+    ensure!(peers == VALIDATORS - 1, "{rpc} has only {peers} peers");
     Ok(())
 }
 

@@ -44,8 +44,9 @@ pub async fn nearby(method: Method) -> Result<Vec<Figure>> {
         for &store in &stores {
             let running = store.start(false).await?;
             for (name, writers) in WRITERS {
-                let report =
-                    sweep.measure((store, &running), name, run, &Load::writes(writers, method.duration)).await?;
+                // CometBFT may answer later than the load generator waits, which must not end the others' comparison.
+                let load = Load { may_fail: store == Store::CometBft, ..Load::writes(writers, method.duration) };
+                let report = sweep.measure((store, &running), name, run, &load).await?;
                 sweep.median.add(store.name(), name, report.writes.p50_ms);
                 if store == Store::Etcd {
                     etcd_peak = etcd_peak.max(report.per_second);
@@ -98,6 +99,9 @@ impl Sweep {
         }
         let (rate, median) = (report.per_second, report.writes.p50_ms);
         progress(format_args!("{store}, {name}, run {run}: {rate:.0} a second{cpu}, median write {median:.2} ms"));
+        if let failed @ 1.. = report.failed() {
+            progress(format_args!("{store}, {name}, run {run}: {failed} requests failed or had no answer"));
+        }
         Ok(report)
     }
 }
