@@ -1,9 +1,11 @@
 //! Gathers concurrent calls of one kind into groups. Each group is sent as one bundle or one read.
 //!
-//! A call never waits for other calls. While few groups are in flight, it is sent at once. Otherwise it is sent with
-//! all waiting calls when a group completes, or after a short interval. So groups grow with the load, and a long round
-//! trip adds no more than that interval. A group is closed before it is sent, so no call joins a read that began
-//! before the call did.
+//! While no group is in flight, a call is sent at once. Otherwise it is sent with all waiting calls when the groups
+//! have completed, or after a short interval. So groups grow with the load, and a long round trip adds no more than that
+//! interval. A group is closed before it is sent, so no call joins a read that began before the call did.
+//!
+//! Callers that have their results often call again at once. They get a moment for that, or the first of them would
+//! start a group, and the others would wait for its round as well as their own.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -30,8 +32,6 @@ const GROUP_BYTES: usize = 1 << 20;
 const MAX_IN_FLIGHT_BYTES: usize = 8 << 20;
 /// No group is sent while this many groups are in flight.
 const MAX_GROUPS: usize = 32;
-/// With fewer groups than this in flight, the next group is sent at once.
-const EAGER_GROUPS: usize = 2;
 /// How often the batcher yields to callers that are about to add to the next group.
 const MAX_YIELDS: usize = 32;
 
@@ -40,7 +40,7 @@ pub(crate) type CallResult = Result<(Round, Bytes), Error>;
 
 /// Sends groups of calls to the cluster.
 pub(crate) trait Sender: Clone + Send + Sync + 'static {
-    /// The least time between groups that are neither full nor among the first few.
+    /// The least time between groups that are not full, while one is in flight.
     const MIN_INTERVAL: Duration;
     /// What a group needs before it is sent.
     type Prepared: Send;
@@ -79,6 +79,15 @@ struct Call {
 struct Queue {
     calls: VecDeque<Call>,
     bytes: usize,
+    /// How many calls there will be if the callers of the last group all come back.
+    expected: usize,
+}
+
+/// A group that has completed.
+#[derive(Default)]
+struct Completed {
+    bytes: usize,
+    took: Duration,
 }
 
 impl Queue {
@@ -86,6 +95,10 @@ impl Queue {
         let call = self.calls.pop_front_if(|call| wanted(call))?;
         self.bytes -= call.item.len() + CALL_OVERHEAD;
         Some(call)
+    }
+
+    fn expect(&mut self, callers: usize) {
+        self.expected = self.calls.len() + callers;
     }
 
     fn drop_abandoned(&mut self) {
@@ -118,7 +131,7 @@ impl Queue {
 pub(crate) struct Batcher<C> {
     sender: C,
     queue: Mutex<Queue>,
-    /// Signalled when the queue stops being empty, and when it fills a group.
+    /// Signalled when the queue stops being empty, when it has the expected calls, and when it fills a group.
     wakeup: Notify,
 }
 
@@ -148,39 +161,44 @@ impl<C: Sender> Batcher<C> {
         }
         queue.bytes += bytes;
         queue.calls.push_back(call);
-        if queue.calls.len() == 1 || queue.fills_a_group(self.sender.max_calls()) {
+        if [1, queue.expected].contains(&queue.calls.len()) || queue.fills_a_group(self.sender.max_calls()) {
             self.wakeup.notify_one();
         }
         Ok(())
     }
 
     async fn dispatch(self: Arc<Self>) {
-        let mut groups = JoinSet::<usize>::new();
-        let (mut in_flight_bytes, mut not_before) = (0, Instant::now());
+        let mut groups = JoinSet::<Completed>::new();
+        let (mut in_flight_bytes, mut not_before, mut completed) = (0, Instant::now(), None);
         loop {
-            while let Some(finished) = groups.try_join_next() {
-                in_flight_bytes -= finished.unwrap_or_default();
+            while let Some(joined) = completed.take().or_else(|| groups.try_join_next()) {
+                let Completed { bytes, took } = joined.unwrap_or_default();
+                in_flight_bytes -= bytes;
+                if groups.is_empty() {
+                    not_before = Instant::now() + C::MIN_INTERVAL.min(took / 2);
+                }
             }
-            let (waiting, full) = {
+            let (waiting, full, has_expected) = {
                 let queue = lock(&self.queue);
-                (!queue.calls.is_empty(), queue.fills_a_group(self.sender.max_calls()))
+                let full = queue.fills_a_group(self.sender.max_calls());
+                (!queue.calls.is_empty(), full, queue.calls.len() >= queue.expected)
             };
             let room = waiting && groups.len() < MAX_GROUPS && in_flight_bytes < MAX_IN_FLIGHT_BYTES;
-            if room && (groups.len() < EAGER_GROUPS || full || Instant::now() >= not_before) {
+            if room && ((groups.is_empty() && has_expected) || full || Instant::now() >= not_before) {
                 in_flight_bytes += self.send_next_group(&mut groups).await;
                 not_before = Instant::now() + C::MIN_INTERVAL;
                 continue;
             }
             tokio::select! {
                 () = self.wakeup.notified() => {}
-                Some(finished) = groups.join_next() => in_flight_bytes -= finished.unwrap_or_default(),
+                Some(joined) = groups.join_next() => completed = Some(joined),
                 () = sleep_until(not_before), if room => {}
             }
         }
     }
 
     /// Starts the next group, and returns its size.
-    async fn send_next_group(&self, groups: &mut JoinSet<usize>) -> usize {
+    async fn send_next_group(self: &Arc<Self>, groups: &mut JoinSet<Completed>) -> usize {
         self.let_callers_arrive().await;
         let Some(deadline) = lock(&self.queue).calls.back().map(|call| call.deadline) else {
             return 0;
@@ -203,8 +221,11 @@ impl<C: Sender> Batcher<C> {
         let (items, callers): (Vec<_>, Vec<_>) = calls.into_iter().map(|call| (call.item, call.result)).unzip();
         let bytes = items.iter().map(Bytes::len).sum();
         let group = self.sender.clone().send(prepared, items, deadline);
+        let (this, began) = (self.clone(), Instant::now());
         groups.spawn(async move {
-            match group.await {
+            let outcome = group.await;
+            lock(&this.queue).expect(callers.len());
+            match outcome {
                 Ok((round, results)) => {
                     callers
                         .into_iter()
@@ -213,12 +234,12 @@ impl<C: Sender> Batcher<C> {
                 }
                 Err(error) => callers.into_iter().for_each(|caller| drop(caller.send(Err(error.clone())))),
             }
-            bytes
+            Completed { bytes, took: began.elapsed() }
         });
         bytes
     }
 
-    /// A group that completes wakes all its callers at once. Without this, the first of them to call again would get
+    /// Callers that start together have no earlier group to be expected by. Without this, the first of them would get
     /// a group to itself.
     async fn let_callers_arrive(&self) {
         let mut waiting = 0;

@@ -24,7 +24,7 @@ pub async fn run(method: Method) -> Result<Vec<Figure>> {
         for variant in Variant::ALL {
             let mut scenario = Scenario::new(variant, clusters.iter().copied());
             scenario.bundles = clusters.len() * CALLERS / scenario.bundle_operations;
-            (scenario.shared, scenario.length) = (true, Length::Time(Duration::from_secs(3)));
+            (scenario.shared, scenario.length) = (Some(2), Length::Time(Duration::from_secs(3)));
             let load = Load::writes(CALLERS, method.duration);
             let (simulated, _) = scenario.run().await?.figures();
             for _ in 0..method.runs {

@@ -77,6 +77,8 @@ enum Experiment {
     Wan,
     /// The same latencies with a machine for each replica (simulated)
     WanModel,
+    /// The throughput of four replicas on 2 cores and on 8 (simulated)
+    Cores,
     /// Throughput with 100 MiB and 1 GiB of data, and a joiner's catch-up
     Data,
     /// A region that is lost, slow or cut off, with the paper's delays; needs etcd on PATH
@@ -164,6 +166,7 @@ impl Experiment {
             Self::Ycsb => targets::ycsb::run(method).await,
             Self::Wan => targets::wan::run(method).await,
             Self::WanModel => targets::wan::simulated().await,
+            Self::Cores => targets::cores::simulated().await,
             Self::Data => targets::data::run(method).await,
             Self::RegionLoss => targets::region_loss::run(method).await,
             Self::Leader => targets::leader::run(method).await,

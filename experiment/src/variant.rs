@@ -28,17 +28,18 @@ impl Settings {
 pub struct Variant {
     pub engine: Engine,
     pub settings: Settings,
+    pub fast_path: bool,
 }
 
 impl Variant {
     /// What the experiments of `targets` run.
-    pub const DEFAULT: Self = Self { engine: Engine::HotStuff, settings: Settings::Default };
-    /// What the paper's experiments and the calibration run, whatever the default is.
+    pub const DEFAULT: Self = Self { engine: Engine::HotStuff, settings: Settings::Default, fast_path: true };
+    /// What the paper's experiments and the calibration run. The paper has no fast path.
     pub const ALL: [Self; 4] = [
-        Self { engine: Engine::HotStuff, settings: Settings::Paper },
-        Self { engine: Engine::BftSmart, settings: Settings::Paper },
-        Self { engine: Engine::HotStuff, settings: Settings::Default },
-        Self { engine: Engine::BftSmart, settings: Settings::Default },
+        Self { engine: Engine::HotStuff, settings: Settings::Paper, fast_path: false },
+        Self { engine: Engine::BftSmart, settings: Settings::Paper, fast_path: false },
+        Self { engine: Engine::HotStuff, settings: Settings::Default, fast_path: false },
+        Self { engine: Engine::BftSmart, settings: Settings::Default, fast_path: false },
     ];
 
     /// As a part of a file's name.
@@ -49,7 +50,7 @@ impl Variant {
 
 impl fmt::Display for Variant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let engine = if self.engine == Engine::BftSmart { "BFT-SMaRt".into() } else { format!("{:?}", self.engine) };
+        let engine = if self.engine == Engine::HotStuff { "HotStuff" } else { "BFT-SMaRt" };
         write!(f, "{engine} ({})", if self.settings == Settings::Paper { "paper" } else { "defaults" })
     }
 }

@@ -12,7 +12,7 @@ use crate::limits::{MAX_COMMAND_BYTES, MAX_READ_QUERIES};
 use crate::store::budget::Budget;
 use crate::store::layout::{self, COUNTERS, Counters, StoredLease};
 use crate::store::write::Writer;
-use crate::store::{Stop, changes, clock, compact, lease, read, separate};
+use crate::store::{Stop, changes, clock, compact, lease, prefetch, read, separate};
 use crate::{Answer, Applied, Command, Effect, KvError, Lease, Query, Usage};
 
 /// The key-value store. Its operations are [`Command`]s and its queries are [`Query`]s.
@@ -229,6 +229,10 @@ impl Application for KvApplication {
             return Ok(vec![encode_result::<Answer>(Err(KvError::TooManyQueries.into()), budget)?]);
         }
         queries.iter().map(|query| encode_result(answer(state, &counters, budget, query), budget)).collect()
+    }
+
+    fn prefetch(&self, state: &dyn State, operations: &[Bytes]) -> Result<(), StorageError> {
+        operations.iter().filter_map(|bytes| decode(bytes).ok()).try_for_each(|it| prefetch::command(state, &it))
     }
 
     fn estimate(&self, query: &[u8], now: Time) -> u64 {

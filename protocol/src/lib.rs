@@ -73,7 +73,8 @@ pub use membership::{
     Membership, MembershipProof, check_name,
 };
 pub use node::{
-    Caller, Config, ConnectionId, Event, LeaderChange, Node, NodeParts, Output, Peer, PeerStatus, Role, Status,
+    Caller, Config, ConnectionId, Event, LeaderChange, Node, NodeParts, Output, Peer, PeerStatus, Role, Status, Task,
+    TaskResult,
 };
 pub use sync::Snapshot;
 #[cfg(feature = "simulation")]

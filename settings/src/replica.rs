@@ -49,6 +49,9 @@ pub struct ReplicaSettings {
     #[arg(long, value_name = "N", value_parser = parse::count)]
     #[serde(deserialize_with = "fields::count")]
     pub batch_operations: Option<NonZeroUsize>,
+    /// Whether this replica, as leader, tries to have all members decide a batch in one phase [default: true]
+    #[arg(long, value_name = "BOOL")]
+    pub fast_path: Option<bool>,
     /// How much of the log to keep for replicas that lag [default: 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse::size::<usize>)]
     #[serde(deserialize_with = "fields::size")]
@@ -68,6 +71,7 @@ impl ReplicaSettings {
             leader_timeout,
             remote_timeout,
             batch_operations,
+            fast_path,
             retained_bytes,
         } = self;
         let flags = [
@@ -81,6 +85,7 @@ impl ReplicaSettings {
             remote_timeout.map(|timeout| format!("--remote-timeout={}", format_duration(timeout))),
             batch_operations.map(|most| format!("--batch-operations={most}")),
             retained_bytes.map(|bytes| format!("--retained-bytes={bytes}")),
+            fast_path.map(|is_on| format!("--fast-path={is_on}")),
         ];
         flags.into_iter().flatten().collect()
     }
@@ -105,6 +110,7 @@ mod tests {
             leader_timeout: Some(Duration::from_micros(1_500_001)),
             remote_timeout: Some(Duration::from_secs(90)),
             batch_operations: NonZeroUsize::new(100),
+            fast_path: Some(false),
             retained_bytes: Some(1 << 20),
         };
         for settings in [all, ReplicaSettings::default()] {

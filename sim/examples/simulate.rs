@@ -11,7 +11,7 @@ use hamava_sim::{Counters, Family, run};
 const FAMILIES: [Family; 6] =
     [Family::Storm, Family::Timely, Family::Resize, Family::Backlog, Family::Regions, Family::TimelyRegions];
 
-const FAULTS: [Fault; 52] = [
+const FAULTS: [Fault; 66] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -64,6 +64,20 @@ const FAULTS: [Fault; 52] = [
     Fault::LeaseIgnoresChange,
     Fault::HighOfOldEra,
     Fault::NonceRepeats,
+    Fault::NewEpochHoldsNothing,
+    Fault::CutOffClusterSuspects,
+    Fault::SealChangesNothing,
+    Fault::FastQuorumDecides,
+    Fault::FastVoteLocksNothing,
+    Fault::OneReportReleases,
+    Fault::FastVoteForgotten,
+    Fault::FastVoteInAnyView,
+    Fault::ReadsIgnoreFastVotes,
+    Fault::LoneFastVoteWaits,
+    Fault::AnyMemberResigns,
+    Fault::AnyLostLinkCounts,
+    Fault::StoreOvertakesLog,
+    Fault::HighCountsAsResult,
 ];
 
 /// Runs the protocol under seeded faults, and checks all that it promises.

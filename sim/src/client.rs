@@ -66,6 +66,7 @@ pub(crate) struct Context<'a> {
     pub now: Duration,
     pub network: &'a NetworkId,
     pub bundle_lifetime: u64,
+    pub few_evaluate: bool,
     pub registry: &'a Registry,
     pub history: &'a mut History,
     pub counters: &'a mut Counters,
@@ -231,8 +232,8 @@ impl Client {
     fn attempt(&mut self, cx: &mut Context<'_>) {
         self.wake = Some(cx.now + FIRST_RETRY * (1 << self.attempts.min(2)));
         let members = &self.known(cx.registry, self.home).members;
-        let (size, first) = (members.members.len(), members.members[0].key);
-        let fresh = [ReadTally::new(members, false), ReadTally::new(members, true)];
+        let (size, weak_quorum, first) = (members.members.len(), members.weak_quorum(), members.members[0].key);
+        let fresh = [false, true].map(|linearizable| ReadTally::new(members, linearizable).with_highs());
         match (&mut self.doing, self.bundle.clone()) {
             (Doing::Writing { .. }, Some((bundle, _))) => {
                 let is_sample = *self.next_sample.get_or_insert(cx.now + SAMPLE_PAUSE) <= cx.now;
@@ -256,7 +257,11 @@ impl Client {
                 };
                 (*align, self.nonce) = (Align::NotNeeded, self.nonce + 1);
                 let (nonce, query, full) = (self.nonce, query.clone(), cx.rng.below(size));
-                self.broadcast(cx, |position, _| read(nonce, when, &query, position == full));
+                let evaluators = if cx.few_evaluate && self.attempts == 0 { weak_quorum } else { size };
+                self.broadcast(cx, |position, _| match (position + size - full) % size < evaluators {
+                    true => read(nonce, when, &query, position == full),
+                    false => Request::Read(Read { nonce, when, query: ReadTally::HIGH_ONLY, full: false }),
+                });
             }
             _ => {}
         }

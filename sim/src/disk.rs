@@ -20,6 +20,8 @@ struct Contents {
     unsynced_writes: Vec<WriteSet>,
     /// How many of those a sync that was begun covers, and whether it has been asked about yet.
     syncing: (usize, bool),
+    /// How many of the last unsynced writes are only in memory, and whether the next one will be.
+    in_memory: (usize, bool),
     calls: u64,
     /// The bytes that were written and not yet charged for.
     written: u64,
@@ -98,7 +100,8 @@ impl Disk {
             contents.end = contents.records.pop_back().map_or(contents.end, |(at, _)| at.0);
         }
         contents.synced = contents.end;
-        let writes = loss(contents.unsynced_writes.len());
+        let unsynced = contents.unsynced_writes.len();
+        let writes = loss(unsynced).max(std::mem::take(&mut contents.in_memory).0.min(unsynced));
         contents.unsynced_writes.truncate(contents.unsynced_writes.len() - writes);
         for survivor in contents.unsynced_writes.drain(..) {
             contents.durable_state.apply(survivor).expect("memory does not fail");
@@ -119,7 +122,7 @@ impl Disk {
     /// Opening a log syncs it. The store's unsynced writes stay as exposed as they were.
     pub(crate) fn open(&self) -> (Box<dyn Log>, Box<dyn Store>) {
         let mut contents = self.contents();
-        contents.synced = contents.end;
+        (contents.synced, contents.in_memory) = (contents.end, Default::default());
         (Box::new(self.clone()), Box::new(self.clone()))
     }
 }
@@ -170,8 +173,17 @@ impl Store for Disk {
             let sizes = writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
             contents.written += sizes.sum::<usize>() as u64;
             contents.unsynced_writes.push(writes.clone());
+            let (count, is_kept) = contents.in_memory;
+            contents.in_memory = (if is_kept { count + 1 } else { 0 }, false);
             contents.state.apply(writes)
         })?
+    }
+
+    /// It refuses after a few rounds in a row, as a store does whose buffer is full.
+    fn keep_in_memory(&mut self) -> bool {
+        let (count, is_kept) = &mut self.contents().in_memory;
+        *is_kept = *count < 4;
+        *is_kept
     }
 
     fn sync(&mut self) -> Result<(), StorageError> {

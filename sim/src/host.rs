@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use hamava_protocol::storage::StorageError;
 use hamava_protocol::{
-    ClusterId, Config, Enrollment, Member, Node, NodeParts, PublicKey, Round, SecretKey, Status, Time,
+    ClusterId, Enrollment, Member, Node, NodeParts, PublicKey, Round, SecretKey, Status, TaskResult, Time,
 };
 
 use crate::application::{Journal, Numbered};
 use crate::byzantine::Behaviour;
 use crate::machine::Machine;
-use crate::{Disk, SimRng};
+use crate::{Disk, Plan, SimRng};
 
 /// Names a host within its world.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,6 +75,8 @@ pub struct Host {
     pub(crate) spins: u32,
     /// The hosts that this process has a connection with.
     pub(crate) links: u128,
+    /// The results that its other threads have yet to hand back.
+    pub(crate) results: Vec<TaskResult>,
     /// It was released or lost its disk, and never runs again.
     pub(crate) gone: bool,
     /// Empty if it is correct.
@@ -97,6 +99,7 @@ impl Host {
             sync_time: Duration::from_millis(2),
             spins: 0,
             links: 0,
+            results: Vec::new(),
             gone: false,
             behaviours: Vec::new(),
         }
@@ -150,17 +153,22 @@ impl Host {
         self.node.as_ref().map(|node| node.status(self.clock.read(now)))
     }
 
-    pub(crate) fn start(&mut self, now: Duration, config: &Config, journal: &Journal) -> Result<(), StorageError> {
+    pub(crate) fn start(&mut self, now: Duration, plan: &Plan, journal: &Journal) -> Result<(), StorageError> {
         let Some(enrollment) = self.enrollment.clone() else { return Ok(()) };
         let journal = if self.is_correct() { journal.clone() } else { Journal::default() };
         let ((log, store), application) = (self.disk.open(), Box::new(Numbered::new(journal)));
-        let parts = NodeParts { config: config.clone(), key: self.secret.clone(), enrollment, log, store, application };
-        self.node = Some(Node::open(parts, self.clock.read(now))?);
+        let parts =
+            NodeParts { config: plan.config.clone(), key: self.secret.clone(), enrollment, log, store, application };
+        let node = self.node.insert(Node::open(parts, self.clock.read(now))?);
+        if plan.shares_work {
+            node.share_work();
+        }
         Ok(())
     }
 
     pub(crate) fn stop(&mut self) {
         (self.node, self.executed, self.wake, self.links) = (None, None, None, 0);
+        self.results.clear();
         self.machine.reset();
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message, SyncResponse};
+use hamava_protocol::wire::{BftSmart, Brd, Consensus, FastPath, HotStuff, Message, SyncResponse};
 use hamava_protocol::{CertifiedBatch, CommitProof};
 
 /// A link drops what would wait for longer than this, as a full send queue does.
@@ -92,7 +92,10 @@ pub(crate) fn signatures(message: &Message) -> usize {
             Consensus::HotStuff(HotStuff::Prepare(batch, _)) | Consensus::BftSmart(BftSmart::Propose(batch, _)) => {
                 batch.bundles.len()
             }
-            Consensus::HotStuff(HotStuff::Quorum(certificate)) => certificate.signatures.len(),
+            Consensus::FastPath(FastPath::Propose(batch)) => batch.bundles.len(),
+            Consensus::HotStuff(HotStuff::Quorum(certificate)) | Consensus::FastPath(FastPath::Decide(certificate)) => {
+                certificate.signatures.len()
+            }
             Consensus::Brd(Brd::Aggregate(_, reports)) => reports.len(),
             _ => 1,
         },

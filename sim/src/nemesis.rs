@@ -77,8 +77,9 @@ const REGIONAL: [FaultKind; 9] = {
 const MAX_HOSTS: usize = 40;
 
 /// Steps whose loss leaves a cluster split over whether something was decided.
-const BLACKOUTS: [&[Kind]; 14] = [
+const BLACKOUTS: [&[Kind]; 15] = [
     &[Kind::Proposal],
+    &[Kind::Vote(Phase::Fast)],
     &[Kind::NewView, Kind::Report],
     &[Kind::Vote(Phase::Prepare), Kind::Vote(Phase::Echo)],
     &[Kind::Vote(Phase::PreCommit), Kind::Quorum(Phase::Prepare)],
@@ -97,6 +98,7 @@ const BLACKOUTS: [&[Kind]; 14] = [
 #[derive(Debug)]
 enum Act {
     Begin(FaultKind),
+    Stop(HostId),
     Restart(HostId),
     Lift(RuleId),
     Calm,
@@ -270,6 +272,7 @@ impl Nemesis<'_> {
     fn act(&mut self, act: Act) -> Result<(), Violation> {
         match act {
             Act::Begin(fault) => self.begin(fault),
+            Act::Stop(host) => self.crash(host),
             Act::Restart(host) => {
                 self.maybe_lose_power(host);
                 self.world.host(host).disk.repair();
@@ -302,6 +305,9 @@ impl Nemesis<'_> {
         let victim = self.rng.pick(&[host, leader]);
         match fault {
             FaultKind::Crash => self.crash(host),
+            FaultKind::CrashLeader if inward && self.world.resign(leader) => {
+                self.acts.add(self.acts.now() + self.rng.millis(0..=30), Act::Stop(leader));
+            }
             FaultKind::CrashLeader => self.crash(leader),
             FaultKind::CrashCluster => neighbours.into_iter().for_each(|host| self.crash(host)),
             FaultKind::DiskFailure if self.rng.chance(30) => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message, SyncRequest, SyncResponse};
+use hamava_protocol::wire::{BftSmart, Brd, Consensus, FastPath, HotStuff, Message, SyncRequest, SyncResponse};
 use hamava_protocol::{Batch, Phase, Vote};
 
 use crate::{HostId, SimRng};
@@ -10,13 +10,13 @@ use crate::{HostId, SimRng};
 /// The step of the protocol that a message belongs to, whichever engine sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A leader's batch.
+    /// A leader's batch, or its order to leave the fast path.
     Proposal,
-    /// NEW-VIEW or STOPDATA.
+    /// NEW-VIEW, STOPDATA, or the fast path's reports.
     NewView,
     /// A vote of ordering or of BRD.
     Vote(Phase),
-    /// A HotStuff leader's certificate.
+    /// A leader's certificate. The fast path's counts as one of the commit phase, since it decides.
     Quorum(Phase),
     /// A member's contribution to BRD.
     Report,
@@ -32,7 +32,7 @@ pub enum Kind {
     Complaint,
     /// A join or leave, or its acknowledgement.
     Change,
-    /// A heartbeat, which also carries votes of leader election.
+    /// A heartbeat, which also carries votes of leader election, or a resignation.
     Beacon,
     /// A question for batches, or its answer.
     Fetch,
@@ -55,6 +55,7 @@ pub fn vote_in(message: &Message) -> Option<&Vote> {
     match message {
         Message::Consensus(_, Consensus::HotStuff(HotStuff::Vote(vote)))
         | Message::Consensus(_, Consensus::BftSmart(BftSmart::Vote(vote)))
+        | Message::Consensus(_, Consensus::FastPath(FastPath::Vote(vote)))
         | Message::Consensus(_, Consensus::Brd(Brd::Vote(vote))) => Some(vote),
         _ => None,
     }
@@ -72,6 +73,10 @@ impl Kind {
                     Self::Vote(vote.ballot.phase)
                 }
                 Hot(HotStuff::Quorum(certificate)) => Self::Quorum(certificate.ballot.phase),
+                Consensus::FastPath(FastPath::Propose(_) | FastPath::FallBack) => Self::Proposal,
+                Consensus::FastPath(FastPath::Vote(vote)) => Self::Vote(vote.ballot.phase),
+                Consensus::FastPath(FastPath::Decide(_)) => Self::Quorum(Phase::Commit),
+                Consensus::FastPath(FastPath::Report(..) | FastPath::Release(_)) => Self::NewView,
                 Consensus::Brd(Brd::Report(..)) => Self::Report,
                 Consensus::Brd(Brd::Aggregate(..)) => Self::Aggregate,
             },
@@ -85,7 +90,7 @@ impl Kind {
             Message::LocalComplaint(..) | Message::RemoteComplaint(_) | Message::Complaint(_) => Self::Complaint,
             Message::Change(_) | Message::Collected(_) => Self::Change,
             Message::Beacon(_) | Message::Follow(_) | Message::Ask(SyncRequest::Beacon) => Self::Beacon,
-            Message::Answer(SyncResponse::Beacon(_)) => Self::Beacon,
+            Message::Answer(SyncResponse::Beacon(_)) | Message::Resign(..) => Self::Beacon,
             Message::Ask(SyncRequest::Manifest(_) | SyncRequest::Chunk(..)) => Self::Snapshot,
             Message::Answer(
                 SyncResponse::Preparing(_)

@@ -73,14 +73,27 @@ pub struct Plan {
     pub drift: u64,
     /// Whether messages are encoded and decoded on their way, or passed as they are.
     pub encoded: bool,
+    /// Whether nodes leave reads and chunks to other threads, whose results come back late and in any order.
+    pub shares_work: bool,
+    /// Whether the peers of a process that ends see its links close.
+    pub closes_links: bool,
+    /// Whether clients first ask only `f + 1` members to evaluate a read.
+    pub few_evaluate: bool,
     /// Whether to keep a trace.
     pub traced: bool,
 }
 
 impl Plan {
     /// A network with the product's timeouts, small queues, and a log and chunks so small that snapshots are common.
+    /// Its leaders do not try the fast path, so that a script can aim at the steps of an engine.
     pub fn new(clusters: impl IntoIterator<Item = ClusterPlan>) -> Self {
-        let config = Config { retained_rounds: 8, chunk_bytes: 512, queue_bytes: 64 << 10, ..Config::default() };
+        let config = Config {
+            retained_rounds: 8,
+            chunk_bytes: 512,
+            queue_bytes: 64 << 10,
+            fast_path: false,
+            ..Config::default()
+        };
         let clusters = clusters.into_iter().collect();
         Self {
             seed: 0,
@@ -91,8 +104,18 @@ impl Plan {
             config,
             drift: 0,
             encoded: true,
+            shares_work: false,
+            closes_links: false,
+            few_evaluate: false,
             traced: false,
         }
+    }
+
+    /// Draws the choices that apply to every family.
+    pub(crate) fn with_options(mut self, rng: &mut SimRng) -> Self {
+        self.config.fast_path = rng.chance(70);
+        [self.shares_work, self.closes_links, self.few_evaluate] = [(); 3].map(|()| rng.chance(50));
+        self
     }
 
     /// Mostly small networks, since a message costs the same in any, and few replicas meet in more ways.

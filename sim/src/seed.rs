@@ -21,7 +21,7 @@ pub struct Report {
 /// step, whether or not it is traced and whether or not signatures are cheap.
 pub fn run(seed: u64, traced: bool) -> Report {
     let (mut rng, family) = (SimRng::new(seed), Family::of(seed));
-    let plan = Plan { traced, ..family.plan(&mut rng) };
+    let plan = Plan { traced, ..family.plan(&mut rng).with_options(&mut rng) };
     let mut world = match World::new(plan.clone()) {
         Ok(world) => world,
         Err(violation) => {

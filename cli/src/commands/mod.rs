@@ -116,7 +116,9 @@ impl Command {
     /// Only these have enough work for more than one thread. A replica's protocol has a thread of its own.
     fn is_parallel(&self) -> bool {
         match self {
-            Self::Gateway(_) | Self::Bench(_) => true,
+            // On two cores, the wake-ups between a gateway's threads cost more than the second thread gains.
+            Self::Gateway(_) => std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 2),
+            Self::Bench(_) => true,
             #[cfg(feature = "experiments")]
             Self::Experiment(_) => true,
             _ => false,

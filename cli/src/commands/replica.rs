@@ -60,6 +60,7 @@ impl Args {
                 remote_timeout: flags.remote_timeout.or(file.remote_timeout).unwrap_or(defaults.remote_timeout),
                 batch_operations: (flags.batch_operations.or(file.batch_operations))
                     .map_or(defaults.batch_operations, NonZeroUsize::get),
+                fast_path: flags.fast_path.or(file.fast_path).unwrap_or(defaults.fast_path),
                 retained_bytes: (flags.retained_bytes.or(file.retained_bytes))
                     .map_or(defaults.retained_bytes, |bytes| bytes as u64),
                 ..defaults

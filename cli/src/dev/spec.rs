@@ -79,6 +79,9 @@ pub(super) struct Tuning {
     /// The most operations in a batch [default: no limit]
     #[arg(long, value_name = "N", value_parser = parse::count)]
     batch_operations: Option<NonZeroUsize>,
+    /// Whether leaders try to have all members decide a batch in one phase [default: true]
+    #[arg(long, value_name = "BOOL")]
+    fast_path: Option<bool>,
     /// How long a leader may take over a round before it is replaced [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = parse::positive_duration)]
     leader_timeout: Option<Duration>,
@@ -93,6 +96,7 @@ impl Tuning {
         let delay = |(to, delay): (&str, Duration)| format!("--delay={to}={}", delay.as_secs_f64());
         let optional = [
             self.batch_operations.map(|most| format!("--batch-operations={most}")),
+            self.fast_path.map(|is_on| format!("--fast-path={is_on}")),
             self.leader_timeout.map(|timeout| format!("--leader-timeout={}", timeout.as_secs_f64())),
             self.remote_timeout.map(|timeout| format!("--remote-timeout={}", timeout.as_secs_f64())),
         ];

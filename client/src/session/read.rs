@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use hamava_protocol::client::{ProvenRead, ReadStep, ReadTally};
 use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
-use hamava_protocol::{PublicKey, Round, Version};
-use tokio::time::{Instant, sleep, sleep_until};
+use hamava_protocol::{Membership, PublicKey, Round, Version};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::connection::frame;
-use super::pending::Subject;
+use super::pending::{PendingRequest, Subject};
 use super::{Connections, Session};
 use crate::Error;
 
@@ -26,6 +26,9 @@ const MAX_PAUSE: Duration = Duration::from_millis(500);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(6);
 /// The bounds on how long the last answers are waited for before all members are lined up on one round.
 const STRAGGLERS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
+
+/// From this many queries on, evaluating a read costs more than the second question that `f + 1` members may need.
+const COSTLY_QUERIES: usize = 8;
 
 /// How new a result has to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,11 +88,11 @@ impl Session {
         }
     }
 
-    /// The members to ask for the result itself. They take turns, so that no one of them can slow every read.
-    fn full_responders(&self, turn: u64) -> Vec<PublicKey> {
+    /// Up to `count` members to ask for more than the rest. They take turns, so that no one of them slows every read.
+    fn responders(&self, turn: u64, count: usize) -> Vec<PublicKey> {
         let responsive = self.hints.borrow().responsive(RESPONSIVE_WITHIN);
         let first = (turn % responsive.len().max(1) as u64) as usize;
-        responsive.into_iter().cycle().skip(first).take(FULL_RESULTS).collect()
+        responsive.iter().cycle().skip(first).take(count.min(responsive.len())).copied().collect()
     }
 }
 
@@ -119,7 +122,7 @@ impl<'a> Attempt<'a> {
             Freshness::AtLeast(round) => When::AtLeast(round),
         };
         let read = Read { nonce: session.next_number(), when, query: query.clone(), full: false };
-        let full_responders = session.full_responders(read.nonce);
+        let full_responders = session.responders(read.nonce, FULL_RESULTS);
         Self { session, freshness, read, full_responders, sent: BTreeSet::new(), replied: BTreeSet::new() }
     }
 
@@ -129,6 +132,13 @@ impl<'a> Attempt<'a> {
         let mut changes = self.session.connections.subscribe();
         let members = self.session.members();
         let mut tally = ReadTally::new(&members, !matches!(self.freshness, Freshness::AtLeast(_)));
+        if matches!(&self.read.query, Query::Application(queries) if queries.len() >= COSTLY_QUERIES) {
+            tally = tally.with_highs();
+            let connections = changes.borrow().clone();
+            if let Some(concluded) = self.ask_few(&request, &mut tally, (&members, &connections)).await {
+                return Some(concluded);
+            }
+        }
         let (began, mut pause) = (Instant::now(), MIN_PAUSE);
         let (mut retry, mut align) = (began + REPLY_TIMEOUT, None);
         loop {
@@ -176,6 +186,48 @@ impl<'a> Attempt<'a> {
         }
     }
 
+    /// Has only `f + 1` members evaluate the read, and asks the others for their `high`. Returns `None` if that is not
+    /// enough, or takes far longer than the first of them needed. A correct member is among them.
+    async fn ask_few(
+        &self,
+        request: &PendingRequest<'_>,
+        tally: &mut ReadTally,
+        (members, connections): (&Membership, &Connections),
+    ) -> Option<Result<ProvenRead, Refusal>> {
+        let evaluators = self.session.responders(self.read.nonce, members.weak_quorum());
+        if evaluators.len() < members.weak_quorum() || !evaluators.iter().all(|it| connections.links.contains_key(it)) {
+            return None;
+        }
+        let ask = |key: &PublicKey, when| {
+            let Some(link) = connections.links.get(key) else { return };
+            let query = if evaluators.contains(key) { self.read.query.clone() } else { ReadTally::HIGH_ONLY };
+            let (when, full) = (understood(when, link.version), evaluators.first() == Some(key));
+            link.send(frame(&Request::Read(Read { nonce: self.read.nonce, when, query, full })));
+        };
+        connections.links.keys().for_each(|key| ask(key, self.read.when));
+        let (began, mut rounds, mut is_aligned) = (Instant::now(), BTreeMap::new(), false);
+        let mut deadline = began + MAX_PAUSE;
+        loop {
+            let (from, Reply::Read(reply)) = timeout_at(deadline, request.next()).await.ok()? else { continue };
+            if reply.epoch > members.epoch || !self.is_fresh(&reply) {
+                return None;
+            }
+            if evaluators.contains(&from) {
+                rounds.insert(from, reply.answer.as_ref().ok()?.round);
+                deadline = deadline.min(Instant::now() + 4 * began.elapsed() + MIN_PAUSE);
+            }
+            match tally.add(members, from, reply) {
+                ReadStep::Done(proven) => return Some(Ok(proven)),
+                ReadStep::Refused(refusal) => return Some(Err(refusal)),
+                ReadStep::Align(round) if !is_aligned && round < Round(u64::MAX) => {
+                    is_aligned = true;
+                    rounds.iter().filter(|(_, at)| **at != round).for_each(|(key, _)| ask(key, When::Exactly(round)));
+                }
+                ReadStep::Align(_) | ReadStep::Wait => {}
+            }
+        }
+    }
+
     /// Without this, a liar's early answer at an old round would pull down the round that the client accepts.
     fn is_fresh(&self, reply: &ReadReply) -> bool {
         match (self.freshness, &reply.answer) {
@@ -201,12 +253,15 @@ impl<'a> Attempt<'a> {
             let is_understood = link.version >= Version::V2 || self.read.query != Query::Survival;
             if is_understood && self.sent.insert(link.number) {
                 let full = self.full_responders.is_empty() || self.full_responders.contains(key);
-                // The first release would hang up. Its networks have no leases, so the two kinds are the same there.
-                let is_downgraded = self.read.when == When::Strict && link.version < Version::V2;
-                let when = if is_downgraded { When::Linearizable } else { self.read.when };
+                let when = understood(self.read.when, link.version);
                 let encode = || frame(&Request::Read(Read { full, when, ..self.read.clone() }));
-                link.send(frames.entry((full, is_downgraded)).or_insert_with(encode).clone());
+                link.send(frames.entry((full, when == self.read.when)).or_insert_with(encode).clone());
             }
         }
     }
+}
+
+/// The first release would hang up on a strict read. Its networks have no leases, so the two kinds are the same there.
+fn understood(when: When, version: Version) -> When {
+    if when == When::Strict && version < Version::V2 { When::Linearizable } else { when }
 }

@@ -112,6 +112,7 @@ impl Network {
         let mut command = hamava("dev")?;
         command.arg("--data-dir").arg(home.path().join("network")).args(["--base-port", "0", "--clusters", clusters]);
         command.args(["--engine", &format!("{:?}", variant.engine).to_lowercase()]);
+        command.arg(format!("--fast-path={}", variant.fast_path));
         command.args(["--wan", if far { "paper" } else { "none" }]);
         command.arg(format!("--window={}", variant.settings.window())).arg(format!("--survive={survive}"));
         command.args(variant.settings.batch_operations().map(|most| format!("--batch-operations={most}")));

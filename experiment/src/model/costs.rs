@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, SyncResponse};
+use hamava_protocol::wire::{BftSmart, Consensus, FastPath, HotStuff, Message, SyncResponse};
 
 const fn micros(micros: u64) -> Duration {
     Duration::from_micros(micros)
@@ -44,6 +44,7 @@ pub fn on_wire(bytes: usize) -> Duration {
 pub fn size(message: &Message, bundle_operations: usize) -> usize {
     let bundles = match message {
         Message::Consensus(_, Consensus::HotStuff(HotStuff::Prepare(batch, _)))
+        | Message::Consensus(_, Consensus::FastPath(FastPath::Propose(batch)))
         | Message::Consensus(_, Consensus::BftSmart(BftSmart::Propose(batch, _))) => batch.bundles.len(),
         Message::Inter(certified) | Message::Local(certified) => certified.batch.bundles.len(),
         Message::Answer(SyncResponse::Rounds(page)) => page.iter().map(|certified| certified.batch.bundles.len()).sum(),
@@ -74,20 +75,20 @@ impl SerialResource {
     }
 }
 
-/// The two cores that all threads compete for, if they share a machine.
+/// The cores that all threads compete for, if they share a machine.
 #[derive(Debug)]
-pub struct Cores(Option<SerialResource>);
+pub struct Cores(Option<(SerialResource, u32)>);
 
 impl Cores {
-    pub fn new(shared: bool) -> Self {
-        Self(shared.then(SerialResource::default))
+    pub fn new(shared: Option<u32>) -> Self {
+        Self(shared.map(|count| (SerialResource::default(), count)))
     }
 
     /// Runs a job on `thread`, and returns when it ends: after its own length, and after the machine's backlog.
     pub fn run(&mut self, now: Duration, thread: &mut SerialResource, ready: Duration, job: Duration) -> Duration {
         thread.take(ready, job);
-        if let Some(backlog) = &mut self.0 {
-            thread.hold(backlog.take(now, job / 2));
+        if let Some((backlog, count)) = &mut self.0 {
+            thread.hold(backlog.take(now, job / *count));
         }
         thread.free_at()
     }

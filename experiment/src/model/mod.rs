@@ -37,8 +37,8 @@ pub struct Scenario {
     pub paced: Vec<(usize, Duration)>,
     /// The writes in each, one for each caller.
     pub bundle_operations: usize,
-    /// Whether all replicas and callers share one machine, as real processes do under `hamava dev`.
-    pub shared: bool,
+    /// If all replicas and callers share one machine, as real processes do under `hamava dev`: its number of cores.
+    pub shared: Option<u32>,
     /// Whether a replica keeps joining and leaving each cluster.
     pub churn: bool,
     pub reconfigures_beside: bool,
@@ -56,7 +56,7 @@ impl Scenario {
             bundles: 24,
             paced: Vec::new(),
             bundle_operations: 100,
-            shared: false,
+            shared: None,
             churn: false,
             reconfigures_beside: true,
             withholds_from: None,

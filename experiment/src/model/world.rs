@@ -99,6 +99,7 @@ impl World {
         let config = Config {
             // The node sees no values, so its limit in bytes is given to it in writes.
             batch_operations: self.scenario.variant.settings.batch_operations().unwrap_or(MAX_BATCH_BYTES / 1024),
+            fast_path: self.scenario.variant.fast_path,
             reconfigures_beside: self.scenario.reconfigures_beside,
             ..Config::default()
         };
@@ -159,7 +160,7 @@ impl World {
     }
 
     fn delay(&self, from: Region, to: Region) -> Duration {
-        from.round_trip(to) / 2 + if self.scenario.shared { Duration::ZERO } else { costs::NEARBY }
+        from.round_trip(to) / 2 + if self.scenario.shared.is_some() { Duration::ZERO } else { costs::NEARBY }
     }
 
     fn emit(&mut self, from: PublicKey, output: Output) -> Result<()> {
@@ -199,7 +200,7 @@ impl World {
 
     fn send(&mut self, from: PublicKey, bytes: usize, delay: Duration, arrival: Step) {
         if let Some(machine) = self.machines.get_mut(&from) {
-            let left = machine.send(&mut self.cores, self.now, bytes, !self.scenario.shared);
+            let left = machine.send(&mut self.cores, self.now, bytes, self.scenario.shared.is_none());
             self.plan(left + delay, arrival);
         }
     }

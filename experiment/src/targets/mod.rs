@@ -1,5 +1,6 @@
 //! Hamava's own goals for speed. Whatever is compared takes turns, on fresh data directories.
 
+pub mod cores;
 pub mod data;
 pub mod etcd;
 pub mod leader;

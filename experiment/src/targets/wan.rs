@@ -20,7 +20,12 @@ pub async fn run(method: Method) -> Result<Vec<Figure>> {
     let mut latency = Figure::new("wan-latency", Source::Measured, title, "region", "median, ms");
     for run in 1..=method.runs {
         for (name, settings) in [("window 1, batches of 100", Settings::Paper), ("defaults", Settings::Default)] {
-            let network = Network::start(THREE_REGIONS, Variant { settings, ..Variant::DEFAULT }, true).await?;
+            let network = Network::start(
+                THREE_REGIONS,
+                Variant { settings, fast_path: settings == Settings::Default, ..Variant::DEFAULT },
+                true,
+            )
+            .await?;
             let per_second = network.bench(&Load::writes(1000, method.duration)).await?.per_second;
             progress(format_args!("{name}, run {run}: {per_second:.0} writes/s"));
             throughput.add("1,000 callers in each region", name, per_second);

@@ -7,6 +7,7 @@ pub mod compact;
 pub mod index;
 pub mod layout;
 pub mod lease;
+pub mod prefetch;
 pub mod read;
 pub mod txn;
 pub mod write;

@@ -6,13 +6,15 @@
 //!
 //! The same argument covers a stale membership. The round that ended the client's epoch is below some correct
 //! member's `high`, a correct member that read at or after it reports the newer epoch, and its reply does not count.
+//!
+//! Only `f + 1` members have to evaluate the read. A client may ask the others [for their `high`](ReadTally::HIGH_ONLY).
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
 use crate::quorum::kth_highest;
-use crate::wire::{Answered, ReadReply, Refusal};
+use crate::wire::{Answered, Query, ReadReply, Refusal};
 use crate::{Digest, Epoch, Membership, PublicKey, Round};
 
 /// How many of one member's answers are kept: the first, and those to later attempts at lining up.
@@ -49,13 +51,31 @@ pub struct ReadTally {
     linearizable: bool,
     epoch: Epoch,
     answers: BTreeMap<PublicKey, Vec<Answered>>,
+    /// The digest of the answer to [`ReadTally::HIGH_ONLY`], if some members are asked that.
+    no_result: Option<Digest>,
     refusals: BTreeMap<PublicKey, Refusal>,
 }
 
 impl ReadTally {
+    /// A read of nothing. Under the nonce of another read, its answer adds a member's `high` to that read's tally.
+    pub const HIGH_ONLY: Query = Query::Application(Vec::new());
+
     /// A tally for a read sent to `members`.
     pub fn new(members: &Membership, linearizable: bool) -> Self {
-        Self { linearizable, epoch: members.epoch, answers: BTreeMap::new(), refusals: BTreeMap::new() }
+        Self {
+            linearizable,
+            epoch: members.epoch,
+            answers: BTreeMap::new(),
+            no_result: None,
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    /// Makes the tally expect answers to [`ReadTally::HIGH_ONLY`], and take none of them for a result. The read itself
+    /// must have a query for the application.
+    #[must_use]
+    pub fn with_highs(self) -> Self {
+        Self { no_result: Some(Digest::of(&Vec::<Bytes>::new())).filter(|_| !planted!(HighCountsAsResult)), ..self }
     }
 
     /// Counts a reply whose nonce is this read's.
@@ -94,6 +114,7 @@ impl ReadTally {
         for candidate in self.answers.values().flatten() {
             if let Some(result) = &candidate.result
                 && candidate.round >= floor
+                && Some(candidate.digest) != self.no_result
                 && self.agreeing(candidate) >= weak_quorum
             {
                 let estimates = self.answers.values().filter_map(|kept| kept.first()).map(|answer| answer.estimate);
@@ -122,7 +143,8 @@ impl ReadTally {
 
     /// The highest round at or after which `weak_quorum` members have answered.
     fn reached(&self, weak_quorum: usize) -> Option<Round> {
-        let latest = |kept: &Vec<Answered>| kept.iter().map(|answer| answer.round).max();
+        let latest =
+            |kept: &Vec<Answered>| kept.iter().filter(|it| Some(it.digest) != self.no_result).map(|it| it.round).max();
         kth_highest(self.answers.values().filter_map(latest), weak_quorum)
     }
 }

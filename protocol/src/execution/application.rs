@@ -64,6 +64,12 @@ pub trait Application: Send {
     /// `state` may be a few rounds old, so the results must not use what is kept in memory.
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError>;
 
+    /// Reads what `operations` will probably read, so that executing them finds it in a cache. Like `query`, it must not
+    /// use what is kept in memory. It has no effect on any result.
+    fn prefetch(&self, _state: &dyn State, _operations: &[Bytes]) -> Result<(), StorageError> {
+        Ok(())
+    }
+
     /// Answers a query from this replica's own clock. Replicas will differ, so clients take the median.
     fn estimate(&self, _query: &[u8], _now: Time) -> u64 {
         0

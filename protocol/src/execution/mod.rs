@@ -26,6 +26,7 @@ pub(crate) mod application;
 mod budget;
 mod directory;
 mod executor;
+mod prefetch;
 mod recent_states;
 mod rejection;
 mod reply_cache;
@@ -36,6 +37,7 @@ mod upgrade;
 
 pub use directory::{ClusterEntry, Directory, RestoreState};
 pub use executor::{Executed, Executor};
+pub(crate) use prefetch::Prefetcher;
 pub(crate) use recent_states::RecentStates;
 pub(crate) use seats::{EraState, Seats, UNSEATED};
 pub use upgrade::{Consent, Schedule, Upgrade};

@@ -16,6 +16,8 @@ pub struct Config {
     /// takes the place of a batch, as it does in the baseline of the paper's experiment E5.
     #[cfg(feature = "experiments")]
     pub reconfigures_beside: bool,
+    /// Whether this replica tries the fast path when it leads. It follows another leader onto that path in any case.
+    pub fast_path: bool,
     /// The most bytes of bundles that wait for one client key.
     pub queue_bytes_per_client: usize,
     /// The most bytes of bundles that wait for all clients together.
@@ -37,6 +39,7 @@ impl Default for Config {
             batch_operations: usize::MAX,
             #[cfg(feature = "experiments")]
             reconfigures_beside: true,
+            fast_path: true,
             queue_bytes_per_client: 16 << 20,
             queue_bytes: 64 << 20,
             retained_rounds: 8192,

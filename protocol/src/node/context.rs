@@ -1,5 +1,6 @@
 //! What every part of a replica needs: who it is, its settings, the time, and its outputs.
 
+use super::Work;
 use crate::wire::{Message, Reply, SyncResponse};
 use crate::{
     Config, ConnectionId, Event, Invalid, NetworkId, Output, Peer, PublicKey, SecretKey, Time, Vote, VoteData,
@@ -15,6 +16,8 @@ pub(crate) struct Context {
     pub now: Time,
     /// Held back until the log is synced.
     pub outputs: Vec<Output>,
+    /// Work for the host's other threads, or `None` if the node does all work itself.
+    pub tasks: Option<Vec<Work>>,
 }
 
 impl Context {

@@ -4,8 +4,8 @@ use super::{Caller, Node, Peer};
 use crate::requests;
 use crate::sync::{RateLimit, heartbeat};
 use crate::types::error::{Failure, ensure};
-use crate::wire::{BftSmart, Consensus, Message, Reply, Request, SyncRequest, SyncResponse};
-use crate::{PublicKey, Version};
+use crate::wire::{BftSmart, Consensus, FastPath, Message, Reply, Request, SyncRequest, SyncResponse};
+use crate::{Engine, PublicKey, Version};
 
 /// How many complaints of one key are checked or answered in a leader timeout, beyond one for each cluster.
 const COMPLAINTS_PER_KEY: usize = 4;
@@ -52,7 +52,7 @@ impl Node {
                 let is_expected = state.newest().contains(from) && state.version() >= Version::V2;
                 is_expected && limits.probes.allows(cx, from, true, PROBES_PER_KEY)
             }
-            Message::ProbeAnswer(_) | Message::Claims(..) => state.newest().contains(from),
+            Message::ProbeAnswer(_) | Message::Claims(..) | Message::Resign(..) => state.newest().contains(from),
             Message::Forward { .. }
             | Message::Inter(_)
             | Message::Local(_)
@@ -76,7 +76,12 @@ impl Node {
                 // Whoever works on a round holds the one before.
                 let held = [(slot.cluster, slot.round.back(1))];
                 sync.fetcher.claim(state.batches(), from, &held, cx.now + cx.config.grace());
-                if matches!(message, Consensus::BftSmart(BftSmart::StopData(..)))
+                // A member that reports in a settled slot holds a commit proof of an earlier view, and needs ours.
+                let is_report = match state.newest().engine {
+                    Engine::BftSmart => matches!(message, Consensus::BftSmart(BftSmart::StopData(..))),
+                    Engine::HotStuff => matches!(message, Consensus::FastPath(FastPath::Report(..))),
+                };
+                if is_report
                     && ordering.voter.is_settled(slot)
                     && self.limits.complaints.allows(cx, from, state.is_replica(from), COMPLAINTS_PER_KEY)
                     && let Some(last) = state.logged_batch(slot.cluster, slot.round.back(1))?
@@ -86,6 +91,7 @@ impl Node {
                 ordering.voter.receive(from, slot, message);
             }
             Message::Forward { bundle, overdue } => requests::on_forward(cx, state, ordering, (from, overdue), bundle)?,
+            Message::Resign(epoch, view) => ordering.voter.on_resignation(state.newest(), from, (epoch, view)),
             Message::Probe(nonce) => {
                 state.require_sync()?;
                 cx.send([from], Message::ProbeAnswer(nonce));

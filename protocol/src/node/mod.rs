@@ -8,6 +8,7 @@ mod output;
 mod recovery;
 mod stages;
 mod status;
+mod task;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,9 +19,12 @@ pub(crate) use context::{Context, Throttle};
 use dispatch::MessageLimits;
 pub use output::{Caller, ConnectionId, Event, LeaderChange, Output, Peer};
 pub use status::{PeerStatus, Role, Status};
+use task::Done;
+pub(crate) use task::Work;
+pub use task::{Task, TaskResult};
 
 use crate::eras::Eras;
-use crate::execution::APPLICATION;
+use crate::execution::{APPLICATION, Prefetcher};
 use crate::inter_cluster::InterCluster;
 use crate::ordering::LocalOrdering;
 use crate::reconfiguration::Reconfiguration;
@@ -29,7 +33,7 @@ use crate::storage::{Log, ReplicaState, Scoped, StateView, StorageError, Store};
 use crate::sync::CatchUp;
 use crate::types::error::Failure;
 use crate::wire::{Message, Request};
-use crate::{Application, ClusterId, Enrollment, Member, PublicKey, Schedule, SecretKey, Time};
+use crate::{Application, ClusterId, Enrollment, Member, PublicKey, Schedule, SecretKey, Time, Version};
 
 /// A replica that is catching up turns to its links again after this many rounds.
 const ROUNDS_PER_FLUSH: usize = 64;
@@ -63,6 +67,7 @@ pub struct Node {
     eras: Eras,
     requests: ClientRequests,
     sync: CatchUp,
+    prefetcher: Prefetcher,
     limits: MessageLimits,
     /// Since when the next round to execute has been due.
     waiting_since: Option<Time>,
@@ -80,7 +85,7 @@ impl Node {
         let NodeParts { config, key, enrollment, log, store, application } = parts;
         let genesis = &enrollment.lineage.genesis;
         let (network, window, me) = (genesis.network(), genesis.window, key.public());
-        let cx = Context { network, window, me, key, config, now, outputs: Vec::new() };
+        let cx = Context { network, window, me, key, config, now, outputs: Vec::new(), tasks: None };
         let mut node = Self {
             reconfiguration: Reconfiguration::new(enrollment.admission.clone()),
             state: ReplicaState::open(&cx, enrollment, log, store, application)?,
@@ -90,6 +95,7 @@ impl Node {
             eras: Eras::default(),
             requests: ClientRequests::default(),
             sync: CatchUp::default(),
+            prefetcher: Prefetcher::default(),
             limits: MessageLimits::default(),
             waiting_since: None,
             last_round: None,
@@ -104,6 +110,7 @@ impl Node {
     /// Handles a message from the replica with the key `from`.
     pub fn handle_message(&mut self, now: Time, from: PublicKey, message: Message) -> Result<(), StorageError> {
         self.set_clock(now);
+        self.ordering.voter.lost_links().on_message(from);
         let handled = if from == self.cx.me { Ok(()) } else { self.dispatch_message(from, message) };
         self.finish_input(Peer::Replica(from), handled)
     }
@@ -118,6 +125,59 @@ impl Node {
     /// Forgets a client connection that has ended.
     pub fn handle_hangup(&mut self, link: ConnectionId) {
         self.requests.hang_up(link);
+    }
+
+    /// From now on, the node leaves clients' reads and the chunks of snapshots to its host, and has the keys of batches
+    /// fetched ahead. The host must run every task that [`Node::take_tasks`] returns, and pass the result to
+    /// [`Node::finish_task`]. The node bounds how many tasks are open.
+    pub fn share_work(&mut self) {
+        self.cx.tasks.get_or_insert_default();
+    }
+
+    /// The tasks that have come up since the last call.
+    pub fn take_tasks(&mut self) -> impl Iterator<Item = Task> {
+        self.cx.tasks.iter_mut().flat_map(|tasks| tasks.drain(..)).map(Task)
+    }
+
+    /// Takes the result of one of this node's tasks.
+    pub fn finish_task(&mut self, now: Time, result: TaskResult) {
+        self.set_clock(now);
+        self.deadline = now;
+        match result.0 {
+            Done::Read(caller, reply) => self.requests.finish_read(&mut self.cx, caller, reply),
+            Done::Chunk(chunk) => {
+                if let Some((asker, answer)) = self.sync.server.finish(chunk) {
+                    self.cx.answer(asker, answer);
+                }
+            }
+            Done::Prefetch => self.prefetcher.on_done(),
+        }
+    }
+
+    /// Takes note that the last link to the replica `key` has closed, or that none could be made.
+    pub fn handle_lost_link(&mut self, key: PublicKey) {
+        if self.state.newest().contains(key) {
+            self.ordering.voter.lost_links().on_closed(key);
+        }
+    }
+
+    /// Whether this replica leads its cluster.
+    pub fn leads(&self) -> bool {
+        self.state.voting_membership().is_some_and(|members| self.ordering.voter.leader(members) == self.cx.me)
+    }
+
+    /// If this replica leads, asks the members to move on to the next leader. The host should keep the node running
+    /// until [`Node::leads`] is false. Returns whether it has asked, which needs version 2.
+    pub fn resign(&mut self) -> bool {
+        let may_resign = self.leads() && self.state.version() >= Version::V2;
+        let Some(members) = self.state.voting_membership().filter(|_| may_resign) else {
+            return false;
+        };
+        let (view, _) = self.ordering.voter.view_and_wish(members.epoch);
+        self.ordering.voter.on_resignation(members, self.cx.me, (members.epoch, view));
+        self.cx.send(members.keys(), Message::Resign(members.epoch, view));
+        self.deadline = self.cx.now;
+        true
     }
 
     fn set_clock(&mut self, now: Time) {
@@ -169,6 +229,10 @@ impl Node {
 
         let is_due = self.ordering.voter.is_due() || (self.state.batches().has_begun() && !self.state.is_removed());
         self.waiting_since = is_due.then(|| self.waiting_since.unwrap_or(now));
+        let votes = &self.ordering.voter.safety().votes;
+        if votes.is_fast && self.requests.awaits(votes.round) && self.waited() >= self.cx.config.grace() {
+            requests::demand_round(&mut self.cx, &self.state, &mut self.ordering);
+        }
         let stalled = self.waited() >= self.cx.config.retry();
         self.sync.fetcher.advance(&mut self.cx, &self.state);
         self.reconfiguration.advance(&mut self.cx, &self.state, &self.ordering.voter, &mut self.sync, stalled);
@@ -179,7 +243,7 @@ impl Node {
 
     /// Does one piece of work for a peer that is catching up. The answer depends on nothing that waits for a sync.
     fn serve(&mut self, emit: &mut dyn FnMut(Output)) -> Result<(), StorageError> {
-        if let Some((asker, answer)) = self.sync.server.work(&self.cx, &mut self.state)? {
+        if let Some((asker, answer)) = self.sync.server.work(&mut self.cx, &mut self.state)? {
             let waiting = self.cx.outputs.len();
             self.cx.answer(asker, answer);
             self.cx.outputs.drain(waiting..).for_each(emit);

@@ -62,6 +62,10 @@ pub enum LeaderChange {
     Reconfiguration,
     /// The leader took more than twice as long as a correct one needs.
     SlowLeader,
+    /// The leader's links closed while a round was due.
+    LostLink,
+    /// The leader was about to stop, and handed over.
+    Resignation,
 }
 
 /// Something that happened.
@@ -131,4 +135,9 @@ pub enum Event {
     Diverged(Round),
     /// This replica has learned of a later era than any before.
     EraBegan(Roster),
+    /// This replica, as leader, has ended an attempt on the fast path.
+    FastPathEnded {
+        /// Whether all members voted in time. Otherwise the engine takes over.
+        has_decided: bool,
+    },
 }

@@ -4,7 +4,8 @@ use super::{Event, Node, Output};
 use crate::inter_cluster::{Appended, inter_broadcast};
 use crate::storage::StorageError;
 use crate::types::error::Failure;
-use crate::{CertifiedBatch, PublicKey, Round, Verified, Version};
+use crate::wire::{Consensus, FastPath, Message};
+use crate::{CertifiedBatch, Phase, PublicKey, Round, Verified, Version};
 
 impl Node {
     /// Stages 1 and 2. Nothing leaves before the votes behind it are synced.
@@ -16,19 +17,34 @@ impl Node {
             // The votes that completed a round are still to leave, and opening the next round forgets them.
             state.record_safety_state(ordering.voter.safety())?;
             let Some((certified, has_led)) = decided else { break };
+            if has_led && certified.seal.commit.ballot.phase == Phase::Fast {
+                // The proof holds this replica's own vote, which came last if the replica has restarted in this slot.
+                state.sync_votes()?;
+            }
             if has_led {
                 inter_broadcast(cx, state.batches(), &certified);
             }
             self.accept(certified)?;
         }
         let Self { cx, state, ordering, inter_cluster, .. } = self;
+        if let Some((_, voted)) = ordering.voter.safety().batches.last() {
+            self.prefetcher.on_batch(cx, state, voted);
+        }
         if let Some(leader) = ordering.voter.deferred_leader() {
             // The leader holds whatever its note claims.
             let more: Vec<_> = state.batches().tips().into_iter().map(|(cluster, tip)| (cluster, tip.next())).collect();
             self.sync.fetcher.claim(state.batches(), leader, &more, cx.now + cx.config.grace());
         }
+        if ordering.voter.lacks_decided_batch() {
+            let decided = [(state.cluster(), ordering.voter.safety().votes.round)];
+            let others = state.newest().keys().filter(|key| *key != cx.me);
+            others.for_each(|key| self.sync.fetcher.claim(state.batches(), key, &decided, cx.now + cx.config.grace()));
+        }
         inter_cluster.subscriptions.announce(cx, state, &ordering.voter);
         inter_cluster.complaints.sender.advance(cx, state, &ordering.voter)?;
+        // A proposal on the fast path is no vote, and a decision holds only synced votes. So the members' syncs run
+        // beside the leader's. A leader that crashes now may propose another batch later, which costs a view at most.
+        cx.outputs.extract_if(.., |output| needs_no_sync(output)).for_each(&mut *emit);
         state.sync_votes()?;
         cx.outputs.drain(..).for_each(emit);
         Ok(())
@@ -67,6 +83,7 @@ impl Node {
         for Appended { certified, change } in state.accept(cx, certified)? {
             let is_own = certified.batch.cluster == state.cluster();
             ordering.on_batch(cx, state, &certified)?;
+            self.prefetcher.on_batch(cx, state, &certified.batch);
             if is_own {
                 inter_cluster.complaints.receiver.on_certified(cx, &certified.seal);
             }
@@ -98,4 +115,9 @@ impl Node {
         (self.waiting_since, self.last_round) = (None, Some(self.cx.now));
         Ok(true)
     }
+}
+
+fn needs_no_sync(output: &Output) -> bool {
+    let Output::Send(_, Message::Consensus(_, Consensus::FastPath(step))) = output else { return false };
+    matches!(step, FastPath::Propose(_) | FastPath::Decide(_))
 }

@@ -71,6 +71,10 @@ impl OrderingEngine for BftSmartEngine {
         cx.send(To::All, Consensus::BftSmart(BftSmart::Propose(batch, std::mem::take(&mut self.sync))));
     }
 
+    fn take_over(&mut self, cx: &mut SlotContext) {
+        self.vote(cx);
+    }
+
     fn decision(&self) -> Option<&Verified<Certificate>> {
         self.decision.as_ref()
     }

@@ -25,6 +25,9 @@ pub(crate) trait OrderingEngine: Send {
     /// Proposes `batch`, after [`OrderingEngine::wants_batch`].
     fn propose(&mut self, cx: &mut SlotContext, batch: Batch);
 
+    /// Goes on with the batch that this replica has voted for on the fast path, as if the engine had proposed it.
+    fn take_over(&mut self, cx: &mut SlotContext);
+
     /// A quorum's final votes, once the slot is decided.
     fn decision(&self) -> Option<&Verified<Certificate>>;
 }

@@ -74,6 +74,10 @@ impl OrderingEngine for HotStuffEngine {
         cx.send(To::All, Consensus::HotStuff(HotStuff::Prepare(batch, justify)));
     }
 
+    fn take_over(&mut self, cx: &mut SlotContext) {
+        self.vote(cx);
+    }
+
     fn decision(&self) -> Option<&Verified<Certificate>> {
         self.latest.as_ref().filter(|certificate| certificate.ballot.phase == Phase::Commit)
     }

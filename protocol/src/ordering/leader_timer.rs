@@ -57,6 +57,8 @@ pub(super) struct PendingWork {
 /// What the timers say.
 #[derive(Default)]
 pub(super) struct TimerActions {
+    /// The round has been due for long enough to replace a broken link, and to hear the leader on the new one.
+    pub is_late: bool,
     /// Send the messages of this slot again.
     pub repeat: bool,
     /// Show the watched bundles and requests to all members, so that their timers run too.
@@ -121,6 +123,7 @@ impl LeaderTimer {
         let censored =
             |(time, rounds): &(Duration, u64)| *time >= timeout * CENSORED_AFTER.0 && *rounds >= CENSORED_AFTER.1;
         TimerActions {
+            is_late: stalled >= config.grace(),
             repeat: stalled >= timeout / 2,
             spread: left_out.iter().any(|(time, _)| *time >= config.retry()),
             complain: stalled >= timeout || left_out.iter().any(censored),

@@ -89,6 +89,11 @@ impl Mempool {
         self.holds(bundle.id())
     }
 
+    /// Whether this very copy of a bundle was verified, so that others would accept the copy too.
+    pub fn holds_identical(&self, bundle: &Bundle) -> bool {
+        self.entries.get(&bundle.id()).is_some_and(|entry| entry.bundle.is_identical(bundle))
+    }
+
     pub fn holds(&self, id: BundleId) -> bool {
         self.entries.contains_key(&id)
     }

@@ -6,9 +6,11 @@
 //!   (`open_block.rs`, `proposer.rs`). In an era, a block is also due for its note alone.
 //! - Upon a proposal, a member checks its signatures and runs the cluster's engine, `hotstuff.rs` or `bftsmart.rs`. If
 //!   the batch is flagged, BRD runs beside the engine (`instance.rs`).
+//! - From version 2 and outside eras, the leader first tries to have all members decide in one phase (`fast_path.rs`).
 //! - Upon a quorum's final votes, and BRD's set if there is to be one, the batch is certified (`voter.rs`).
 //! - Upon a timeout (`leader_timer.rs`), a slow leader (`slow_leader.rs`) or a remote complaint, a member wishes for
-//!   the next view.
+//!   the next view. It also does so when the leader resigns, or when a round is due and the leader's links have closed
+//!   (`lost_links.rs`).
 //! - Upon `f + 1` wishes for a view, a member joins them. Upon a quorum, it enters that view (`view_change.rs`).
 //! - No vote leaves before the `SafetyState` behind it is synced.
 //!
@@ -19,12 +21,15 @@
 //! - Batches are cut by bytes and time, and an idle network runs no rounds.
 //! - The view restarts in each epoch, so that a joiner knows the leader.
 //! - A leader that is slow without ever timing out is replaced too.
+//! - The paper has no fast path, and replaces a leader only after a timeout.
 
 mod bftsmart;
 mod engine;
+mod fast_path;
 mod hotstuff;
 mod instance;
 mod leader_timer;
+mod lost_links;
 mod mempool;
 mod message_buffer;
 mod open_block;
@@ -36,6 +41,9 @@ mod slow_leader;
 mod view_change;
 mod voter;
 
+use std::time::Duration;
+
+use fast_path::MIN_WAIT;
 pub(crate) use mempool::{Mempool, Source};
 use open_block::OpenBlock;
 use proposer::Proposer;
@@ -49,7 +57,7 @@ use crate::eras::Eras;
 use crate::node::Context;
 use crate::reconfiguration::Collection;
 use crate::storage::{ReplicaState, StorageError};
-use crate::{Bundle, CertifiedBatch, CommitProof, Event, Round, Verified};
+use crate::{Bundle, CertifiedBatch, CommitProof, Event, Phase, Round, Verified};
 
 /// This replica's part in stage 1.
 #[derive(Default)]
@@ -101,7 +109,10 @@ impl LocalOrdering {
             _ => BatchValue::NO_BATCH,
         };
         self.mempool.on_ordered(place.round, bundles);
-        self.voter.on_decided(cx, members, &self.mempool, (batch.round, value), self.proposer.interval(cx.window));
+        // A correct leader may have waited for a faulty member's fast vote.
+        let waited = if certified.seal.commit.ballot.phase == Phase::Fast { MIN_WAIT } else { Duration::ZERO };
+        let pace = self.proposer.interval(cx.window) + waited;
+        self.voter.on_decided(cx, members, &self.mempool, (batch.round, value), pace);
         let took = self.voter.on_certified(cx.now, &certified.seal);
         if covers {
             self.voter.count_batch();

@@ -4,14 +4,16 @@ use super::{Mempool, Proposer};
 use crate::eras::{BlockPlan, BlockRules, Standing, Urgency};
 use crate::node::Context;
 use crate::storage::ReplicaState;
-use crate::wire::{BftSmart, Consensus, HotStuff};
-use crate::{Batch, Bundle, Membership, Round, Time};
+use crate::wire::{BftSmart, Consensus};
+use crate::{Batch, Bundle, Membership, Round, Time, Version};
 
 pub(super) struct OpenBlock<'a> {
     pub height: Round,
     pub members: &'a Membership,
     /// The round that a batch would cover, if that round is inside the window and the cluster takes part in it.
     pub round: Option<Round>,
+    /// Whether the block may be decided on the fast path. All members for whom the block is open agree on this.
+    pub has_fast_path: bool,
     /// Whether that round needs a batch even if there are no bundles.
     needs_batch: bool,
     era: Option<(BlockRules<'a>, Option<BlockPlan>)>,
@@ -35,7 +37,9 @@ impl<'a> OpenBlock<'a> {
             let has_upkeep = round == executor.round().next() && executor.has_upkeep(state.application());
             is_needed || has_upkeep || round <= executor.directory().busy_until
         });
-        Some(Self { height, members, round, needs_batch, era: rules.zip(plan) })
+        // A note must have the evidence of `f + 1` correct members, and a new leader's reports may show only one.
+        let has_fast_path = rules.is_none() && executor.schedule().version_in(height) >= Version::V2;
+        Some(Self { height, members, round, has_fast_path, needs_batch, era: rules.zip(plan) })
     }
 
     fn plan(&self) -> Option<&BlockPlan> {
@@ -71,14 +75,12 @@ impl<'a> OpenBlock<'a> {
     /// A block that says nothing new is allowed at the start of a view, since members may have voted in the last one,
     /// and for a change of members that this replica knows of.
     pub fn admits(&self, message: &Consensus, is_settled: bool, has_requests: bool) -> bool {
-        let batch = match message {
-            // The leader holds a commit proof of this view for the last block, and sends it in answer to our STOPDATA.
-            Consensus::BftSmart(BftSmart::Propose(_, sync)) if sync.is_empty() && !is_settled => {
-                return planted!(BftSmartNoLock);
-            }
-            Consensus::HotStuff(HotStuff::Prepare(batch, None)) => batch,
-            Consensus::BftSmart(BftSmart::Propose(batch, sync)) if sync.iter().all(|it| it.written.is_none()) => batch,
-            _ => return true,
+        // The leader holds a commit proof of this view for the last block, and sends it in answer to our STOPDATA.
+        if matches!(message, Consensus::BftSmart(BftSmart::Propose(_, sync)) if sync.is_empty()) && !is_settled {
+            return planted!(BftSmartNoLock);
+        }
+        let Some(batch) = message.fresh_proposal() else {
+            return true;
         };
         match &self.era {
             Some((rules, _)) => rules.admits(batch, !is_settled || (batch.reconfigures && has_requests)),

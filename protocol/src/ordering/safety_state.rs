@@ -36,6 +36,9 @@ pub(crate) struct HardState {
     pub echoed: Option<VotedValue>,
     /// BRD's `valid`: its latest Ready, with the votes that caused it.
     pub valid: Option<(Certificate, ChangeSet)>,
+    /// Whether the fast path may have decided the batch of `voted`. The kind of the log record stores this.
+    #[borsh(skip)]
+    pub is_fast: bool,
 }
 
 /// A replica's votes, with the batches that it must be able to produce because of them.
@@ -62,6 +65,11 @@ impl SafetyState {
         self.votes.voted.filter(|voted| voted.view == self.votes.view).map(|voted| voted.digest)
     }
 
+    /// The batch that this replica's fast vote may have helped to decide.
+    pub fn fast_lock(&self) -> Option<Digest> {
+        self.votes.voted.filter(|_| self.votes.is_fast).map(|voted| voted.digest)
+    }
+
     pub fn prepared(&self) -> Option<Prepared> {
         let certificate = self.votes.prepared.clone()?;
         Some(Prepared { batch: self.batch(certificate.ballot.digest)?.clone(), certificate })
@@ -69,6 +77,9 @@ impl SafetyState {
 
     /// Records a first-phase vote for `batch`, the only one of this view.
     pub fn vote_for(&mut self, digest: Digest, batch: Batch) {
+        self.votes.is_fast &= self.fast_lock() == Some(digest);
+        // A report must carry the copy whose signatures were checked, and a certificate vouches for no copy.
+        let batch = self.batch(digest).filter(|_| self.votes.is_fast).cloned().unwrap_or(batch);
         let prepared = self.votes.prepared.as_ref().map(|certificate| certificate.ballot.digest);
         self.batches.retain(|(held, _)| Some(*held) == prepared && *held != digest);
         self.batches.push((digest, batch));
@@ -78,6 +89,7 @@ impl SafetyState {
     /// The highest round that this replica's votes may have helped to certify.
     pub fn high(&self) -> Round {
         let has_committed = self.votes.locked.is_some() && !planted!(ReadsIgnoreVotes);
-        if has_committed { self.votes.round } else { self.votes.round.back(1) }
+        let has_fast_vote = self.votes.is_fast && !planted!(ReadsIgnoreFastVotes);
+        if has_committed || has_fast_vote { self.votes.round } else { self.votes.round.back(1) }
     }
 }

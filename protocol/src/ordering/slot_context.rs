@@ -85,7 +85,7 @@ impl SlotContext<'_> {
     pub fn check_fresh(&self, batch: &Batch) -> Result<(), Invalid> {
         ensure((batch.cluster, batch.round) == (self.slot.cluster, self.slot.round), "a batch is for another round")?;
         at_most(batch.signed_bundles().iter().map(Bundle::size).sum(), MAX_BATCH_BYTES, "a batch's size")?;
-        let mut unchecked = batch.signed_bundles().iter().filter(|bundle| !self.mempool.vouches_for(bundle));
+        let mut unchecked = batch.signed_bundles().iter().filter(|bundle| !self.mempool.holds_identical(bundle));
         unchecked.try_for_each(|bundle| bundle.verify(&self.replica.network))
     }
 }

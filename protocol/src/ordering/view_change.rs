@@ -50,6 +50,11 @@ impl ViewChange {
         agreed.filter(|agreed| *agreed > view)
     }
 
+    /// Notes a probable cause, unless this replica has complained for another.
+    pub fn suspect(&mut self, cause: LeaderChange) {
+        self.cause.get_or_insert(cause);
+    }
+
     /// Why the last view ended, as far as this replica knows.
     pub fn take_cause(&mut self) -> LeaderChange {
         self.cause.take().unwrap_or(LeaderChange::LocalTimeout)

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::fast_path::{self, Attempts};
 use super::instance::{Instance, InstanceDeps};
 use super::leader_timer::{LeaderTimer, PendingWork};
+use super::lost_links::LostLinks;
 use super::message_buffer::MessageBuffer;
 use super::open_block::OpenBlock;
 use super::slow_leader::{BatchValue, SlowLeaderDetector};
@@ -39,9 +41,11 @@ pub(crate) struct Voter {
     view_change: ViewChange,
     timer: LeaderTimer,
     detector: SlowLeaderDetector,
+    lost_links: LostLinks,
+    attempts: Attempts,
     buffer: MessageBuffer,
     instance: Option<Instance>,
-    /// The leader's proposal for the open slot, while this member lacks the evidence for its note.
+    /// The leader's proposal for the open slot, while this member lacks the evidence to vote for it.
     deferred: Option<(PublicKey, Consensus)>,
     progress: Progress,
     /// How many batches the cluster has certified since this replica started.
@@ -51,7 +55,7 @@ pub(crate) struct Voter {
     repeating: Throttle,
     spreading: Throttle,
     due: bool,
-    /// When the pace allows the proposal that waits.
+    /// When the pace allows the proposal that waits, or when the attempt on the fast path fails.
     wake: Option<Time>,
 }
 
@@ -95,6 +99,7 @@ impl Voter {
     }
 
     pub fn forget_strangers(&mut self, known: impl Fn(PublicKey) -> bool) {
+        self.lost_links.retain(&known);
         self.buffer.retain(known);
     }
 
@@ -103,6 +108,19 @@ impl Voter {
         if epoch == self.safety.votes.epoch {
             self.view_change.observe(self.safety.votes.view, from, wish);
         }
+    }
+
+    /// Votes against the leader of `view` because that leader asks for it. It may be this replica.
+    pub fn on_resignation(&mut self, members: &Membership, from: PublicKey, (epoch, view): (Epoch, View)) {
+        let votes = &self.safety.votes;
+        let leads = from == members.leader(view).key || planted!(AnyMemberResigns);
+        if leads && (epoch, view) == (votes.epoch, votes.view) && epoch == members.epoch {
+            self.view_change.complain(view, LeaderChange::Resignation);
+        }
+    }
+
+    pub fn lost_links(&mut self) -> &mut LostLinks {
+        &mut self.lost_links
     }
 
     /// Votes against the leader on behalf of another cluster.
@@ -176,6 +194,11 @@ impl Voter {
         self.deferred.as_ref().map(|(leader, _)| *leader)
     }
 
+    /// Whether the open round is decided for a batch that this member lacks, since the leader showed it another.
+    pub fn lacks_decided_batch(&self) -> bool {
+        self.progress.commit.as_ref().is_some_and(|commit| self.safety.batch(commit.ballot.digest).is_none())
+    }
+
     /// Stands down, as a replica that is no member of the open round.
     pub fn step_down(&mut self) {
         (self.instance, self.deferred, self.due, self.wake) = (None, None, false, None);
@@ -192,8 +215,7 @@ impl Voter {
             return None;
         }
         let slot = self.enter_view(cx, members, height);
-        let has_requests = collection.since().is_some();
-        let has_work = (may_cover && !mempool.is_empty()) || has_requests;
+        let has_work = (may_cover && !mempool.is_empty()) || collection.since().is_some();
         self.due = block.is_open() && (block.is_needed() || has_work || self.safety.votes.voted.is_some());
         self.wake = None;
         if self.instance.take_if(|instance| instance.slot != slot).is_some() {
@@ -201,24 +223,7 @@ impl Voter {
         }
 
         if block.is_open() {
-            let settled = self.is_settled(slot);
-            let mut deps = InstanceDeps { cx, members, safety: &mut self.safety, mempool, collection };
-            let instance = self.instance.get_or_insert_with(|| Instance::open(&mut deps, slot, settled));
-            let messages = self.deferred.take().into_iter().chain(self.buffer.take(slot));
-            for (from, message) in messages.filter(|(from, _)| members.contains(*from)) {
-                let is_first = from == members.leader(slot.view).key && deps.safety.voted_now().is_none();
-                if is_first && !block.admits(&message, instance.settled, has_requests) {
-                    self.deferred = Some((from, message));
-                } else if let Err(why) = instance.handle(&mut deps, from, message) {
-                    deps.cx.reject(Peer::Replica(from), why);
-                }
-            }
-            if instance.wants_batch() {
-                match block.propose(deps.cx, proposer, mempool, (self.due, instance.settled, has_requests)) {
-                    Ok(batch) => instance.propose(&mut deps, batch),
-                    Err(wake) => self.wake = wake,
-                }
-            }
+            self.run_instance(cx, slot, (block, mempool, collection), proposer);
         }
         if block.is_open() && version >= Version::V2 && self.leader(members) != cx.me {
             self.detector.charge(cx, members, &self.safety.votes, mempool, (block.is_needed(), may_cover));
@@ -230,6 +235,43 @@ impl Voter {
             self.watch_leader(cx, block, mempool, collection);
         }
         completed
+    }
+
+    /// Handles the messages of the open slot, and proposes if this replica leads.
+    fn run_instance(
+        &mut self,
+        cx: &mut Context,
+        slot: Slot,
+        (block, mempool, collection): (&OpenBlock, &Mempool, &Collection),
+        proposer: &mut Proposer,
+    ) {
+        let (members, settled, has_requests) = (block.members, self.is_settled(slot), collection.since().is_some());
+        let deps = &mut InstanceDeps { cx, members, safety: &mut self.safety, mempool, collection };
+        let instance = self.instance.get_or_insert_with(|| Instance::open(deps, slot, settled, block.has_fast_path));
+        // The deferred proposal has a second turn, since the other messages may release this member from its lock.
+        for arrived in [self.buffer.take(slot), Vec::new()] {
+            let messages = self.deferred.take().into_iter().chain(arrived);
+            for (from, message) in messages.filter(|(from, _)| members.contains(*from)) {
+                let is_first = from == members.leader(slot.view).key && deps.safety.voted_now().is_none();
+                if is_first
+                    && (fast_path::must_wait(&message, instance.settled, deps.safety.fast_lock())
+                        || !block.admits(&message, instance.settled, has_requests))
+                {
+                    self.deferred = Some((from, message));
+                } else if let Err(why) = instance.handle(deps, from, message) {
+                    deps.cx.reject(Peer::Replica(from), why);
+                }
+            }
+        }
+        if instance.wants_batch(deps) {
+            let fresh = || block.propose(deps.cx, proposer, mempool, (self.due, instance.settled, has_requests));
+            match instance.bound_batch().map_or_else(fresh, Ok) {
+                Ok(batch) => instance.propose(deps, &mut self.attempts, batch),
+                Err(wake) => self.wake = wake,
+            }
+        }
+        instance.review_attempt(deps, &mut self.attempts);
+        self.wake = self.wake.or(self.attempts.deadline(slot));
     }
 
     /// Moves to the epoch, round and view that the cluster is in.
@@ -252,6 +294,10 @@ impl Voter {
         let certified = self.last_commit.filter(|slot| slot.epoch == votes.epoch && !planted!(UnilateralViewChange));
         let agreed = self.view_change.next_view(members, votes.view).max(certified.map(|slot| slot.view));
         if let Some(view) = agreed.filter(|view| *view > votes.view) {
+            // A member that joins the wishes of others has no cause of its own.
+            if self.lost_links.includes(members.leader(votes.view).key) {
+                self.view_change.suspect(LeaderChange::LostLink);
+            }
             votes.view = view;
             if planted!(BrdForgetsLock) {
                 votes.valid = None;
@@ -312,8 +358,15 @@ impl Voter {
             let requests = collection.requests().cloned().map(Message::Change);
             bundles.chain(requests).for_each(|message| cx.send(members.keys(), message));
         }
-        if (actions.complain || self.detector.is_slow()) && self.view_change.wish(votes.view) == votes.view {
-            let cause = if actions.complain { LeaderChange::LocalTimeout } else { LeaderChange::SlowLeader };
+        let is_lost = actions.is_late && self.lost_links.includes(members.leader(votes.view).key);
+        let causes = [
+            (actions.complain, LeaderChange::LocalTimeout),
+            (self.detector.is_slow(), LeaderChange::SlowLeader),
+            (is_lost, LeaderChange::LostLink),
+        ];
+        if let Some((_, cause)) = causes.into_iter().find(|(applies, _)| *applies)
+            && self.view_change.wish(votes.view) == votes.view
+        {
             self.view_change.complain(votes.view, cause);
             // Ours may be the vote that completes the quorum.
             self.wake = Some(cx.now);

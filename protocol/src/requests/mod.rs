@@ -13,12 +13,14 @@
 
 mod admission;
 mod notices;
+mod read_task;
 mod reads;
 mod writes;
 
 use admission::enqueue;
 pub(crate) use admission::{drop_stale, on_forward};
-pub(crate) use notices::tick;
+pub(crate) use notices::{demand_round, tick};
+pub(crate) use read_task::ReadTask;
 use reads::{ReadSource, Reads};
 use writes::Writes;
 
@@ -28,7 +30,7 @@ use crate::node::Context;
 use crate::ordering::{LocalOrdering, Source, Voter};
 use crate::storage::{ReplicaState, StorageError};
 use crate::types::error::Failure;
-use crate::wire::{Read, Refusal, Reply};
+use crate::wire::{Read, ReadReply, Refusal, Reply};
 use crate::{Bundle, BundleId, Caller, ConnectionId, Outcome, Round};
 
 #[derive(Default)]
@@ -52,6 +54,10 @@ impl ClientRequests {
         };
         let gate = eras.read_gate(cx, state, voter);
         self.reads.begin(cx, ReadSource { state, executor, voted: voter.safety().high(), gate }, caller, read)
+    }
+
+    pub fn finish_read(&mut self, cx: &mut Context, caller: Caller, reply: ReadReply) {
+        self.reads.finish(cx, caller, reply);
     }
 
     /// Arranges for `caller` to hear the outcome of the bundle `id`, and queues that bundle if it is given.
@@ -112,6 +118,11 @@ impl ClientRequests {
     /// Whether reads are left that need only another call of [`ClientRequests::release_reads`].
     pub fn is_behind(&self, state: &ReplicaState) -> bool {
         self.reads.is_behind() && state.executor().is_some()
+    }
+
+    /// Whether a read waits for `round`.
+    pub fn awaits(&self, round: Round) -> bool {
+        self.reads.awaits(round)
     }
 
     /// Whether reads wait for a lease or for the cluster's standing.

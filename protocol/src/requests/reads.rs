@@ -3,17 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
-
-use crate::codec::encode;
+use super::read_task::{ReadTask, RunningReads};
 use crate::eras::ReadGate;
-use crate::execution::{APPLICATION, Executor, Seats};
-use crate::node::Context;
-use crate::storage::ReplicaState;
-use crate::storage::keys;
-use crate::storage::{Scoped, State, StorageError, Transaction};
-use crate::wire::{Answered, Query, Read, ReadReply, Refusal, Reply, When};
-use crate::{Caller, ConnectionId, Digest, Epoch, Grant, PublicKey, Round, Time};
+use crate::execution::Executor;
+use crate::node::{Context, Work};
+use crate::storage::{ReplicaState, StorageError};
+use crate::wire::{Query, Read, ReadReply, Refusal, Reply, When};
+use crate::{Caller, ConnectionId, Epoch, PublicKey, Round, Time};
 
 /// After this long, a read is answered at the round that there is. It carries its `high`, so it misleads nobody.
 const MAX_WAIT: Duration = Duration::from_secs(5);
@@ -24,8 +20,11 @@ const BYTES_PER_LINK: usize = 4 << 20;
 const BYTES_PER_KEY: usize = 16 << 20;
 const BYTES: usize = 64 << 20;
 const OVERHEAD: usize = 1024;
+/// What a read counts for if it waits only for a thread. Each thread that comes free makes a pass over all such reads.
+const THREAD_OVERHEAD: usize = 16 << 10;
 /// A small read can have a large result, and any number can wait for one round. So one release ends after this much
-/// [cost](Transaction::cost) for one key, and for all. The rest keep their `high`, and wait for the next.
+/// [cost](crate::storage::Transaction::cost) for one key, and for all. The rest keep their `high`, and wait for the
+/// next release.
 const COST_PER_KEY: usize = 512 << 10;
 const COST: usize = 2 << 20;
 
@@ -43,6 +42,15 @@ struct Waiting {
 impl Waiting {
     fn is_linearizable(&self) -> bool {
         matches!(self.read.when, When::Linearizable | When::Strict)
+    }
+
+    /// Whether it is for another thread, and has to wait until one is free.
+    fn lacks_thread(&self, cx: &Context, running: &RunningReads) -> bool {
+        self.is_for_task(cx) && !running.has_room(self.caller.key)
+    }
+
+    fn is_for_task(&self, cx: &Context) -> bool {
+        cx.tasks.is_some() && matches!(&self.read.query, Query::Application(queries) if !queries.is_empty())
     }
 
     /// The round that it waits for, unless it has yet to pass the gate.
@@ -72,7 +80,8 @@ pub(crate) struct Reads {
     /// Those that wait to pass the gate.
     gated: Vec<Waiting>,
     bytes: BTreeMap<Caller, usize>,
-    /// Whether the last release left reads that could be answered.
+    running: RunningReads,
+    /// Whether a release could answer reads now.
     behind: bool,
 }
 
@@ -90,9 +99,12 @@ impl Reads {
         let mut waiting = Waiting { caller, read, high: None, first_ping, since: cx.now, bytes };
         waiting.high = source.high(cx.now, &waiting);
         let round = waiting.round();
-        if round.is_some_and(|round| round <= source.executor.round()) || source.refusal(&waiting).is_some() {
-            return source.reply(cx, &waiting).map(drop);
+        let is_ripe = round.is_some_and(|round| round <= source.executor.round());
+        if (is_ripe && !waiting.lacks_thread(cx, &self.running)) || source.refusal(&waiting).is_some() {
+            return source.reply(cx, &mut self.running, waiting).map(drop);
         }
+        let bytes = bytes + if is_ripe { THREAD_OVERHEAD } else { 0 };
+        waiting.bytes = bytes;
         let total: usize = self.bytes.values().sum();
         let of_key: usize = self.bytes.iter().filter(|(other, _)| other.key == caller.key).map(|(_, n)| n).sum();
         let queued = self.bytes.entry(caller).or_default();
@@ -117,19 +129,27 @@ impl Reads {
             let mut left = Vec::new();
             for waiting in reads.drain(..ripe) {
                 let spent = spent.entry(waiting.caller.key).or_default();
-                if *spent >= COST_PER_KEY || total >= COST {
+                let is_over_budget = *spent >= COST_PER_KEY || total >= COST;
+                if is_over_budget || waiting.lacks_thread(cx, &self.running) {
+                    self.behind |= is_over_budget;
                     left.push(waiting);
                     continue;
                 }
                 self.bytes.entry(waiting.caller).and_modify(|bytes| *bytes -= waiting.bytes);
-                let cost = source.reply(cx, &waiting)?;
+                let cost = source.reply(cx, &mut self.running, waiting)?;
                 (*spent, total) = (*spent + cost, total + cost);
             }
-            self.behind |= !left.is_empty();
             reads.splice(..0, left);
         }
         self.waiting.retain(|_, reads| !reads.is_empty());
         Ok(())
+    }
+
+    /// Sends the reply that another thread has made.
+    pub fn finish(&mut self, cx: &mut Context, caller: Caller, reply: ReadReply) {
+        self.behind |= !self.running.has_room(caller.key);
+        self.running.finish(caller.key);
+        cx.reply(caller.link, Reply::Read(reply));
     }
 
     /// Moves on the reads that now have a lease, and refuses those that will get none.
@@ -153,6 +173,10 @@ impl Reads {
     /// The number of the ping that the last read at the gate needs.
     pub fn awaited_ping(&self) -> Option<u64> {
         self.gated.last().map(|waiting| waiting.first_ping)
+    }
+
+    pub fn awaits(&self, round: Round) -> bool {
+        self.waiting.get(&round).is_some_and(|reads| !reads.is_empty())
     }
 
     pub fn is_behind(&self) -> bool {
@@ -215,45 +239,37 @@ impl ReadSource<'_> {
         }
     }
 
-    /// Returns what it cost.
-    fn reply(&self, cx: &mut Context, waiting: &Waiting) -> Result<usize, StorageError> {
-        let Waiting { caller, read, .. } = waiting;
-        if let Some(refusal) = self.refusal(waiting) {
-            refuse(cx, self.state, caller.link, read, refusal);
+    /// Replies, or leaves that to another thread. Returns what it cost this thread.
+    fn reply(&self, cx: &mut Context, running: &mut RunningReads, waiting: Waiting) -> Result<usize, StorageError> {
+        if let Some(refusal) = self.refusal(&waiting) {
+            refuse(cx, self.state, waiting.caller.link, &waiting.read, refusal);
             return Ok(0);
         }
+        let (caller, is_for_task) = (waiting.caller, waiting.is_for_task(cx));
+        let task = self.task(cx, waiting);
+        if let Some(tasks) = cx.tasks.as_mut().filter(|_| is_for_task) {
+            running.start(caller.key);
+            tasks.push(Work::Read(task));
+            return Ok(0);
+        }
+        let (reply, cost) = task.run(self.state.application())?;
+        cx.reply(caller.link, Reply::Read(reply));
+        Ok(cost)
+    }
+
+    fn task(&self, cx: &Context, waiting: Waiting) -> ReadTask {
+        let (epoch, high) = (self.state.newest().epoch, self.high_for(cx.now, &waiting));
+        let Waiting { caller, read, .. } = waiting;
         let past = match read.when {
             When::Exactly(round) => self.state.recent().state(round).map(|state| (round, state)),
             _ => None,
         };
         let (round, state) = past.unwrap_or((self.executor.round(), self.executor.state()));
-        let state = Transaction::new(&**state);
-        let result = self.evaluate(cx, &state, caller, &read.query)?;
         let estimate = match &read.query {
             Query::Estimate(query) => self.state.application().estimate(query, cx.now),
             _ => 0,
         };
-        let digest = Digest::of_bytes(&result);
-        let (epoch, high) = (self.state.newest().epoch, self.high_for(cx.now, waiting));
-        let answer = Ok(Answered { round, high, digest, result: read.full.then_some(result), estimate });
-        cx.reply(caller.link, Reply::Read(ReadReply { nonce: read.nonce, epoch, answer }));
-        Ok(state.cost())
-    }
-
-    fn evaluate(&self, cx: &Context, state: &dyn State, caller: &Caller, query: &Query) -> Result<Bytes, StorageError> {
-        Ok(match query {
-            Query::Application(queries) => {
-                encode(&self.state.application().query(&Scoped { scope: APPLICATION, inner: state }, queries)?).into()
-            }
-            Query::Estimate(_) => Bytes::new(),
-            Query::Directory => state.get(keys::DIRECTORY)?.unwrap_or_default(),
-            Query::Access if caller.key == cx.network.authority => encode(&self.executor.access(caller.key)).into(),
-            Query::Access => {
-                let grant: Option<Grant> = keys::load(state, &keys::client(caller.key))?;
-                encode(&grant.map(|grant| grant.access)).into()
-            }
-            Query::Survival => encode(&keys::load::<Seats>(state, keys::SEATS)?.unwrap_or_default().survival()).into(),
-            Query::Clients => encode(&keys::load_all::<Grant>(state, keys::CLIENTS)?).into(),
-        })
+        let authority = self.executor.access(caller.key).filter(|_| caller.key == cx.network.authority);
+        ReadTask { caller, read, state: state.clone(), epoch, round, high, estimate, authority }
     }
 }

@@ -24,6 +24,15 @@ enum Record {
     Proof(CommitProof),
     Votes(Box<HardState>),
     Request(ChangeRequest),
+    /// From version 2. Votes whose `is_fast` is set.
+    FastVotes(Box<HardState>),
+}
+
+impl Record {
+    fn of_votes(votes: &HardState) -> Self {
+        let is_fast = votes.is_fast && !planted!(FastVoteForgotten);
+        (if is_fast { Self::FastVotes } else { Self::Votes })(Box::new(votes.clone()))
+    }
 }
 
 /// What replay gives back.
@@ -78,6 +87,10 @@ impl Journal {
             Record::Proof(_) => Replayed::Other,
             Record::Votes(votes) => {
                 self.votes = *votes;
+                Replayed::Other
+            }
+            Record::FastVotes(votes) => {
+                self.votes = HardState { is_fast: true, ..*votes };
                 Replayed::Other
             }
             Record::Request(request) => {
@@ -162,14 +175,14 @@ impl Journal {
         self.uncertified.retain(|(_, round, digest), _| *round != new.round || safety.batch(*digest).is_some());
         self.votes = new.clone();
         self.owed = true;
-        self.append(&Record::Votes(Box::new(new.clone()))).map(drop)
+        self.append(&Record::of_votes(new)).map(drop)
     }
 
     /// Makes the next messages wait for a real sync, as those behind a vote do.
     pub(super) fn require_sync(&mut self) -> Result<(), StorageError> {
         if !self.unsynced && self.fillers < MAX_FILLERS {
             self.fillers += 1;
-            self.append(&Record::Votes(Box::new(self.votes.clone())))?;
+            self.append(&Record::of_votes(&self.votes))?;
         }
         self.owed = true;
         Ok(())
@@ -263,7 +276,7 @@ impl Journal {
                 self.uncertified.insert(key, (copy, place));
             }
         }
-        let votes = self.append(&Record::Votes(Box::new(self.votes.clone())))?;
+        let votes = self.append(&Record::of_votes(&self.votes))?;
         for request in self.requests.clone() {
             self.append(&Record::Request(request))?;
         }

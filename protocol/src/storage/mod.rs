@@ -66,6 +66,12 @@ pub trait Store: Send {
     /// Applies `writes` atomically. A crash may lose the calls since the last sync, but only from the end.
     fn apply(&mut self, writes: WriteSet) -> Result<(), StorageError>;
 
+    /// Asks that the next `apply` makes nothing more durable: neither its own writes, nor earlier ones. Any later call
+    /// may. Returns whether the store promises that.
+    fn keep_in_memory(&mut self) -> bool {
+        false
+    }
+
     /// Makes all that was applied durable.
     fn sync(&mut self) -> Result<(), StorageError>;
 

@@ -16,6 +16,7 @@
 //! message may be lost, and this one mechanism repairs every loss. A learner uses it too, before it joins.
 
 mod batch_fetcher;
+mod chunk_task;
 mod heartbeat;
 mod installer;
 mod learners;
@@ -27,6 +28,7 @@ mod state_transfer;
 mod throttle;
 
 use batch_fetcher::BatchFetcher;
+pub(crate) use chunk_task::{ChunkResult, ChunkTask};
 use heartbeat::Heartbeats;
 pub(crate) use heartbeat::heartbeat;
 pub(crate) use peer_tracker::PeerTracker;

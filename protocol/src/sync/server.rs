@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::learners::Learners;
 use super::snapshot::Snapshot;
 use super::throttle::{Costly, WorkQueue};
-use super::{heartbeat, pages};
+use super::{ChunkResult, ChunkTask, heartbeat, pages};
 use crate::limits::MAX_CLUSTERS;
-use crate::node::Context;
+use crate::node::{Context, Work};
 use crate::ordering::Voter;
 use crate::storage::{ReplicaState, StorageError};
 use crate::types::error::{Failure, at_most};
@@ -36,6 +36,10 @@ pub(crate) struct SyncServer {
     queue: WorkQueue,
     /// The snapshot that was worked on last.
     hashed: Round,
+    /// Whether another thread reads a chunk. One piece of work runs at a time, wherever it runs.
+    is_reading: bool,
+    /// Whether the snapshots were dropped since that began.
+    is_reading_stale: bool,
 }
 
 impl SyncServer {
@@ -86,13 +90,13 @@ impl SyncServer {
 
     /// When [`SyncServer::work`] is due, if there is any.
     pub fn next_work(&self) -> Option<Time> {
-        (self.is_hashing() || !self.queue.is_empty()).then(|| self.queue.resting_until())
+        (!self.is_reading && (self.is_hashing() || !self.queue.is_empty())).then(|| self.queue.resting_until())
     }
 
     /// Answers one question, or hashes one chunk.
     pub fn work(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         state: &mut ReplicaState,
     ) -> Result<Option<(Peer, SyncResponse)>, StorageError> {
         Ok(match self.queue.begin(cx.now, self.is_hashing()) {
@@ -105,9 +109,41 @@ impl SyncServer {
                 let tips = if self.hold(cx, state, asker, executed.round) { &tips[..] } else { &[] };
                 Some((asker, pages::blocks(state, executed, tips)?))
             }
-            Some((asker, Costly::Chunk(round, index))) => Some((asker, self.chunk(cx, asker, round, index)?)),
-            None => self.hash_next().map(|()| None)?,
+            Some((asker, Costly::Chunk(round, index))) => match self.task(round, index, Some(asker)) {
+                Some(task) => {
+                    self.holds.insert(asker.key(), Hold { round, wants_snapshot: true, used: cx.now });
+                    self.start(cx, task)?
+                }
+                None => Some((asker, SyncResponse::NoSnapshot(round))),
+            },
+            None => self.next_to_hash().map_or(Ok(None), |task| self.start(cx, task))?,
         })
+    }
+
+    fn task(&self, round: Round, index: u32, asker: Option<Peer>) -> Option<ChunkTask> {
+        Some(ChunkTask { reader: self.snapshots.get(&round)?.0.reader(index as usize)?, round, index, asker })
+    }
+
+    fn start(&mut self, cx: &mut Context, task: ChunkTask) -> Result<Option<(Peer, SyncResponse)>, StorageError> {
+        (self.is_reading, self.is_reading_stale) = (true, false);
+        let Some(tasks) = &mut cx.tasks else { return Ok(self.finish(task.run()?)) };
+        tasks.push(Work::Chunk(task));
+        Ok(None)
+    }
+
+    /// Takes the result of reading a chunk, and returns the answer if a peer has asked for that chunk.
+    pub fn finish(&mut self, result: ChunkResult) -> Option<(Peer, SyncResponse)> {
+        self.is_reading = false;
+        match result {
+            _ if self.is_reading_stale => None,
+            ChunkResult::Answer(asker, answer) => Some((asker, answer)),
+            ChunkResult::Hashed { round, index, digest, next } => {
+                // The snapshot may have been let go, and begun again.
+                let (snapshot, _) = self.snapshots.get_mut(&round).filter(|(it, _)| it.hashed() == index as usize)?;
+                snapshot.push(digest, next);
+                None
+            }
+        }
     }
 
     /// Notes the time, which tells how long the last piece of work took.
@@ -149,15 +185,6 @@ impl SyncServer {
         }
     }
 
-    fn chunk(&mut self, cx: &Context, asker: Peer, round: Round, index: u32) -> Result<SyncResponse, StorageError> {
-        let Some(bytes) = self.snapshots.get(&round).map(|(snapshot, _)| snapshot.chunk(index)).transpose()?.flatten()
-        else {
-            return Ok(SyncResponse::NoSnapshot(round));
-        };
-        self.holds.insert(asker.key(), Hold { round, wants_snapshot: true, used: cx.now });
-        Ok(SyncResponse::Chunk(round, index, bytes))
-    }
-
     /// The oldest round that a peer is catching up from.
     pub fn held(&self) -> Option<Round> {
         self.holds.values().map(|hold| hold.round).min()
@@ -170,6 +197,7 @@ impl SyncServer {
     /// Lets go of the snapshots, which are of a state that has turned out to be wrong.
     pub fn drop_snapshots(&mut self) {
         self.snapshots.clear();
+        self.is_reading_stale = true;
     }
 
     /// Forgets peers that went silent, and snapshots that are too old.
@@ -185,14 +213,12 @@ impl SyncServer {
         });
     }
 
-    /// Hashes one chunk of one snapshot, in turn.
-    fn hash_next(&mut self) -> Result<(), StorageError> {
-        let unfinished = self.snapshots.iter_mut().filter(|(_, (snapshot, _))| snapshot.manifest().is_none());
-        let Some((round, (snapshot, _))) = unfinished.min_by_key(|(round, _)| **round <= self.hashed) else {
-            return Ok(());
-        };
+    /// The unfinished snapshots take turns.
+    fn next_to_hash(&mut self) -> Option<ChunkTask> {
+        let unfinished = self.snapshots.iter().filter(|(_, (snapshot, _))| snapshot.manifest().is_none());
+        let (round, (snapshot, _)) = unfinished.min_by_key(|(round, _)| **round <= self.hashed)?;
         self.hashed = *round;
-        snapshot.hash_next()
+        self.task(*round, u32::try_from(snapshot.hashed()).ok()?, None)
     }
 
     fn release_snapshots(&mut self) {

@@ -39,27 +39,45 @@ impl Snapshot {
 
     /// Hashes one more chunk. Going a chunk at a time leaves room for the rounds that run meanwhile.
     pub fn hash_next(&mut self) -> Result<(), StorageError> {
-        if let Some(start) = self.starts.get(self.manifest.chunks.len()) {
-            let (bytes, next) = self.cut(start)?;
-            self.manifest.chunks.push(Digest::of_bytes(&bytes));
-            self.starts.extend(next);
+        if let Some((bytes, next)) = self.reader(self.hashed()).map(ChunkReader::read).transpose()? {
+            self.push(Digest::of_bytes(&bytes), next);
         }
         Ok(())
     }
 
-    /// The bytes of a chunk that has been reached.
-    pub fn chunk(&self, index: u32) -> Result<Option<Bytes>, StorageError> {
-        self.starts.get(index as usize).map(|start| Ok(self.cut(start)?.0)).transpose()
+    /// Adds the digest of the next chunk, and the start of the chunk after it.
+    pub(super) fn push(&mut self, digest: Digest, next: Option<Vec<u8>>) {
+        self.manifest.chunks.push(digest);
+        self.starts.extend(next);
     }
 
-    /// The [`Chunk`](crate::wire::Chunk) from `start`, and the start of the next one. Each entry is encoded as it is
+    /// The bytes of a chunk that has been reached.
+    pub fn chunk(&self, index: u32) -> Result<Option<Bytes>, StorageError> {
+        self.reader(index as usize).map(|reader| Ok(reader.read()?.0)).transpose()
+    }
+
+    pub(super) fn reader(&self, index: usize) -> Option<ChunkReader> {
+        let start = self.starts.get(index)?.clone();
+        Some(ChunkReader { state: self.state.clone(), chunk_bytes: self.chunk_bytes, start })
+    }
+}
+
+/// Reads one chunk, on any thread.
+pub(super) struct ChunkReader {
+    state: StateView,
+    chunk_bytes: usize,
+    start: Vec<u8>,
+}
+
+impl ChunkReader {
+    /// The [`Chunk`](crate::wire::Chunk), and the start of the next one. Each entry is encoded as it is
     /// read, while the processor still has it at hand.
-    fn cut(&self, start: &[u8]) -> Result<(Bytes, Option<Vec<u8>>), StorageError> {
+    pub fn read(self) -> Result<(Bytes, Option<Vec<u8>>), StorageError> {
         const COUNT: usize = size_of::<u32>();
         let room = self.chunk_bytes.min(MAX_FRAME_BYTES) * 9 / 8;
         let (mut chunk, mut entries, mut next) = (Vec::with_capacity(room), 0_u32, None);
         encode_onto(&mut chunk, &entries);
-        self.state.scan(start, REPLICATED.1, &mut |key, value| {
+        self.state.scan(&self.start, REPLICATED.1, &mut |key, value| {
             if chunk.len() - COUNT >= self.chunk_bytes && entries > 0 {
                 next = Some(key.to_vec());
             } else {

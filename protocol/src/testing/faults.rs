@@ -117,6 +117,28 @@ pub enum Fault {
     CutOffClusterSuspects,
     /// An era is sealed for claims that leave its roster as it is.
     SealChangesNothing,
+    /// The fast votes of a quorum decide a batch.
+    FastQuorumDecides,
+    /// A member votes for another batch after a fast vote, without being released.
+    FastVoteLocksNothing,
+    /// One report releases a member from its fast vote.
+    OneReportReleases,
+    /// A restart turns a fast vote into a plain one.
+    FastVoteForgotten,
+    /// A member casts a fast vote in a slot that is not settled.
+    FastVoteInAnyView,
+    /// A member's `high` leaves out the round of its fast vote.
+    ReadsIgnoreFastVotes,
+    /// A member whose fast vote is the only one does not make the round due for the others.
+    LoneFastVoteWaits,
+    /// Any member can resign in the leader's name.
+    AnyMemberResigns,
+    /// Any member's closed links count against the leader.
+    AnyLostLinkCounts,
+    /// The store may make a round durable before the log has synced that round's commit proof.
+    StoreOvertakesLog,
+    /// A client takes the answers of members that were asked only for their `high` for results.
+    HighCountsAsResult,
 }
 
 thread_local! {

@@ -76,7 +76,7 @@ pub struct DeliveredChanges {
 pub struct CommitProof {
     /// The batch.
     pub header: BatchHeader,
-    /// A quorum's final votes for it.
+    /// A quorum's final votes for it, or the fast votes of all members.
     pub commit: Certificate,
     /// BRD's result, exactly if the header asks for one.
     pub changes: Option<Box<DeliveredChanges>>,
@@ -90,9 +90,10 @@ impl CommitProof {
             if !place || (ballot.phase, ballot.digest) != (phase, digest) {
                 return Err(Invalid::Certificate("for something else"));
             }
-            certificate.verify(network, signers, signers.quorum())
+            certificate.verify(network, signers, phase.threshold(signers))
         };
-        check(&self.commit, Phase::Commit, self.header.digest())?;
+        let is_fast = self.commit.ballot.phase == Phase::Fast;
+        check(&self.commit, if is_fast { Phase::Fast } else { Phase::Commit }, self.header.digest())?;
         match (&self.changes, self.header.reconfigures) {
             (Some(changes), true) => check(&changes.ready, Phase::Ready, changes.set.digest()),
             (None, false) => Ok(()),

@@ -66,6 +66,9 @@ struct Signed {
     /// Computed when first needed, so that a duplicate of a batch is dropped without hashing it.
     #[borsh(skip)]
     id: OnceLock<Digest>,
+    /// The id of the network in which this copy's signature was found valid.
+    #[borsh(skip)]
+    valid_in: OnceLock<Digest>,
 }
 
 /// A payload under one signature. A retry sends the identical bundle, and it takes effect once. Cheap to clone.
@@ -82,12 +85,12 @@ impl Bundle {
         let (signer, payload) = (key.public(), Bytes::from(encode(payload)));
         let id = identify(signer, nonce, expiry, &payload);
         let signature = network.sign(key, Purpose::Bundle, &id);
-        Self(Arc::new(Signed { signer, nonce, expiry, payload, signature, id: id.into() }))
+        Self(Arc::new(Signed { signer, nonce, expiry, payload, signature, id: id.into(), valid_in: OnceLock::new() }))
     }
 
     /// Wraps the note of a block. Its key is a point of small order, which no signature is valid for.
     pub fn of_note(note: &Note) -> Self {
-        let (signer, nonce, expiry, id) = Default::default();
+        let (signer, nonce, expiry, id, valid_in) = Default::default();
         Self(Arc::new(Signed {
             signer,
             nonce,
@@ -95,6 +98,7 @@ impl Bundle {
             payload: encode(note).into(),
             signature: Signature([0; 64]),
             id,
+            valid_in,
         }))
     }
 
@@ -110,6 +114,11 @@ impl Bundle {
     pub fn id(&self) -> BundleId {
         let Signed { signer, nonce, expiry, payload, id, .. } = &*self.0;
         BundleId { expiry: *expiry, id: *id.get_or_init(|| identify(*signer, *nonce, *expiry, payload)) }
+    }
+
+    /// Whether `other` is this bundle with this signature. A bundle's id leaves the signature out.
+    pub(crate) fn is_identical(&self, other: &Self) -> bool {
+        self == other && self.0.signature == other.0.signature
     }
 
     /// Who claims to have signed it.
@@ -163,7 +172,11 @@ impl Bundle {
 
     pub(crate) fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
         at_most(self.0.payload.len(), MAX_BUNDLE_BYTES, "a bundle's size")?;
-        network.verify(self.0.signer, Purpose::Bundle, &self.id().id, &self.0.signature)
+        if self.0.valid_in.get() != Some(&network.id) {
+            network.verify(self.0.signer, Purpose::Bundle, &self.id().id, &self.0.signature)?;
+            self.0.valid_in.get_or_init(|| network.id);
+        }
+        Ok(())
     }
 }
 

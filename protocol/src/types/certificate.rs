@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::crypto::Purpose;
-use crate::{Invalid, Membership, NetworkId, PublicKey, Signature, Verified, Vote, VoteData};
+use crate::{Invalid, Membership, NetworkId, Phase, PublicKey, Signature, Verified, Vote, VoteData};
 
 /// Several members' signatures on the same data. Two certificates for the same data may differ, so a certificate
 /// is never hashed.
@@ -14,6 +14,13 @@ pub struct Certificate {
     pub ballot: VoteData,
     /// Each signer's position in the membership, ascending, with that signer's signature.
     pub signatures: Vec<(u16, Signature)>,
+}
+
+impl Phase {
+    /// How many of `members` make a certificate in this phase.
+    pub(crate) fn threshold(self, members: &Membership) -> usize {
+        if self == Self::Fast && !planted!(FastQuorumDecides) { members.members.len() } else { members.quorum() }
+    }
 }
 
 impl Certificate {
@@ -56,7 +63,8 @@ impl Tally {
         let Some(position) = members.keys().position(|key| key == from).map(|position| position as u16) else {
             return Ok(());
         };
-        if self.votes.contains_key(&position) || self.counts.get(&vote.ballot) >= Some(&members.quorum()) {
+        let has_enough = self.counts.get(&vote.ballot) >= Some(&vote.ballot.phase.threshold(members));
+        if self.votes.contains_key(&position) || has_enough {
             return Ok(());
         }
         if from != me {
@@ -65,6 +73,11 @@ impl Tally {
         self.votes.insert(position, vote);
         *self.counts.entry(vote.ballot).or_default() += 1;
         Ok(())
+    }
+
+    /// How many members have voted.
+    pub fn voters(&self) -> usize {
+        self.votes.len()
     }
 
     /// A certificate for a vote that `threshold` members have cast.

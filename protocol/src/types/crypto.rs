@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::str::FromStr;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer, SigningKey};
 
 use crate::Invalid;
 use crate::codec::encode;
@@ -139,6 +139,7 @@ pub(crate) enum Purpose {
     Change,
     Backup,
     Upgrade,
+    FastReport,
 }
 
 /// The identity of a network. Every signature covers this identity, and so is valid in no other network.
@@ -177,8 +178,8 @@ impl NetworkId {
         signature
     }
 
-    /// Always `verify_strict`, never in batches: batch verification can disagree with `verify_strict` on crafted
-    /// signatures, and replicas must never disagree about a certificate.
+    /// Always by the rules of `verify_strict`, and never in batches: batch verification can disagree with those rules
+    /// on crafted signatures, and replicas must never disagree about a certificate.
     pub(crate) fn verify(
         &self,
         signer: PublicKey,
@@ -191,10 +192,7 @@ impl NetworkId {
         if let Some(expected) = crate::simulation::cheap_signature(signer, digest) {
             return (expected == *signature).then_some(()).ok_or(Invalid::Signature);
         }
-        let check = || {
-            let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-            VerifyingKey::from_bytes(&signer.0).and_then(|key| key.verify_strict(&digest.0, &signature)).is_ok()
-        };
+        let check = || super::verifier::verify(signer, &digest.0, signature);
         #[cfg(feature = "experiments")]
         let check = || crate::meter::verify(signer, digest, signature, check);
         check().then_some(()).ok_or(Invalid::Signature)

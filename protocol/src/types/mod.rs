@@ -11,5 +11,6 @@ pub(crate) mod certificate;
 pub(crate) mod crypto;
 pub(crate) mod error;
 pub(crate) mod ids;
+mod verifier;
 pub(crate) mod version;
 pub(crate) mod vote;

@@ -20,6 +20,8 @@ pub enum Phase {
     Ready,
     /// A complaint about another cluster.
     Accuse,
+    /// From version 2. A vote on the fast path, where the votes of all members decide a batch.
+    Fast,
 }
 
 /// One leader's attempt at one round of one cluster.

@@ -1,5 +1,6 @@
 //! Everything that crosses a link. Links are authenticated, so no message names its sender.
 
+mod check_ahead;
 mod client;
 mod peer;
 mod sync;
@@ -7,8 +8,8 @@ mod sync;
 pub use crate::compat::wire::*;
 pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
 pub use peer::{
-    BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, HotStuff, Message, Ping, Pong, Prepared,
-    StopData,
+    BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, FastPath, FastReport, HotStuff, Message,
+    Ping, Pong, Prepared, StopData,
 };
 pub use sync::{Chunk, Heartbeat, Manifest, SyncRequest, SyncResponse};
 

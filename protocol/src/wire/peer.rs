@@ -7,7 +7,7 @@ use crate::eras::{Claim, Era};
 use crate::{
     Admission, Batch, Bundle, Certificate, CertifiedBatch, ChangeRequest, ChangeSet, ClusterGenesis, ClusterId,
 };
-use crate::{CommitProof, Epoch, PublicKey, Round, Signature, Slot, Vote};
+use crate::{CommitProof, Digest, Epoch, PublicKey, Round, Signature, Slot, View, Vote};
 
 /// From one replica to another.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -59,6 +59,8 @@ pub enum Message {
     Pong(Box<Pong>),
     /// From version 2, within a cluster. These are all my reasons to end this era.
     Claims(Era, Vec<Claim>),
+    /// From version 2. I lead this view, and am about to stop.
+    Resign(Epoch, View),
 }
 
 /// A request for a read lease, which also shows whether the receiver is up.
@@ -112,6 +114,47 @@ pub enum Consensus {
     BftSmart(BftSmart),
     /// Byzantine Reliable Dissemination.
     Brd(Brd),
+    /// From version 2. Local ordering in one phase, while every member answers.
+    FastPath(FastPath),
+}
+
+impl Consensus {
+    /// The batch that this message proposes without a certificate for it.
+    pub(crate) fn fresh_proposal(&self) -> Option<&Batch> {
+        match self {
+            Self::HotStuff(HotStuff::Prepare(batch, None)) | Self::FastPath(FastPath::Propose(batch)) => Some(batch),
+            Self::BftSmart(BftSmart::Propose(batch, sync)) if sync.iter().all(|it| it.written.is_none()) => Some(batch),
+            _ => None,
+        }
+    }
+}
+
+/// The fast path, which runs ahead of either engine.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum FastPath {
+    /// The leader's batch.
+    Propose(Batch),
+    /// A fast vote, to the leader.
+    Vote(Vote),
+    /// The fast votes of all members.
+    Decide(Certificate),
+    /// To a new leader: the sender's report, with the batch that the report names.
+    Report(Box<FastReport>, Option<Batch>),
+    /// From a new leader: the reports of a quorum.
+    Release(Vec<FastReport>),
+    /// From the leader: a vote is late, so go on with the engine.
+    FallBack,
+}
+
+/// One member's signed account, on entering a view, of its fast vote in the open round.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct FastReport {
+    /// The member.
+    pub signer: PublicKey,
+    /// The batch that its fast vote locks it on.
+    pub locked: Option<Digest>,
+    /// Its signature over the new slot and that digest.
+    pub signature: Signature,
 }
 
 /// A batch that a quorum voted for in the first phase, so that it may have been decided.

@@ -57,6 +57,7 @@ pub(crate) struct Metrics {
     pub batch_operations: Histogram,
     pub batch_bytes: Histogram,
     pub leader_changes: IntCounterVec,
+    pub fast_path: IntCounterVec,
     pub complaints: IntCounterVec,
     pub member_changes: IntCounterVec,
     pub reconfiguration_seconds: Histogram,
@@ -76,6 +77,8 @@ pub(crate) fn reason_label(reason: LeaderChange) -> &'static str {
         LeaderChange::RemoteComplaint => "remote_complaint",
         LeaderChange::Reconfiguration => "reconfiguration",
         LeaderChange::SlowLeader => "slow_leader",
+        LeaderChange::LostLink => "lost_link",
+        LeaderChange::Resignation => "resignation",
     }
 }
 
@@ -135,6 +138,8 @@ impl Metrics {
             LeaderChange::RemoteComplaint,
             LeaderChange::Reconfiguration,
             LeaderChange::SlowLeader,
+            LeaderChange::LostLink,
+            LeaderChange::Resignation,
         ];
         Ok(Self {
             transactions: counter(
@@ -164,6 +169,12 @@ impl Metrics {
                 "Leader changes in this cluster.",
                 "reason",
                 &reasons.map(reason_label),
+            )?,
+            fast_path: counters(
+                "hamava_fast_path_attempts_total",
+                "Rounds that this replica, as leader, tried to have all members decide in one phase.",
+                "result",
+                &["decided", "late"],
             )?,
             complaints: counters(
                 "hamava_complaints_total",

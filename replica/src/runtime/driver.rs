@@ -12,6 +12,7 @@ use hamava_protocol::{
 
 use super::clock::Clock;
 use super::telemetry::Telemetry;
+use super::workers::Workers;
 use super::{Context, Detail};
 use crate::runtime::inbox::{CloseReason, Input};
 use crate::storage::label::LabelledLog;
@@ -37,6 +38,7 @@ impl PeerDirectory for Node {
 
 pub(super) struct Driver {
     node: Node,
+    workers: Workers,
     transport: Transport,
     telemetry: Telemetry,
     enrollment: Enrollment,
@@ -64,18 +66,21 @@ impl Driver {
             store: Box::new(store),
             application: Box::new(application),
         };
+        let (mut node, network) = (Node::open(parts, Time::default())?, enrollment.lineage.genesis.network());
+        node.share_work();
         Ok(Self {
-            node: Node::open(parts, Time::default())?,
+            node,
+            workers: Workers::start(&context.inbox)?,
             // The clock starts after recovery, so that a long recovery runs down no timer.
             clock: Clock::start(),
             transport: Transport::new(
                 context.runtime.clone(),
-                identity,
+                (identity, network),
                 context.inbox.clone(),
                 context.metrics.clone(),
             ),
             telemetry: Telemetry::new(context.metrics.clone()),
-            network: enrollment.lineage.genesis.network().id,
+            network: network.id,
             enrollment,
             usage,
             review_at: Time::default(),
@@ -111,9 +116,16 @@ impl Driver {
                 self.telemetry.requested(&request);
                 self.node.handle_request(self.now(), from, request)?;
                 self.transport.review_link(from.link, &self.node);
+                self.start_tasks();
             }
+            Input::TaskDone(result) => self.node.finish_task(self.now(), result?),
             Input::Opened(connection, _permit) => self.transport.adopt(connection, &self.node),
-            Input::Closed(link, _, CloseReason::Lost(why)) => self.transport.remove(link, &why),
+            Input::Closed(link, key, CloseReason::Lost(why)) => {
+                if self.transport.is_last_link(link) {
+                    self.node.handle_lost_link(key);
+                }
+                self.transport.remove(link, &why);
+            }
             Input::Closed(link, key, CloseReason::Rejected(fault)) => {
                 self.telemetry.rejected(key, &fault);
                 self.transport.remove(link, "it broke the protocol");
@@ -159,7 +171,21 @@ impl Driver {
             }
         })?;
         self.transport.dial(&self.node);
+        self.start_tasks();
         Ok(())
+    }
+
+    fn start_tasks(&mut self) {
+        self.node.take_tasks().for_each(|task| self.workers.submit(task));
+    }
+
+    /// Asks the cluster for a new leader if this replica leads, and returns whether it has asked.
+    pub fn resign(&mut self) -> bool {
+        self.node.resign()
+    }
+
+    pub fn leads(&self) -> bool {
+        self.node.leads()
     }
 
     fn review(&mut self, now: Time, options: &Options) {

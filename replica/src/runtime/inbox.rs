@@ -3,8 +3,9 @@
 use std::sync::{Arc, mpsc};
 
 use hamava_net::Connection;
+use hamava_protocol::storage::StorageError;
 use hamava_protocol::wire::{Message, Request};
-use hamava_protocol::{Caller, ConnectionId, Enrollment, Invalid, PublicKey};
+use hamava_protocol::{Caller, ConnectionId, Enrollment, Invalid, PublicKey, TaskResult};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::runtime::{EnrollmentRefused, Report};
@@ -21,6 +22,8 @@ pub(crate) enum Input {
     /// Each link ends once.
     Closed(ConnectionId, PublicKey, CloseReason),
     Command(Command, OwnedSemaphorePermit),
+    /// The node bounds how many tasks are open.
+    TaskDone(Result<TaskResult, StorageError>),
     Stop,
 }
 

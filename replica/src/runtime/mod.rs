@@ -9,6 +9,7 @@ mod fair_queue;
 pub(crate) mod inbox;
 mod status;
 mod telemetry;
+mod workers;
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -17,7 +18,6 @@ use std::time::{Duration, Instant};
 use hamava_net::status::{ReplicaStatus, Role};
 use hamava_protocol::Enrollment;
 use hamava_protocol::storage::StorageError;
-use hamava_protocol::wire::Request;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
@@ -30,6 +30,9 @@ pub(crate) use self::telemetry::awaited;
 use crate::metrics::Metrics;
 use crate::storage::data_dir::DataDir;
 use crate::{Error, Options};
+
+/// How long a leader that is told to stop waits for its successor.
+const HANDOVER: Duration = Duration::from_millis(250);
 
 /// What a replica has whether or not it is enrolled.
 struct Context {
@@ -68,15 +71,22 @@ impl Host {
             self.start_node(enrollment)?;
         }
         let (mut received, mut requests) = (Vec::<Input>::new(), FairQueue::new());
+        let mut resigned: Option<Instant> = None;
         loop {
             self.flush()?;
+            if resigned.is_some_and(|at| at.elapsed() >= HANDOVER || !self.driver.as_ref().is_some_and(Driver::leads)) {
+                return Ok(());
+            }
             let timeout = self.driver.as_ref().map_or(Duration::MAX, Driver::next_timeout);
-            let timeout = timeout.min(requests.next_timeout(Instant::now()));
+            let timeout = if requests.is_empty() { timeout } else { Duration::ZERO };
             // Permits are held until their inputs are handled, so an iteration has at most one budget of each key.
             received.extend(inputs.recv_timeout(timeout).into_iter().chain(inputs.try_iter()));
             for input in received.drain(..) {
                 match (input, &mut self.driver) {
-                    (Input::Stop, _) => return Ok(()),
+                    (Input::Stop, driver) => match driver.as_mut().is_some_and(Driver::resign) {
+                        true => resigned = Some(Instant::now()),
+                        false => return Ok(()),
+                    },
                     (Input::Command(command, _permit), _) => self.handle_command(command)?,
                     (input @ Input::Request(caller, ..), _) => requests.push(caller.key, input),
                     (input, Some(driver)) => driver.handle(input)?,
@@ -91,15 +101,14 @@ impl Host {
         let began = Instant::now();
         let mut now = began;
         while now - began < SLICE
-            && let Some((key, input)) = requests.pop(now)
+            && let Some((key, input)) = requests.pop()
         {
-            let is_read = matches!(input, Input::Request(_, Request::Read(_), _));
             if let Some(driver) = &mut self.driver {
                 driver.handle(input)?;
             }
             let took = now.elapsed();
             now += took;
-            requests.charge(key, took, is_read, now);
+            requests.charge(key, took);
         }
         Ok(())
     }

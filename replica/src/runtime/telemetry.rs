@@ -91,6 +91,9 @@ impl Telemetry {
                 let suspended: Vec<_> = roster.suspended().map(|it| cluster_name(self.last.as_ref(), it)).collect();
                 info!(era = roster.era.0, round = roster.start.0, survive = roster.survive, ?suspended, "an era began");
             }
+            Event::FastPathEnded { has_decided } => {
+                metrics.fast_path.with_label_values(&[if has_decided { "decided" } else { "late" }]).inc();
+            }
             Event::Released => {}
         }
     }

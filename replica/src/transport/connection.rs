@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hamava_net::{Connection, FrameReader, FrameWriter, Kind};
-use hamava_protocol::{Caller, Invalid, codec};
+use hamava_protocol::{Caller, Invalid, NetworkId, codec};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -46,6 +46,7 @@ pub(super) struct ConnectionTask {
     pub policy: watch::Receiver<ConnectionPolicy>,
     pub queue: mpsc::UnboundedReceiver<Outgoing>,
     pub inbox: Inbox,
+    pub network: NetworkId,
 }
 
 impl From<hamava_net::Error> for CloseReason {
@@ -59,7 +60,7 @@ impl ConnectionTask {
     pub async fn run(&mut self, connection: Connection) -> CloseReason {
         let Connection { kind, reader, writer, .. } = connection;
         let Err(reason) = tokio::select! {
-            ended = receive(reader, kind, self.caller, self.policy.clone(), &self.inbox) => ended,
+            ended = receive(reader, kind, self.caller, self.policy.clone(), (&self.inbox, &self.network)) => ended,
             ended = send(writer, kind, &self.policy, &mut self.queue) => ended,
         };
         reason
@@ -71,7 +72,7 @@ async fn receive(
     kind: Kind,
     caller: Caller,
     mut policy: watch::Receiver<ConnectionPolicy>,
-    inbox: &Inbox,
+    (inbox, network): (&Inbox, &NetworkId),
 ) -> Result<Infallible, CloseReason> {
     let closed = || CloseReason::Lost("the other end hung up".into());
     let mut has_skipped = false;
@@ -107,7 +108,13 @@ async fn receive(
                 Kind::Replica => codec::decode(&frame).map(|message| Input::Message(caller, message, permit)),
                 Kind::Client => codec::decode(&frame).map(|request| Input::Request(caller, request, permit)),
             };
-            inbox.send(input.map_err(CloseReason::Rejected)?);
+            let input = input.map_err(CloseReason::Rejected)?;
+            match (&input, current.limits.class) {
+                (Input::Message(_, message, _), PeerClass::Member) => message.check_ahead(network),
+                (Input::Request(_, request, _), PeerClass::Admitted) => request.check_ahead(network),
+                _ => {}
+            }
+            inbox.send(input);
         }
         if current.limits.class == PeerClass::Unknown {
             sleep(UNKNOWN_PEER_PAUSE).await;

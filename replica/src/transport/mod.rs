@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hamava_net::{Connection, Identity, Kind};
 use hamava_protocol::wire::Reply;
-use hamava_protocol::{Caller, ConnectionId, Peer, PublicKey, Version};
+use hamava_protocol::{Caller, ConnectionId, NetworkId, Peer, PublicKey, Version};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
@@ -92,6 +92,7 @@ enum Source {
 pub(crate) struct Transport {
     runtime: Handle,
     identity: Identity,
+    network: NetworkId,
     inbox: Inbox,
     metrics: Arc<Metrics>,
     shared_limits: SharedLimits,
@@ -109,10 +110,16 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    pub fn new(runtime: Handle, identity: Identity, inbox: Inbox, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        runtime: Handle,
+        (identity, network): (Identity, NetworkId),
+        inbox: Inbox,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         Self {
             runtime,
             identity,
+            network,
             inbox,
             metrics,
             shared_limits: SharedLimits::new(),
@@ -145,6 +152,14 @@ impl Transport {
     /// Whether the link is open. What a closed link had delivered is not worth handling.
     pub fn is_open(&self, link: ConnectionId) -> bool {
         self.entries.contains_key(&link)
+    }
+
+    /// Whether `link` is to a replica that has no other connected link.
+    pub fn is_last_link(&self, link: ConnectionId) -> bool {
+        let links =
+            self.entries.get(&link).filter(|it| it.kind == Kind::Replica).and_then(|it| self.routes.get(&it.key));
+        let is_connected = |other: &ConnectionId| self.entries.get(other).is_some_and(Entry::is_connected);
+        links.is_some_and(|links| !links.iter().any(|other| *other != link && is_connected(other)))
     }
 
     /// Whether the replica is a member of another cluster.
@@ -270,8 +285,13 @@ impl Transport {
         let link = ConnectionId(NEXT_LINK.fetch_add(1, Ordering::Relaxed));
         let (policy, watched) = watch::channel(self.policy(key, kind, classify(key, kind, node)));
         let (queue, queued) = mpsc::unbounded_channel();
-        let mut connection_task =
-            ConnectionTask { caller: Caller { link, key }, policy: watched, queue: queued, inbox: self.inbox.clone() };
+        let mut connection_task = ConnectionTask {
+            caller: Caller { link, key },
+            policy: watched,
+            queue: queued,
+            inbox: self.inbox.clone(),
+            network: self.network,
+        };
         let version = Arc::new(match &source {
             Source::Accepted(connection) => OnceLock::from(connection.version),
             Source::Dialled(_) => OnceLock::new(),

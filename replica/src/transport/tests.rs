@@ -54,7 +54,9 @@ impl Fixture {
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap().to_string();
         runtime.spawn(accept(listener, Some(identity.clone()), inbox.clone()));
-        let transport = Transport::new(runtime.handle().clone(), identity, inbox, Arc::new(Metrics::new().unwrap()));
+        let network = hamava_protocol::NetworkId { id: Default::default(), authority: Default::default() };
+        let transport =
+            Transport::new(runtime.handle().clone(), (identity, network), inbox, Arc::new(Metrics::new().unwrap()));
         Self { transport, known: Known::default(), inputs, address, runtime }
     }
 

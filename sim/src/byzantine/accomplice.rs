@@ -1,7 +1,7 @@
 //! A voter without scruples: it signs every phase of whatever it is shown, and tells each member what that member
 //! wants to hear.
 
-use hamava_protocol::wire::{BftSmart, Brd, Consensus, HotStuff, Message};
+use hamava_protocol::wire::{BftSmart, Brd, Consensus, FastPath, HotStuff, Message};
 use hamava_protocol::{Phase, PublicKey};
 
 use super::{Behaviour, Env};
@@ -16,6 +16,9 @@ impl Behaviour for Accomplice {
             Consensus::HotStuff(HotStuff::Prepare(batch, _)) => [Phase::Prepare, Phase::PreCommit, Phase::Commit]
                 .map(|phase| Consensus::HotStuff(HotStuff::Vote(vote(phase, batch.digest()))))
                 .into(),
+            Consensus::FastPath(FastPath::Propose(batch)) => {
+                vec![Consensus::FastPath(FastPath::Vote(vote(Phase::Fast, batch.digest())))]
+            }
             // Two accomplices would otherwise answer each other for ever.
             _ if env.registry.is_byzantine(from) => Vec::new(),
             Consensus::BftSmart(BftSmart::Vote(theirs)) if theirs.ballot.phase == Phase::Prepare => {

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use hamava_kv::Command;
 use hamava_protocol::codec::{decode, encode};
-use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, SyncResponse};
+use hamava_protocol::wire::{BftSmart, Consensus, FastPath, HotStuff, Message, SyncResponse};
 use hamava_protocol::{Batch, Bundle, Payload, PublicKey};
 
 use super::{Behaviour, Env, proposal};
@@ -33,6 +33,7 @@ fn batches(message: &mut Message) -> Vec<&mut Batch> {
     match message {
         Message::Consensus(_, Consensus::HotStuff(HotStuff::NewView(Some(prepared)))) => vec![&mut prepared.batch],
         Message::Consensus(_, Consensus::BftSmart(BftSmart::StopData(_, Some(batch)))) => vec![batch],
+        Message::Consensus(_, Consensus::FastPath(FastPath::Report(_, Some(batch)))) => vec![batch],
         Message::Consensus(_, step) => proposal(step).into_iter().collect(),
         Message::Inter(certified) | Message::Local(certified) => vec![&mut certified.batch],
         Message::Answer(SyncResponse::Rounds(page)) => page.iter_mut().map(|certified| &mut certified.batch).collect(),

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message};
+use hamava_protocol::wire::{BftSmart, Consensus, FastPath, HotStuff, Message};
 use hamava_protocol::{Batch, Bundle, Certificate, Digest, Phase, PublicKey, Signature, Slot, Vote};
 
 use super::{Behaviour, Env, position, proposal};
@@ -90,6 +90,7 @@ impl Behaviour for Equivocator {
                 }
                 Consensus::BftSmart(BftSmart::Propose(rival.batch.clone(), sync))
             }
+            Consensus::FastPath(FastPath::Propose(_)) => Consensus::FastPath(FastPath::Propose(rival.batch.clone())),
             Consensus::BftSmart(BftSmart::Vote(_)) => return None,
             other => other,
         };

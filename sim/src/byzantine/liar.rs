@@ -45,7 +45,12 @@ impl Behaviour for Liar {
     fn reply(&mut self, _: &mut Env<'_>, reply: Reply) -> Option<Reply> {
         match reply {
             Reply::Read(ReadReply { nonce, epoch, answer: Ok(answer) }) => {
-                let answer = Ok(Answered { round: answer.round + 1000, high: Round(0), ..answer });
+                // Asked only for its `high`, it offers the result that the others who were asked that vouch for.
+                let nothing = Bytes::from(encode(&Vec::<Bytes>::new()));
+                let answer = Ok(match answer.digest == Digest::of_bytes(&nothing) {
+                    true => Answered { result: Some(nothing), ..answer },
+                    false => Answered { round: answer.round + 1000, high: Round(0), ..answer },
+                });
                 Some(Reply::Read(ReadReply { nonce, epoch, answer }))
             }
             Reply::Executed { .. } => None,

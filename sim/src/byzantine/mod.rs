@@ -10,9 +10,11 @@ mod counterfeiter;
 mod delayer;
 mod deserter;
 mod equivocator;
+mod false_departure;
 mod false_heartbeat;
 mod false_notes;
 mod false_snapshot;
+mod fast_path;
 mod flooder;
 mod forger;
 mod late_complainer;
@@ -29,7 +31,7 @@ mod withholder;
 use std::time::Duration;
 
 use borsh::BorshSerialize;
-use hamava_protocol::wire::{BftSmart, Consensus, HotStuff, Message, Reply, Request};
+use hamava_protocol::wire::{BftSmart, Consensus, FastPath, HotStuff, Message, Reply, Request};
 use hamava_protocol::{
     Batch, Caller, ClusterId, ConnectionId, Digest, Membership, NetworkId, Phase, PublicKey, VoteData,
 };
@@ -88,11 +90,15 @@ pub enum Attack {
     /// As leader, alters its notes in one of the ways of `false_notes.rs`, or in one that is left to chance. It also
     /// grants every lease.
     FalseNotes(Option<u8>),
+    /// Departs from the fast path in one of the ways of `fast_path.rs`, or in one that is left to chance.
+    AbuseFastPath(Option<u8>),
+    /// Closes its links again and again, and resigns from views that it does not lead.
+    FeignDeparture,
 }
 
 impl Attack {
     /// Every attack that needs no eras.
-    pub const ALL: [Self; 22] = [
+    pub const ALL: [Self; 25] = [
         Self::Twins,
         Self::Equivocate,
         Self::VoteForAnything,
@@ -115,6 +121,9 @@ impl Attack {
         Self::DelayExports,
         Self::StarveCatchUp,
         Self::ComplainLate,
+        Self::AbuseFastPath(None),
+        Self::AbuseFastPath(None),
+        Self::FeignDeparture,
     ];
 
     /// `salt` chooses the variant and the victims. Twins share it, and differ in `twin`.
@@ -143,6 +152,8 @@ impl Attack {
             Self::DelayExports => Box::new(delayer::ExportDelayer(salt)),
             Self::StarveCatchUp => Box::new(starver::Starver::new(salt)),
             Self::FalseNotes(variant) => Box::new(false_notes::FalseNotes::new(salt, variant)),
+            Self::AbuseFastPath(variant) => Box::new(fast_path::Abuser::new(salt, variant)),
+            Self::FeignDeparture => Box::new(false_departure::FalseDeparture),
             Self::ComplainLate => Box::new(late_complainer::LateComplainer::default()),
         }
     }
@@ -185,6 +196,8 @@ pub(crate) struct Env<'a> {
     pub held: Vec<(Duration, PublicKey, Message)>,
     /// Replies of its own making.
     pub replies: Vec<(ConnectionId, Reply)>,
+    /// Whether it closes its links to the other members.
+    pub closes_links: bool,
 }
 
 impl<'a> Env<'a> {
@@ -234,12 +247,12 @@ impl Salt {
     }
 }
 
-/// The batch that a leader proposes in this step, under either engine.
+/// The batch that a leader proposes in this step, on the fast path or under either engine.
 fn proposal(step: &mut Consensus) -> Option<&mut Batch> {
     match step {
-        Consensus::HotStuff(HotStuff::Prepare(batch, _)) | Consensus::BftSmart(BftSmart::Propose(batch, _)) => {
-            Some(batch)
-        }
+        Consensus::FastPath(FastPath::Propose(batch))
+        | Consensus::HotStuff(HotStuff::Prepare(batch, _))
+        | Consensus::BftSmart(BftSmart::Propose(batch, _)) => Some(batch),
         _ => None,
     }
 }

@@ -59,6 +59,8 @@ impl Events {
                     LeaderChange::RemoteComplaint => "leader changes: remote complaint",
                     LeaderChange::Reconfiguration => "leader changes: the leader left",
                     LeaderChange::SlowLeader => "leader changes: slow leader",
+                    LeaderChange::LostLink => "leader changes: lost link",
+                    LeaderChange::Resignation => "leader changes: resignation",
                 };
                 for what in ["leader changes", reason].into_iter().chain(during_brd.then_some("leader changes: in BRD"))
                 {
@@ -77,6 +79,8 @@ impl Events {
                 });
                 ensure!(first == roster, Agreement, "{name} has {roster:?}, others {first:?}");
             }
+            Event::FastPathEnded { has_decided: true } => counters.count("fast path: decided"),
+            Event::FastPathEnded { has_decided: false } => counters.count("fast path: late"),
             Event::Released => counters.count("replicas released"),
             Event::Ordered { .. } | Event::Gathered { .. } | Event::ComplaintSent(_) => {}
         }

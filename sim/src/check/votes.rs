@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use hamava_protocol::wire::{Consensus, HotStuff, Message};
+use hamava_protocol::wire::{Consensus, FastPath, HotStuff, Message};
 use hamava_protocol::{ClusterId, CommitProof, Digest, Phase, PublicKey, Round, Slot, VoteData};
 
 use super::{Violation, ensure};
@@ -23,8 +23,11 @@ impl Votes {
     pub fn observe(&mut self, registry: &Registry, from: PublicKey, message: &Message) -> Result<(), Violation> {
         match message {
             Message::Inter(certified) | Message::Local(certified) => self.certified(&certified.seal),
-            // A HotStuff leader's own vote shows only in its certificate.
-            Message::Consensus(slot, Consensus::HotStuff(HotStuff::Quorum(certificate))) => {
+            // Where votes go to the leader, its own vote shows only in its certificate.
+            Message::Consensus(
+                slot,
+                Consensus::HotStuff(HotStuff::Quorum(certificate)) | Consensus::FastPath(FastPath::Decide(certificate)),
+            ) => {
                 let members = registry.membership(slot.cluster, slot.epoch);
                 let own = members.and_then(|members| members.keys().position(|key| key == from));
                 if certificate.signatures.iter().any(|(signer, _)| Some(usize::from(*signer)) == own) {
@@ -49,9 +52,12 @@ impl Votes {
             return Ok(());
         }
         cast.push((from, digest));
-        if let (Phase::Commit | Phase::Ready, Some(members)) = (phase, registry.membership(slot.cluster, slot.epoch)) {
+        if let (Phase::Commit | Phase::Fast | Phase::Ready, Some(members)) =
+            (phase, registry.membership(slot.cluster, slot.epoch))
+        {
             let votes = cast.iter().filter(|(_, other)| *other == digest).count();
-            if votes + members.keys().filter(|key| registry.is_byzantine(*key)).count() >= members.quorum() {
+            let needed = if phase == Phase::Fast { members.members.len() } else { members.quorum() };
+            if votes + members.keys().filter(|key| registry.is_byzantine(*key)).count() >= needed {
                 return self.decide(ballot);
             }
         }
@@ -64,7 +70,8 @@ impl Votes {
     }
 
     fn decide(&mut self, ballot: VoteData) -> Result<(), Violation> {
-        let first = self.decided.entry((ballot.slot.cluster, ballot.slot.round, ballot.phase)).or_insert(ballot);
+        let subject = if ballot.phase == Phase::Fast { Phase::Commit } else { ballot.phase };
+        let first = self.decided.entry((ballot.slot.cluster, ballot.slot.round, subject)).or_insert(ballot);
         ensure!(first.digest == ballot.digest, Agreement, "quorums signed both {first:?} and {ballot:?}");
         Ok(())
     }

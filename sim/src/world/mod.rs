@@ -3,6 +3,7 @@
 mod regions;
 mod settle;
 mod step;
+mod threads_and_links;
 
 use std::time::Duration;
 
@@ -222,7 +223,19 @@ impl World {
             self.note(|| format!("{name} stops"));
             self.counters.count("crashes");
             self.hosts[host.0].stop();
+            if self.plan.closes_links {
+                self.close_links(host);
+            }
         }
+    }
+
+    /// Tells a host that it is about to be stopped. Returns whether it leads, and has asked for a successor.
+    pub fn resign(&mut self, host: HostId) -> bool {
+        let has_asked = self.hosts[host.0].node.as_mut().is_some_and(|node| node.resign());
+        if has_asked {
+            self.wake(host, self.now());
+        }
+        has_asked
     }
 
     /// Starts a host that is down. If its disk still fails, it stays down.
@@ -232,7 +245,7 @@ impl World {
             return Ok(());
         }
         host.clock = Clock::new(now, self.plan.drift, &mut self.rng);
-        if let Err(error) = host.start(now, &self.plan.config, &self.journal) {
+        if let Err(error) = host.start(now, &self.plan, &self.journal) {
             ensure!(host.disk.has_failed(), Soundness, "{} does not start: {error}", host.name);
         }
         let Some(status) = host.status(now) else { return Ok(()) };

@@ -30,6 +30,9 @@ pub(super) enum SimEvent {
     Request(ClientId, HostId, Request),
     Reply(HostId, ClientId, Reply),
     Flush(HostId),
+    TaskDone(HostId),
+    /// The second host sees its links to the first close.
+    LinkClosed(HostId, HostId),
     ClientTimer(ClientId),
     Tick,
 }
@@ -69,6 +72,11 @@ impl World {
                 Ok(())
             }
             SimEvent::Flush(_) | SimEvent::ClientTimer(_) => Ok(()),
+            SimEvent::TaskDone(host) => self.finish_task(host),
+            SimEvent::LinkClosed(from, to) => {
+                self.on_link_closed(from, to);
+                Ok(())
+            }
             SimEvent::Tick => self.tick(),
         }
     }
@@ -168,13 +176,13 @@ impl World {
         self.after_input(to, handled)
     }
 
-    fn after_input(&mut self, host: HostId, handled: Result<(), StorageError>) -> Result<(), Violation> {
+    pub(super) fn after_input(&mut self, host: HostId, handled: Result<(), StorageError>) -> Result<(), Violation> {
         self.hosts[host.0].spins = 0;
         self.wake(host, self.now() + self.host(host).sync_time);
         handled.or_else(|error| self.disk_failed(host, &error))
     }
 
-    fn disk_failed(&mut self, id: HostId, error: &StorageError) -> Result<(), Violation> {
+    pub(super) fn disk_failed(&mut self, id: HostId, error: &StorageError) -> Result<(), Violation> {
         let host = self.host(id);
         ensure!(host.disk.has_failed(), Soundness, "{} stopped on a sound disk: {error}", host.name);
         self.counters.count("disk failures");
@@ -207,7 +215,7 @@ impl World {
                 self.hosts[id.0].stop();
                 Ok(())
             }
-            Ok(()) => Ok(()),
+            Ok(()) => self.start_tasks(id),
         }
     }
 
@@ -279,9 +287,13 @@ impl World {
             messages: Vec::new(),
             held: Vec::new(),
             replies: Vec::new(),
+            closes_links: false,
         };
         let item = host.behaviours.iter_mut().try_fold(item, |item, behaviour| act(&mut **behaviour, &mut env, item));
-        let Env { messages, held, replies, .. } = env;
+        let Env { messages, held, replies, closes_links, .. } = env;
+        if closes_links {
+            self.close_links(id);
+        }
         held.into_iter()
             .for_each(|(until, to, message)| self.event_queue.add(until, SimEvent::Release(id, to, message)));
         messages.into_iter().for_each(|(to, message)| self.transmit(id, to, message));
@@ -343,6 +355,7 @@ impl World {
             now,
             network: &self.network,
             bundle_lifetime: self.plan.bundle_lifetime,
+            few_evaluate: self.plan.few_evaluate,
             registry: &self.registry,
             history: &mut self.history,
             counters: &mut self.counters,

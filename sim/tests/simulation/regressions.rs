@@ -104,7 +104,8 @@ fn a_restarted_leader_still_justifies_the_batch_that_it_proposes_again() -> Verd
     world
         .run_until("the second leader is elected", |world| reports.len() > 0 && world.status(second).view == View(1))?;
 
-    let (_, _, mut report) = reports.take().remove(0);
+    let mut reports = reports.take().into_iter().map(|(_, _, report)| report);
+    let mut report = reports.find(|it| matches!(it, Message::Consensus(_, Consensus::HotStuff(_)))).unwrap();
     let Message::Consensus(_, Consensus::HotStuff(HotStuff::NewView(Some(prepared)))) = &mut report else {
         panic!("{report:?} names no prepared batch");
     };

@@ -12,7 +12,17 @@ use crate::script::*;
 const LOADS: [usize; 2] = [1, 12];
 
 fn loaded(engine: Engine, attack: Option<Attack>, writers: usize, task: &Task) -> Result<World, Violation> {
-    let mut plan = Plan { config: Config::default(), encoded: false, ..one_cluster(4, engine) };
+    loaded_with(Config::default(), engine, attack, writers, task)
+}
+
+fn loaded_with(
+    config: Config,
+    engine: Engine,
+    attack: Option<Attack>,
+    writers: usize,
+    task: &Task,
+) -> Result<World, Violation> {
+    let mut plan = Plan { config, encoded: false, ..one_cluster(4, engine) };
     plan.clusters[0].attacks.extend(attack.map(|attack| (0, attack)));
     let mut world = found(plan)?;
     for _ in 0..writers {
@@ -33,7 +43,9 @@ fn a_leader_that_would_halve_the_throughput_is_replaced() {
     for writers in LOADS {
         catches_in(2, Fault::SlowLeaderStays, Property::Timeliness, |seed| {
             let engine = engine_of(seed);
-            let usual = writes_in(&mut loaded(engine, None, writers, &Task::Write)?, seconds(2))?;
+            // Any member can keep a cluster off the fast path, so the engine sets the standard.
+            let config = Config { fast_path: false, ..Config::default() };
+            let usual = writes_in(&mut loaded_with(config, engine, None, writers, &Task::Write)?, seconds(2))?;
             // A round takes 15 to 40 ms, and these delays are 20 to 850 ms.
             for percent in [85, 10, 5, 3, 2] {
                 let mut world = loaded(engine, Some(Attack::DelayProposals(percent)), writers, &Task::Write)?;

@@ -65,6 +65,7 @@ impl ReplicaState {
         for Appended { certified, change } in &appended {
             self.journal.record_certified(certified)?;
             if let Some((_, next)) = change {
+                self.sync_executed()?;
                 self.epochs.extend(&cx.network, &mut *self.store, &certified.seal)?;
                 if self.has_eras() {
                     self.known.record(&mut *self.store, &certified.seal, next)?;

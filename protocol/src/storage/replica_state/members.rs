@@ -93,6 +93,7 @@ impl ReplicaState {
 
     /// Adds epoch changes that a peer sent to whichever membership they continue.
     pub fn accept_changes(&mut self, cx: &Context, proofs: &[CommitProof]) -> Result<(), Failure> {
+        self.sync_executed()?;
         for proof in proofs {
             for epochs in [&mut self.epochs].into_iter().chain(&mut self.sponsor).filter(|it| it.ends_newest(proof)) {
                 epochs.newest().follow(&cx.network, proof)?;

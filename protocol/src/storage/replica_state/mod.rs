@@ -1,7 +1,7 @@
 //! A replica's log, the certified batches that wait, and the executed state.
 //!
-//! The order of writes is what makes a crash safe. A round is synced in the log before it executes, so the store
-//! is never ahead of the log. The store is synced before the log is cut, so the log always bridges the gap.
+//! The order of writes is what makes a crash safe. A round is synced in the log before the store may make it
+//! durable, so a crash never leaves the store ahead of the log. The store is synced before the log is cut, so the log always bridges the gap.
 
 mod blocks;
 mod members;
@@ -19,7 +19,7 @@ use crate::inter_cluster::{ClusterQueue, PendingBatches};
 use crate::node::Context;
 use crate::ordering::SafetyState;
 use crate::{Application, CertifiedBatch, ChangeRequest, ClusterId, Enrollment};
-use crate::{PublicKey, Round, Time, Version};
+use crate::{Phase, PublicKey, Round, Time, Verified, Version};
 
 /// About what the writes of one operation take in memory, beside its own bytes.
 const OPERATION_BYTES: usize = 512;
@@ -40,6 +40,8 @@ pub(crate) struct ReplicaState {
     known: KnownClusters,
     /// The floor at which the log is cut once the store has synced.
     cutting: Option<Round>,
+    /// Whether the store keeps a round in memory whose commit proof may not be synced.
+    is_store_ahead: bool,
 }
 
 fn floor_entry(floor: Round) -> (Bytes, Option<Bytes>) {
@@ -79,6 +81,7 @@ impl ReplicaState {
             epochs,
             sponsor,
             cutting: None,
+            is_store_ahead: false,
         };
         state.load(cx)?;
         Ok(state)
@@ -90,6 +93,9 @@ impl ReplicaState {
     }
 
     fn note_state(&mut self, cx: &Context, written: usize) -> Result<(), StorageError> {
+        if self.has_eras() {
+            self.sync_executed()?;
+        }
         if let Some(executor) = &self.executor {
             self.batches.follow(cx.now, executor);
             if executor.eras().is_some() {
@@ -134,6 +140,10 @@ impl ReplicaState {
     /// The store, for a snapshot to be written into after [`ReplicaState::abandon_state`].
     pub fn store_mut(&mut self) -> &mut dyn Store {
         &mut *self.store
+    }
+
+    pub fn store_bytes(&self) -> Option<u64> {
+        self.store.disk_bytes()
     }
 
     pub fn executed(&self) -> Option<Round> {
@@ -212,6 +222,7 @@ impl ReplicaState {
 
     /// A number that this replica has never used before, whatever crashes came between.
     pub fn next_incarnation(&mut self) -> Result<u64, StorageError> {
+        self.sync_executed()?;
         let last: u64 = keys::load(&*self.store.freeze(), keys::INCARNATION)?.unwrap_or_default();
         let next = last + u64::from(!planted!(NonceRepeats));
         self.store.apply(WriteSet::from([(Bytes::from_static(keys::INCARNATION), Some(encode(&next).into()))]))?;
@@ -224,15 +235,30 @@ impl ReplicaState {
 
     /// Executes the next round, if all of it is here.
     pub fn execute(&mut self, cx: &Context) -> Result<Option<Executed>, StorageError> {
+        let is_member = self.voting_membership().is_some();
         let round = self.batches.next_round(cx.now).filter(|_| !self.is_removed());
         let Some((round, executor)) = round.zip(self.executor.as_mut()) else {
             return Ok(None);
         };
-        self.journal.sync()?;
+        // Every member has synced such a batch with its fast vote. If a crash takes every copy of the proof, the locks
+        // make the cluster decide the batch again. So the proof can share the next vote's sync.
+        let is_locked_on = |it: &&Verified<CertifiedBatch>| {
+            it.batch.cluster == self.cluster && it.seal.commit.ballot.phase == Phase::Fast
+        };
+        let may_defer = is_member && round.batches.iter().all(is_locked_on) && !round.batches.is_empty();
+        self.is_store_ahead = may_defer && (planted!(StoreOvertakesLog) || self.store.keep_in_memory());
+        if !self.is_store_ahead {
+            self.journal.sync()?;
+        }
         let executed = executor.execute_in(round.entry, &mut *self.store, &mut *self.application, &round.batches)?;
         let bytes: usize = round.batches.iter().map(|certified| certified.batch.size()).sum();
         self.note_state(cx, bytes + executed.operations * OPERATION_BYTES)?;
         Ok(Some(executed))
+    }
+
+    /// Syncs the proofs of the executed rounds. This must come before any other write to the store.
+    fn sync_executed(&mut self) -> Result<(), StorageError> {
+        if std::mem::take(&mut self.is_store_ahead) { self.journal.sync() } else { Ok(()) }
     }
 
     /// Cuts the log if it has outgrown its allowance. `held` is the oldest round that a peer still catches up from.
@@ -240,6 +266,7 @@ impl ReplicaState {
     /// The rounds go on while the store syncs. All replicas reach this point together, so a wait would stop the
     /// cluster.
     pub fn trim(&mut self, cx: &Context, held: Option<Round>) -> Result<(), StorageError> {
+        self.sync_executed()?;
         self.recent.expire(cx.now, 2 * cx.config.leader_timeout);
         if self.store.reclaim()?
             && let Some(executor) = &mut self.executor
@@ -274,6 +301,7 @@ impl ReplicaState {
 
     /// Gives up the state, which a snapshot is to overwrite. The votes in the log stay.
     pub fn abandon_state(&mut self) -> Result<(), StorageError> {
+        self.sync_executed()?;
         // The next snapshot is chosen by the log's floor, which therefore must not rise behind its back.
         self.cutting.map_or(Ok(()), |floor| self.cut_now(floor))?;
         (self.executor, self.batches, self.recent) = Default::default();

@@ -45,6 +45,8 @@ pub struct DiskStore {
     /// Chooses by how much, up to a third, the active buffer stays below `buffer_bytes`. All replicas apply the same
     /// writes, and would otherwise flush at the same moment, when no quorum could do without the slow ones.
     slack: u8,
+    /// Whether the next write set must not start a flush.
+    is_kept_in_memory: bool,
     /// The buffer that `flusher` is writing, or an empty one.
     sealed: Arc<Buffer>,
     flusher: Option<Flusher>,
@@ -82,6 +84,7 @@ impl DiskStore {
             active_bytes: 0,
             buffer_bytes: BUFFER_BYTES,
             slack: random_slack(),
+            is_kept_in_memory: false,
             sealed: Arc::default(),
             flusher: None,
             durable: 0,
@@ -92,6 +95,10 @@ impl DiskStore {
             reclaimed_at: 0,
             health: Ok(()),
         })
+    }
+
+    fn is_full(&self) -> bool {
+        self.active_bytes >= self.buffer_bytes - self.buffer_bytes * usize::from(self.slack) / (3 * 256)
     }
 
     fn start_flush(&mut self) -> Result<(), StorageError> {
@@ -154,8 +161,13 @@ impl Store for DiskStore {
         if let Some(flusher) = self.flusher.as_ref().filter(|_| self.active_bytes >= self.buffer_bytes / 4) {
             flusher.throttle.disable();
         }
-        let full = self.buffer_bytes - self.buffer_bytes * usize::from(self.slack) / (3 * 256);
-        if self.active_bytes >= full { self.start_flush() } else { Ok(()) }
+        let is_kept = std::mem::take(&mut self.is_kept_in_memory);
+        if self.is_full() && !is_kept { self.start_flush() } else { Ok(()) }
+    }
+
+    fn keep_in_memory(&mut self) -> bool {
+        self.is_kept_in_memory = !self.is_full();
+        self.is_kept_in_memory
     }
 
     fn sync(&mut self) -> Result<(), StorageError> {
