@@ -55,6 +55,7 @@ func cluster() *page {
 	p.graph(6, "View", "none", "Each replica's view. It restarts at 0 when the members change.", each("hamava_view"))
 	p.graph(6, "Leader changes by reason", "none",
 		"local_timeout: the members gave up on it. remote_complaint: another cluster did not get its batches. "+
+			"slow_leader: it held up its rounds. lost_link: its connections closed. resignation: it was stopped. "+
 			"reconfiguration: the members changed.",
 		events("hamava_leader_changes_total", "reason"))
 	p.graph(6, "Complaints", "none", "Complaints about a late batch, sent to other clusters and received from them.",

@@ -170,6 +170,10 @@ tests:
         values: 0+1x60
       - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-1", reason="reconfiguration"}
         values: 0+1x60
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-0", reason="resignation"}
+        values: 0+1x60
+      - series: hamava_leader_changes_total{network="shop", cluster_name="us", replica="us-1", reason="resignation"}
+        values: 0+1x60
     alert_rule_test:
       - {eval_time: 2m, alertname: HamavaLeaderFlapping, exp_alerts: []}
       - eval_time: 6m

@@ -71,7 +71,7 @@ groups:
       - alert: HamavaLeaderFlapping
         expr: |
           quantile by (network, cluster_name) (0.5,
-            sum without (reason) (increase(hamava_leader_changes_total{reason!="reconfiguration"}[5m]))
+            sum without (reason) (increase(hamava_leader_changes_total{reason!~"reconfiguration|resignation"}[5m]))
           ) > 4.5
         for: 1m
         labels: {severity: warning}

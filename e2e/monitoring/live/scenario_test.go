@@ -84,7 +84,7 @@ func (s scenario) killLeader(t *testing.T) {
 	s.await(t, s.queries["network/Silent members/{{peer}}"]+" > 0", "peer", leader.Name+"=1")
 	s.await(t, spare, "cluster_name", "asia=1 eu=0 us=1")
 	s.await(t, changes, "cluster_name", "asia=0 eu=1 us=0")
-	s.await(t, "group by (reason) ("+s.queries["network/Leader change"]+")", "reason", "local_timeout=1")
+	s.await(t, "group by (reason) ("+s.queries["network/Leader change"]+")", "reason", "lost_link=1")
 
 	// Its return is no second change.
 	s.hamava(t, "dev", "start", leader.Name)
