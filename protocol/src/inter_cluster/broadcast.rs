@@ -40,10 +40,11 @@ impl Relay {
         height: Round,
     ) -> Result<(), StorageError> {
         let (batches, window) = (state.batches(), cx.window);
-        // A block without a batch is held only in the log.
+        // A faulty receiver's copy may have come first, to us alone, so an executed block is passed on too. Its cluster
+        // can be two windows past the last round that a quorum of ours has executed.
         let is_recent = |(cluster, height): &(ClusterId, Round)| {
-            let is_near_tip = batches.get(*cluster).is_some_and(|queue| queue.tip < *height + window);
-            (is_near_tip && state.has_eras()) || batches.held(*cluster, *height).is_some()
+            let is_near_tip = batches.get(*cluster).is_some_and(|queue| queue.tip < *height + 2 * window);
+            (is_near_tip && !planted!(ExecutedBatchNotPassed)) || batches.held(*cluster, *height).is_some()
         };
         self.passed.retain(is_recent);
         if !is_recent(&(cluster, height)) || self.passed.contains(&(cluster, height)) {

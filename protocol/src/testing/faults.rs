@@ -35,6 +35,8 @@ pub enum Fault {
     ReadsIgnoreVotes,
     /// Execution does not look whether a bundle has been executed before.
     NoRetryTable,
+    /// A receiver does not pass on a remote batch that it has already executed.
+    ExecutedBatchNotPassed,
     /// A read that waited while the epoch changed is answered with the `high` of the old epoch.
     ReadKeepsOldHigh,
     /// The censorship timer watches only the oldest bundle, and starts again when that is ordered.

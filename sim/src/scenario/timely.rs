@@ -104,17 +104,22 @@ fn restart(world: &mut World, rng: &mut SimRng) -> Result<(), Violation> {
 /// Abandons one lease and renews another, under steady writes, until the first has ended.
 fn hold_leases(world: &mut World, rng: &mut SimRng) -> Result<(), Violation> {
     let [abandoned, renewed] = LEASES;
-    let [leaver, holder, writer] = [(); 3].map(|()| client(world, rng));
+    let [leaver, holder] = [(); 2].map(|()| client(world, rng));
+    // A cluster notices a stall only while a write of its own waits.
+    let clusters = Vec::from_iter(world.plan.clusters.iter().map(|cluster| cluster.name.clone()));
+    let writers = Vec::from_iter(clusters.iter().map(|name| world.client(name)));
     let pause = |millis| Task::Pause(Duration::from_millis(millis));
     world.assign(leaver, workload::lease(abandoned, rng.pick(&[2, 3, 4])));
     // A renewal may take as long as any request.
     world.assign(holder, workload::lease(renewed, Bounds::of(&world.plan).request.as_secs() as i64 + 2));
     world.assign(holder, (0..100).flat_map(|_| [pause(1500), Task::Command(Command::Renew(renewed))]));
-    world.assign(writer, (0..200).flat_map(|_| [Task::Write, pause(400), Task::Watch]));
+    for writer in &writers {
+        world.assign(*writer, (0..200).flat_map(|_| [Task::Write, pause(400), Task::Watch]));
+    }
     world.run_until("a lease is granted", |world| world.is_idle(leaver) && world.has_lease(renewed))?;
     world.run_until("the abandoned lease ends", |world| !world.has_lease(abandoned))?;
     ensure!(world.has_lease(renewed), Leases, "a lease ended although its holder renewed it in time");
-    [holder, writer].into_iter().for_each(|client| world.cancel(client));
+    writers.into_iter().chain([holder]).for_each(|client| world.cancel(client));
     world.assign(holder, [Task::Command(Command::Revoke(renewed))]);
     Ok(())
 }

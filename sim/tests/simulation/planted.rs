@@ -142,6 +142,28 @@ fn replicas_that_do_not_supply_a_batch_leave_too_few_to_complain() {
 }
 
 #[test]
+fn a_receiver_that_does_not_pass_on_an_executed_batch_leaves_its_cluster_waiting() {
+    catches(Fault::ExecutedBatchNotPassed, Property::Timeliness, |seed| {
+        let mut world = found(Plan { seed, ..two_clusters(engine_of(seed)) })?;
+        let (leader, us) = (world.named("eu-0"), world.members("us"));
+        let copies = Tap::on(&mut world, move |packet| packet.kind == Kind::Inter && packet.from == leader);
+        world
+            .drop_if(move |packet| packet.kind == Kind::Fetch || (packet.kind == Kind::Inter && packet.from == leader));
+        begin_writes(&mut world, "eu", 1);
+        world.run_until("both copies are sent", |_| copies.len() >= 2)?;
+        let [(sender, faulty, first), (_, correct, second), ..] = &copies.take()[..] else { unreachable!() };
+        let (faulty, correct) = (*faulty, *correct);
+        world.drop_if(move |packet| packet.kind == Kind::Local && packet.from == faulty && packet.to != correct);
+        world.deliver(*sender, faulty, first.clone());
+        let has_executed = |world: &World, host| world.host(host).executed() >= Some(Round(1));
+        world.run_until("the correct receiver has executed", |world| has_executed(world, correct))?;
+        world.deliver(*sender, correct, second.clone());
+        let is_done = world.run_at_most(seconds(1) / 10, |world| us.iter().all(|host| has_executed(world, *host)))?;
+        require(is_done, Property::Timeliness, "some members still lack the batch")
+    });
+}
+
+#[test]
 fn a_view_that_outlives_its_epoch_gives_a_joiner_another_leader() {
     catches(Fault::NoReelection, Property::UniformMembership, |seed| {
         let mut world = found(Plan { seed, ..one_cluster(4, Engine::HotStuff) })?;

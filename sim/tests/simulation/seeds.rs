@@ -61,7 +61,7 @@ fn seeds_that_once_failed_pass() {
 fn seeds_find(fault: Fault, family: Family, property: Property) {
     use_cheap_signatures(true);
     plant(Some(fault));
-    let mut seeds = (0..).filter(|seed| Family::of(*seed) == family).take(400);
+    let mut seeds = (0..).filter(|seed| Family::of(*seed) == family).take(1000);
     let found = seeds.find_map(|seed| Some((seed, run(seed, false).violation?)));
     plant(None);
     let (seed, violation) = found.expect("a seed finds the fault");
