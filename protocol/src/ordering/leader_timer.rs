@@ -10,6 +10,10 @@ use crate::{BundleId, Config, Round, Time};
 
 /// The timeout grows to at most 32 times its setting.
 const MAX_DOUBLINGS: u64 = 5;
+/// A timeout that has grown shrinks after this many quick rounds in a row. Small and large batches often take turns, so
+/// one quick round says little. Each time it takes twice as many, up to the second number, so a cluster that needs the
+/// longer timeout seldom loses a leader by trying the shorter one.
+const QUICK_ROUNDS: (u64, u64) = (8, 1024);
 /// Something is left out once it has waited for this many timeouts and this many rounds. Counting rounds too
 /// means that a window which another region keeps shut is not held against our leader.
 const CENSORED_AFTER: (u32, u64) = (3, 8);
@@ -70,6 +74,10 @@ pub(super) struct TimerActions {
 pub(super) struct LeaderTimer {
     /// Views that ended without a decision, less the decisions since.
     failures: u64,
+    quick_rounds: u64,
+    /// How often the timeout has shrunk since the configured one last sufficed for long.
+    shrinks: u32,
+    has_grown: bool,
     timeout: Duration,
     round: Watch<Round>,
     bundle: Watch<BundleId>,
@@ -81,14 +89,22 @@ pub(super) struct LeaderTimer {
 impl LeaderTimer {
     /// A new leader gets a full timeout for everything.
     pub fn on_new_leader(&mut self, failed: bool) {
-        *self = Self { failures: self.failures + u64::from(failed), ..Self::default() };
+        *self = Self { failures: self.failures + u64::from(failed), shrinks: self.shrinks, ..Self::default() };
     }
 
-    /// A timeout that has grown shrinks only after a round that a shorter one would have allowed with ease.
+    /// A round is quick if a shorter timeout would have allowed it with ease.
     pub fn on_decision(&mut self, now: Time) {
         let took = self.round.0.map_or(Duration::ZERO, |waiting| now.since(waiting.since));
-        if 4 * took <= self.timeout {
+        self.quick_rounds = if 4 * took <= self.timeout { self.quick_rounds + 1 } else { 0 };
+        let needed = QUICK_ROUNDS.0 << self.shrinks;
+        if self.has_grown && self.quick_rounds >= needed {
+            (self.failures, self.quick_rounds) = (self.failures / 2, 0);
+            self.shrinks += u32::from(needed < QUICK_ROUNDS.1);
+        } else if !self.has_grown && self.quick_rounds > 0 {
             self.failures /= 2;
+            if self.quick_rounds >= QUICK_ROUNDS.1 {
+                self.shrinks = 0;
+            }
         }
     }
 
@@ -112,7 +128,7 @@ impl LeaderTimer {
     pub fn poll(&mut self, config: &Config, now: Time, weak_quorum: usize, work: &PendingWork) -> TimerActions {
         // `f` faulty leaders can come in a row, so only a longer run shows that the timeout is too short.
         let timeout = config.leader_timeout * (1 << (self.failures / weak_quorum as u64).min(MAX_DOUBLINGS));
-        self.timeout = timeout;
+        (self.timeout, self.has_grown) = (timeout, timeout > config.leader_timeout);
         let PendingWork { round, due, batches, watched: [bundle, notice], requests_since } = *work;
         let (stalled, _) = self.round.waited(now, round, due.then_some(round));
         let left_out = [

@@ -72,14 +72,11 @@ fn a_cluster_whose_machines_are_all_slow_settles_on_a_leader() -> Verdict {
         let mut world = loaded(engine, None, 6, &Task::Bulk(1, 4000))?;
         world.hosts().into_iter().for_each(|host| hindrances[index](&mut world, host));
         world.run_for(seconds(200))?;
-        let changes = world.counters().get("leader changes");
-        assert!(writes_in(&mut world, seconds(50))? > 0);
-        assert_eq!(
-            world.counters().get("leader changes"),
-            changes,
-            "{engine:?}, hindrance {index}\n{}",
-            world.counters()
-        );
+        let before = world.counters().get("leader changes");
+        assert!(writes_in(&mut world, seconds(300))? > 0);
+        // Timeouts and allowances that have grown are tried at a smaller size now and then.
+        let changes = world.counters().get("leader changes") - before;
+        assert!(changes <= 5, "{engine:?}, hindrance {index}: {changes} changes\n{}", world.counters());
     }
     Ok(())
 }

@@ -98,12 +98,31 @@ fn a_new_epoch_is_no_failed_view() {
 }
 
 #[test]
-fn a_grown_timeout_shrinks_only_after_a_round_that_took_at_most_a_quarter_of_it() {
-    for (took, factor) in [(TIMEOUT, 2), (TIMEOUT + 1, 4)] {
-        let mut timer = after_failed_views(4);
-        poll(&mut timer, 0, &due(1));
-        timer.on_decision(at(took));
-        assert_eq!(timeout_of(&mut timer, took, 2), Some(factor * TIMEOUT));
+fn a_grown_timeout_shrinks_only_after_eight_rounds_in_a_row_that_took_at_most_a_quarter_of_it() {
+    for (fifth, rounds, factor) in [(TIMEOUT, 8, 2), (TIMEOUT, 7, 4), (TIMEOUT + 1, 12, 4), (TIMEOUT + 1, 13, 2)] {
+        let (mut timer, mut now) = (after_failed_views(4), 0);
+        for round in 1..=rounds {
+            poll(&mut timer, now, &due(round));
+            now += if round == 5 { fifth } else { TIMEOUT };
+            timer.on_decision(at(now));
+        }
+        assert_eq!(timeout_of(&mut timer, now, rounds + 1), Some(factor * TIMEOUT), "{rounds} rounds");
+    }
+}
+
+#[test]
+fn a_timeout_that_grows_again_takes_twice_as_many_rounds_to_shrink() {
+    let mut timer = LeaderTimer::default();
+    for expected in [8, 16, 32] {
+        (0..2).for_each(|_| timer.on_new_leader(true));
+        let mut rounds = 0;
+        while timeout_of(&mut timer, 0, 2 * rounds + 1) > Some(TIMEOUT) {
+            poll(&mut timer, 0, &due(2 * rounds + 2));
+            timer.on_decision(at(1));
+            rounds += 1;
+        }
+        assert_eq!(rounds, expected);
+        timer.on_decision(at(1));
     }
 }
 
