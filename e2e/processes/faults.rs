@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::harness::{Dev, Load, request, signal, wait_until};
+use crate::harness::{Dev, Load, is_running, request, signal, wait_until};
 
 /// A busy machine can stretch any one stall, so the shortest of a few counts.
 fn a_killed_leader_is_replaced_within_three_seconds(engine: &str) {
@@ -40,6 +40,28 @@ fn leader_changes(dev: &Dev, replica: &str, reason: &str) -> u64 {
     let metrics = request("GET", &format!("{}/metrics", dev.replica(replica).http), &[], b"").unwrap().text();
     let mut series = metrics.lines().filter(|line| line.starts_with("hamava_leader_changes_total"));
     series.find(|line| line.contains(reason)).unwrap().rsplit(' ').next().unwrap().parse().unwrap()
+}
+
+#[test]
+fn a_leader_that_is_told_to_stop_resigns() {
+    let dev = Dev::start(&["--clusters", "eu=4"]);
+    let load = Load::start(&dev.gateways(), 1);
+    load.advance(10);
+    let replicas = dev.endpoints().clusters["eu"].replicas.clone();
+    // A busy machine may replace the leader for another reason first.
+    let resigns = |_| {
+        let leader = dev.leader("eu");
+        let pid = dev.pid(&leader);
+        signal("TERM", &[pid]);
+        wait_until("the leader has ended", || !is_running(pid));
+        load.advance(20);
+        dev.restart_replicas(&[&leader]);
+        replicas.iter().any(|it| leader_changes(&dev, &it.name, "resignation") > 0)
+    };
+    assert!((0..8).any(resigns), "no leader resigned");
+    let written = load.stop();
+    written.assert_no_failure();
+    written.assert_kept(&dev.client("eu"));
 }
 
 #[test]

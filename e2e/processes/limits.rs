@@ -8,9 +8,9 @@ use hamava_client::{Client, Config, Error};
 use hamava_kv::{KeyRange, Query, Range};
 use hamava_net::{Connection, Identity, Kind, keys};
 use hamava_protocol::SecretKey;
-use hamava_protocol::codec::encode;
+use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::limits::MAX_FRAME_BYTES;
-use hamava_protocol::wire::{self, Read, Request, When};
+use hamava_protocol::wire::{self, Read, ReadReply, Reply, Request, When};
 
 use crate::harness::{Machines, TIMEOUT, block_on, request, wait_until};
 
@@ -55,7 +55,7 @@ fn flood_with_reads(rounds_ahead: u64) {
     let (read, last) = (encode(&read_at(now + rounds_ahead)), encode(&read_at(now)));
 
     // The client library would hold most of these back, so they go straight onto a link to each replica.
-    let (seeds, answered) = (machines.seeds("eu"), AtomicUsize::new(0));
+    let (seeds, answered, refused) = (machines.seeds("eu"), AtomicUsize::new(0), AtomicUsize::new(0));
     let flood = async |address: &String| {
         let mut link = hamava_net::connect(&greedy, address, None, Kind::Client).await.unwrap();
         for _ in 0..BACKLOG {
@@ -67,8 +67,9 @@ fn flood_with_reads(rounds_ahead: u64) {
         link
     };
     let listen = async |mut link: Connection| {
-        while let Ok(Some(_)) = link.reader.next(MAX_FRAME_BYTES).await {
-            answered.fetch_add(1, Relaxed);
+        while let Ok(Some(frame)) = link.reader.next(MAX_FRAME_BYTES).await {
+            let is_refusal = matches!(decode(&frame), Ok(Reply::Read(ReadReply { answer: Err(_), .. })));
+            (if is_refusal { &refused } else { &answered }).fetch_add(1, Relaxed);
         }
     };
     block_on(async {
@@ -78,8 +79,8 @@ fn flood_with_reads(rounds_ahead: u64) {
             _ = join_all(links.into_iter().map(listen)) => panic!("the greedy key lost its links"),
         }
     });
-    let answered = answered.into_inner();
-    assert!(answered < seeds.len() * BACKLOG / 2, "the modest key waited behind {answered} reads");
+    let (answered, accepted) = (answered.into_inner(), seeds.len() * BACKLOG - refused.into_inner());
+    assert!(answered < accepted / 2, "the modest key waited behind {answered} of {accepted} reads");
 }
 
 #[test]
