@@ -2,9 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use futures::future::try_join_all;
+use hamava_client::Consistency;
 use serde_json::Value;
 
-use crate::harness::{Dev, is_running, request, wait_until};
+use crate::harness::{Dev, block_on, is_running, request, wait_until};
 
 #[test]
 fn the_run_command_serves_and_resumes_after_ctrl_c() {
@@ -81,4 +83,23 @@ fn an_idle_replica_is_small_and_runs_no_rounds() {
 fn stat(pid: u32) -> Vec<String> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     stat.rsplit_once(") ").unwrap().1.split(' ').map(String::from).collect()
+}
+
+#[test]
+fn every_member_counts_a_read_though_few_evaluate_it() {
+    const READS: u64 = 400;
+    let dev = Dev::start(&["--clusters", "eu=4"]);
+    let (client, replicas) = (dev.client("eu"), dev.endpoints().clusters["eu"].replicas.clone());
+    let counts = || {
+        Vec::from_iter(replicas.iter().map(|replica| {
+            let metrics = request("GET", &format!("{}/metrics", replica.http), &[], b"").unwrap().text();
+            let line = metrics.lines().find(|line| line.starts_with("hamava_reads_total")).unwrap();
+            line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()
+        }))
+    };
+    let read = |key: u64| client.get(key.to_string(), Consistency::Linearizable);
+    wait_until("the client has a link to each member", || block_on(read(0)).is_ok() && !counts().contains(&0));
+    let before = counts();
+    block_on(try_join_all((0..READS).map(read))).unwrap();
+    wait_until("all count them", || counts().iter().zip(&before).all(|(now, before)| now - before >= READS));
 }

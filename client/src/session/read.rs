@@ -200,7 +200,11 @@ impl<'a> Attempt<'a> {
         }
         let ask = |key: &PublicKey, when| {
             let Some(link) = connections.links.get(key) else { return };
-            let query = if evaluators.contains(key) { self.read.query.clone() } else { ReadTally::HIGH_ONLY };
+            let query = match &self.read.query {
+                query if evaluators.contains(key) => query.clone(),
+                Query::Application(queries) if link.version >= Version::V2 => Query::High(queries.len() as u32),
+                _ => ReadTally::HIGH_ONLY,
+            };
             let (when, full) = (understood(when, link.version), evaluators.first() == Some(key));
             link.send(frame(&Request::Read(Read { nonce: self.read.nonce, when, query, full })));
         };

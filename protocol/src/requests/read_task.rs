@@ -44,6 +44,7 @@ impl ReadTask {
             Query::Application(queries) => {
                 encode(&application.query(&Scoped { scope: APPLICATION, inner: state }, queries)?).into()
             }
+            Query::High(_) => encode(&Vec::<Bytes>::new()).into(),
             Query::Estimate(_) => Bytes::new(),
             Query::Directory => state.get(keys::DIRECTORY)?.unwrap_or_default(),
             Query::Access if self.authority.is_some() => encode(&self.authority).into(),

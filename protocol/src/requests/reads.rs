@@ -224,7 +224,7 @@ impl ReadSource<'_> {
 
     fn refusal(&self, waiting: &Waiting) -> Option<Refusal> {
         let Waiting { caller, read, high, .. } = waiting;
-        let for_data = matches!(read.query, Query::Application(_) | Query::Estimate(_));
+        let for_data = matches!(read.query, Query::Application(_) | Query::High(_) | Query::Estimate(_));
         if self.state.is_removed() {
             // The others go on without us, so what we hold may be stale.
             Some(Refusal::Removed)

@@ -37,6 +37,9 @@ pub enum Query {
     Clients,
     /// From version 2. How many clusters may be lost, as a [`Survival`](crate::eras::Survival).
     Survival,
+    /// From version 2. Answered like [`ReadTally::HIGH_ONLY`](crate::client::ReadTally::HIGH_ONLY). It gives the number
+    /// of queries that other members evaluate, so that all members count the same reads.
+    High(u32),
 }
 
 /// At which round to read.

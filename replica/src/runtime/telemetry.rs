@@ -1,8 +1,10 @@
 //! Turns what happens to a node into metrics and log lines. A healthy network logs nothing.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use hamava_kv::limits::MAX_READ_QUERIES;
+use hamava_protocol::codec::encode;
 use hamava_protocol::wire::{Query, Read, Request, When};
 use hamava_protocol::{ClusterId, Event, Invalid, PublicKey, Status};
 use tracing::{info, warn};
@@ -13,6 +15,8 @@ use crate::metrics::{Metrics, reason_label};
 const REJECTION_PAUSE: Duration = Duration::from_secs(5);
 /// A round that has waited this long is worth a warning.
 const STALL: Duration = Duration::from_secs(5);
+/// Each gateway asks this every second, to see that its cluster works. It is not counted as a read.
+static PROBE: LazyLock<Vec<u8>> = LazyLock::new(|| encode(&hamava_kv::Query::Usage));
 
 pub(super) struct Telemetry {
     metrics: Arc<Metrics>,
@@ -99,12 +103,16 @@ impl Telemetry {
     }
 
     pub fn requested(&self, request: &Request) {
-        // A read of an exact round repeats an earlier one, to line the members up.
-        if let Request::Read(Read { query: Query::Application(queries), when, .. }) = request
-            && !matches!(when, When::Exactly(_))
-        {
-            self.metrics.reads.inc_by(queries.len() as u64);
-        }
+        let count = match request {
+            // A read of an exact round repeats an earlier one, to line the members up.
+            Request::Read(Read { when: When::Exactly(_), .. }) => 0,
+            Request::Read(Read { query: Query::Application(queries), .. }) => {
+                queries.iter().filter(|query| **query != *PROBE).count()
+            }
+            Request::Read(Read { query: Query::High(count), .. }) => (*count as usize).min(MAX_READ_QUERIES),
+            _ => 0,
+        };
+        self.metrics.reads.inc_by(count as u64);
     }
 
     pub fn rejected(&mut self, key: PublicKey, fault: &Invalid) {
