@@ -11,7 +11,7 @@ use hamava_sim::{Counters, Family, run};
 const FAMILIES: [Family; 6] =
     [Family::Storm, Family::Timely, Family::Resize, Family::Backlog, Family::Regions, Family::TimelyRegions];
 
-const FAULTS: [Fault; 67] = [
+const FAULTS: [Fault; 68] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -26,6 +26,7 @@ const FAULTS: [Fault; 67] = [
     Fault::RepeatedSigners,
     Fault::ReadsIgnoreVotes,
     Fault::NoRetryTable,
+    Fault::RemovedClusterUnclaimed,
     Fault::ExecutedBatchNotPassed,
     Fault::ReadKeepsOldHigh,
     Fault::WatchesOldestBundleOnly,

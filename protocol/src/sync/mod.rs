@@ -3,7 +3,8 @@
 //! # Rules
 //!
 //! - Upon a timer, or a change of its view or wish, a member sends a heartbeat (`heartbeat.rs`).
-//! - Upon a heartbeat that claims batches which it lacks, a replica asks the sender for them (`batch_fetcher.rs`).
+//! - Upon a heartbeat that claims batches which it lacks, a replica asks the sender for them (`batch_fetcher.rs`). A
+//!   sender that has executed the removal of a cluster claims that cluster's batches too.
 //! - Upon `f + 1` heartbeats whose logs no longer reach back to its state, a replica installs a snapshot that `f + 1`
 //!   members vouch for (`state_transfer.rs`, `installer.rs`).
 //! - With eras, a whole cluster can fall that far behind. Its members then take the snapshot from another cluster.
@@ -81,7 +82,7 @@ impl CatchUp {
         if state.executed() >= Some(heartbeat.floor) {
             // Nobody sends a learner anything unasked, so it has nothing to wait for.
             let due = if members.is_some() { cx.now + cx.config.grace() } else { cx.now };
-            self.fetcher.claim(state.batches(), from, &heartbeat.tips, due);
+            self.fetcher.claim(state.batches(), from, &claimed_tips(state, &heartbeat), due);
         }
         self.peers.record(cx.now, state.recent(), from, heartbeat);
         Ok(())
@@ -151,4 +152,16 @@ impl CatchUp {
         self.fetcher.retain(|key| state.is_replica(key) || self.server.learners.contains(key));
         self.server.expire(cx);
     }
+}
+
+/// What the sender of `heartbeat` holds. A heartbeat does not name a cluster whose removal the sender has executed, so a
+/// sender that is ahead is taken to hold the next batch of each cluster that it leaves out.
+fn claimed_tips(state: &ReplicaState, heartbeat: &Heartbeat) -> Vec<(ClusterId, Round)> {
+    let mut tips = heartbeat.tips.clone();
+    if heartbeat.executed > state.executed() && !planted!(RemovedClusterUnclaimed) {
+        let is_named = |cluster: &ClusterId| heartbeat.tips.iter().any(|(named, _)| named == cluster);
+        let unnamed = state.batches().open_tips().into_iter().filter(|(cluster, _)| !is_named(cluster));
+        tips.extend(unnamed.map(|(cluster, tip)| (cluster, tip.next())));
+    }
+    tips
 }

@@ -37,6 +37,8 @@ pub enum Fault {
     NoRetryTable,
     /// A receiver does not pass on a remote batch that it has already executed.
     ExecutedBatchNotPassed,
+    /// A laggard asks only for the batches of clusters that heartbeats still name.
+    RemovedClusterUnclaimed,
     /// A read that waited while the epoch changed is answered with the `high` of the old epoch.
     ReadKeepsOldHigh,
     /// The censorship timer watches only the oldest bundle, and starts again when that is ordered.

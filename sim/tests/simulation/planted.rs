@@ -1,8 +1,9 @@
 //! Proof that the checks can fail. Each schedule passes, and breaks a property once its fault is planted.
 
 use hamava_protocol::simulation::Fault;
+use hamava_protocol::wire::{Message, SyncResponse};
 use hamava_protocol::{Engine, Phase, Role, Round, View};
-use hamava_sim::{Attack, HostId, Kind, Plan, Property, Task, Violation, World};
+use hamava_sim::{Attack, HostId, Kind, Packet, Plan, Property, Task, Violation, World};
 
 use crate::crashes::everyone_dies_just_after_voting;
 use crate::script::*;
@@ -160,6 +161,32 @@ fn a_receiver_that_does_not_pass_on_an_executed_batch_leaves_its_cluster_waiting
         world.deliver(*sender, correct, second.clone());
         let is_done = world.run_at_most(seconds(1) / 10, |world| us.iter().all(|host| has_executed(world, *host)))?;
         require(is_done, Property::Timeliness, "some members still lack the batch")
+    });
+}
+
+#[test]
+fn a_laggard_that_asks_only_for_named_clusters_never_gets_the_batches_of_a_removed_one() {
+    catches(Fault::RemovedClusterUnclaimed, Property::Progress, |seed| {
+        let mut world = found(Plan { seed, window: 4, ..two_clusters(engine_of(seed)) })?;
+        // A member would get them by complaining, so the laggard is kept a learner.
+        world.drop_if(|packet| packet.kind == Kind::Change);
+        let (leader, learner, us) = (world.named("eu-0"), world.join("eu", &[]).unwrap(), world.members("us"));
+        world.run_for(seconds(2))?;
+        let removed = world.membership("us").cluster;
+        let is_page = |packet: &Packet<'_>| matches!(packet.message, Message::Answer(SyncResponse::Rounds(_)));
+        let (pages, loss) = (Tap::on(&mut world, is_page), world.drop_if(is_page));
+        assert!(world.remove_cluster("us"));
+        world.run_until("us is released", |world| us.iter().all(|host| world.host(*host).is_gone()))?;
+        world.run_for(seconds(2))?;
+        // A faulty member serves every batch but those of the removed cluster.
+        for (from, to, message) in pages.take() {
+            let Message::Answer(SyncResponse::Rounds(mut page)) = message else { continue };
+            page.retain(|certified| certified.batch.cluster != removed);
+            world.deliver(from, to, Message::Answer(SyncResponse::Rounds(page)));
+        }
+        world.run_for(seconds(2))?;
+        world.lift(loss);
+        world.run_until("it has caught up", |world| world.host(learner).executed() == world.host(leader).executed())
     });
 }
 

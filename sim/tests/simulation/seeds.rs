@@ -5,7 +5,7 @@ use hamava_sim::{Counters, Family, Property, run};
 
 /// Each of these once broke a promise. A seed draws another run whenever the protocol sends other messages, so the
 /// faults that they found are kept as scripts too.
-const ONCE_FAILED: &[u64] = &[1356, 3388, 6431, 8447, 40719, 44893, 55731];
+const ONCE_FAILED: &[u64] = &[1356, 3388, 6431, 8447, 40719, 44893, 53669, 55731];
 
 fn pass(seeds: impl IntoIterator<Item = u64>) -> Counters {
     use_cheap_signatures(true);
