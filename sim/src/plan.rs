@@ -115,6 +115,12 @@ impl Plan {
     pub(crate) fn with_options(mut self, rng: &mut SimRng) -> Self {
         self.config.fast_path = rng.chance(70);
         [self.shares_work, self.closes_links, self.few_evaluate] = [(); 3].map(|()| rng.chance(50));
+        // Version 1 keeps a slow leader. If its batches are small too, the members' notices can fill them for longer
+        // than the few rounds that a seed's bundles live.
+        let mut attacks = self.clusters.iter().flat_map(|cluster| &cluster.attacks);
+        if self.version == Version::V1 && attacks.any(|(_, attack)| matches!(attack, Attack::DelayProposals(_))) {
+            self.config.batch_operations = usize::MAX;
+        }
         self
     }
 
