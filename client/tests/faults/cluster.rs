@@ -270,6 +270,7 @@ impl World {
             Query::Application(queries) if self.access.is_some() => {
                 encode(&self.application.query(&self.store, queries).unwrap())
             }
+            Query::High(_) if self.access.is_some() => encode(&Vec::<Bytes>::new()),
             _ => return Err(Refusal::Denied),
         };
         Ok(answered(self.round, result, read.full))
