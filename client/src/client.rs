@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use borsh::BorshDeserialize;
 use bytes::Bytes;
-use hamava_kv::{Answer, Applied, Command, CommandResult, KvError, Query, QueryResult};
+use hamava_kv::auth::{Actor, AuthAnswer, AuthCommand, AuthQuery};
+use hamava_kv::{Answer, Applied, Command, CommandResult, KvError, Query, Revision};
 use hamava_net::Identity;
 use hamava_protocol::client::ProvenRead;
 use hamava_protocol::codec::{decode, encode};
@@ -57,7 +58,7 @@ pub struct Proven {
 /// A connection to a network, through its home cluster whenever that serves. Clones are cheap and share it, and so
 /// their calls share bundles.
 #[derive(Clone)]
-pub struct Client(Arc<Shared>);
+pub struct Client(Arc<Shared>, Arc<Actor>);
 
 struct Shared {
     router: Arc<Router>,
@@ -85,7 +86,7 @@ impl Client {
         let mut tasks = JoinSet::new();
         let router = Router::start(session, others, &mut tasks);
         let mut reads = |consistency| Batcher::start(Reads(router.clone(), consistency), &mut tasks);
-        Ok(Self(Arc::new(Shared {
+        let shared = Shared {
             linearizable: reads(Consistency::Linearizable),
             strict: reads(Consistency::Strict),
             monotonic: reads(Consistency::Monotonic),
@@ -94,14 +95,37 @@ impl Client {
             polling: Mutex::new(()),
             router,
             _tasks: tasks,
-        })))
+        };
+        Ok(Self(Arc::new(shared), Arc::default()))
+    }
+
+    /// A client that shares this connection, and whose calls are also limited to what `actor` may do. The network has
+    /// to run version 2, or those calls fail with [`KvError::Malformed`].
+    #[must_use]
+    pub fn acting_as(&self, actor: Actor) -> Self {
+        Self(self.0.clone(), Arc::new(actor))
+    }
+
+    /// On whose behalf this client calls.
+    pub fn actor(&self) -> &Actor {
+        &self.1
     }
 
     /// Carries out `command`, once. If the future is dropped, the command may or may not take effect.
     pub async fn execute(&self, command: Command) -> Result<Applied, Error> {
         command.check()?;
-        let (item, deadline) = (Bytes::from(encode(&command)), self.deadline());
+        let item = self.actor().encode(&command);
         drop(command);
+        self.submit(item).await
+    }
+
+    /// Changes users or roles, once, and returns the store's revision.
+    pub async fn manage_users(&self, command: &AuthCommand) -> Result<Revision, Error> {
+        Ok(self.submit(self.actor().encode_command(command)).await?.revision)
+    }
+
+    async fn submit(&self, item: Bytes) -> Result<Applied, Error> {
+        let deadline = self.deadline();
         // A command that its neighbours crowded out was not applied, and the first of a bundle never is crowded out.
         for leads in [false, true] {
             let (_, result) = self.0.writes.call(item.clone(), leads, deadline).await?;
@@ -116,7 +140,22 @@ impl Client {
     /// Answers `query`.
     pub async fn query(&self, query: Query, consistency: Consistency) -> Result<Proven, Error> {
         query.check()?;
-        let (item, deadline) = (Bytes::from(encode(&query)), self.deadline());
+        let (round, answer) = self.ask(self.actor().encode(&query), consistency).await?;
+        Ok(Proven { round, answer })
+    }
+
+    /// Answers a question about users or roles. Returns the round and the store's revision too.
+    pub async fn query_users(
+        &self,
+        query: &AuthQuery,
+        consistency: Consistency,
+    ) -> Result<(Round, Revision, AuthAnswer), Error> {
+        let (round, (revision, answer)) = self.ask(self.actor().encode_query(query), consistency).await?;
+        Ok((round, revision, answer))
+    }
+
+    async fn ask<T: BorshDeserialize>(&self, item: Bytes, consistency: Consistency) -> Result<(Round, T), Error> {
+        let deadline = self.deadline();
         let batcher = match consistency {
             Consistency::Linearizable => &self.0.linearizable,
             Consistency::Strict => &self.0.strict,
@@ -125,9 +164,9 @@ impl Client {
         };
         for leads in [false, true] {
             let (round, result) = batcher.call(item.clone(), leads, deadline).await?;
-            match decode::<QueryResult>(&result).map_err(|_| Error::unreadable_answer())? {
+            match decode_answer::<Result<T, KvError>>(&result)? {
                 Err(KvError::Crowded) => {}
-                result => return Ok(Proven { round, answer: result? }),
+                result => return Ok((round, result?)),
             }
         }
         Err(KvError::Crowded.into())

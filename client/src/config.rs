@@ -12,11 +12,11 @@ pub struct Config {
     /// The `host:port` of some replicas. The cluster that most of them belong to becomes the client's home. They are
     /// not trusted: they only pass on what the authority and the cluster have signed.
     pub seeds: Vec<String>,
-    /// The network's root of trust.
+    /// The network's first root key. It stays the same when the root is rotated.
     pub authority: PublicKey,
     /// The network's id. Set it if the authority has founded more than one network, as it has after a restore.
     pub network: Option<Digest>,
-    /// The client's own key, which the authority has admitted.
+    /// The client's own key, which has been admitted.
     pub key: SecretKey,
     /// How long a call may take, retries included.
     pub timeout: Duration,

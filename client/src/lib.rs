@@ -11,6 +11,7 @@ mod compat;
 mod config;
 mod discovery;
 mod error;
+mod keys;
 mod kv_api;
 mod probe;
 mod routing;

@@ -54,7 +54,7 @@ fn check_key(key: &[u8]) -> Result<(), KvError> {
     require(key.len() <= MAX_KEY_BYTES, KvError::KeyTooLarge)
 }
 
-fn check_keys(keys: &KeyRange) -> Result<(), KvError> {
+pub(crate) fn check_keys(keys: &KeyRange) -> Result<(), KvError> {
     if keys.end.is_empty() {
         return check_key(&keys.start);
     }

@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::Revision;
+use crate::auth::{AuthError, Right};
 use crate::limits::*;
 
 /// A refusal. A command that is refused changes nothing.
@@ -80,4 +81,12 @@ pub enum KvError {
     /// A read holds too many queries. It gets this one result, and none of them is answered.
     #[error("the read holds more than the limit of {MAX_READ_QUERIES} queries")]
     TooManyQueries,
+    /// The client key's rights do not allow the request.
+    #[error("permission denied: the client key lacks {0}")]
+    KeyLacks(Right),
+    /// The user's roles do not allow the request.
+    #[error("permission denied: the user lacks {0}")]
+    UserLacks(Right),
+    #[error(transparent)]
+    Auth(AuthError),
 }

@@ -3,6 +3,7 @@
 //! A bundle's operation is a borsh [`Command`], answered by a [`CommandResult`]. A read is a borsh [`Query`],
 //! answered by a [`QueryResult`]. These enums are signed and stored, so they only ever grow at their ends.
 
+pub mod auth;
 pub mod limits;
 pub mod restore;
 

@@ -34,3 +34,9 @@ pub const MAX_CHANGE_RANGES: usize = 256;
 pub const DEFAULT_QUOTA_BYTES: u64 = 8 << 30;
 /// How much history a new store keeps.
 pub const DEFAULT_HISTORY_BYTES: u64 = 256 << 20;
+pub const MAX_USERS: u32 = 4096;
+pub const MAX_ROLES: u32 = 4096;
+/// The most roles of one user.
+pub const MAX_USER_ROLES: usize = 32;
+/// The most that the permissions of one role take. Each takes its first key, its range's end, and 9 bytes.
+pub const MAX_ROLE_BYTES: usize = 32 << 10;

@@ -15,6 +15,7 @@
 //! | 2 | 1 and 2 | `inter_cluster/` | Clusters exchange their batches, and complain about late ones. |
 //! | 3 | 10 | `execution/` | Every replica executes every cluster's batch of a round. |
 //! | | | `eras/` | The network goes on without a cluster that is lost, and takes it back. |
+//! | | | `authority/` | The root approves, and each region's key admits replicas and clients. |
 //! | | | `sync/` | A replica that has missed something catches up. |
 //! | | | `requests/`, `client/` | A replica serves a client, and the client checks the replies. |
 //! | | | `storage/` | The log and the store, and the order of writes that makes a crash safe. |
@@ -35,6 +36,8 @@
 //! | commit proof | The certificates that show a batch to be decided. |
 //! | learner | A replica that follows without voting. |
 //! | notice | What a member has seen on its own clock, ordered like a bundle. |
+//! | root, authority | The keys that govern a network, and the first such key until it is rotated. |
+//! | fork | Two certified blocks of one cluster at one height. |
 //! | sponsor | The cluster from which a new cluster copies the state. |
 
 /// Whether the simulator has planted this fault. Without the `simulation` feature it is the constant `false`.
@@ -48,6 +51,7 @@ macro_rules! planted {
     }};
 }
 
+pub mod authority;
 pub mod client;
 pub mod eras;
 pub mod execution;
@@ -66,8 +70,9 @@ mod testing;
 mod types;
 
 pub use compat::root::*;
-pub use execution::application::{Application, NoticeSender};
+pub use execution::application::{Application, NoticeSender, Principal};
 pub use execution::{ClusterEntry, Consent, Directory, RestoreState, Schedule, Upgrade};
+pub use inter_cluster::Fork;
 pub use membership::{
     Admission, Change, ChangeRequest, ChangeSet, ClusterGenesis, Departure, Engine, Enrollment, Genesis, Member,
     Membership, MembershipProof, check_name,

@@ -88,6 +88,7 @@ impl Kind {
             Message::Inter(_) => Self::Inter,
             Message::Local(_) => Self::Local,
             Message::LocalComplaint(..) | Message::RemoteComplaint(_) | Message::Complaint(_) => Self::Complaint,
+            Message::Chain(..) | Message::Conflict(_) | Message::Fork(_) => Self::Complaint,
             Message::Change(_) | Message::Collected(_) => Self::Change,
             Message::Beacon(_) | Message::Follow(_) | Message::Ask(SyncRequest::Beacon) => Self::Beacon,
             Message::Answer(SyncResponse::Beacon(_)) | Message::Resign(..) => Self::Beacon,

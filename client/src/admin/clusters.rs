@@ -6,11 +6,13 @@ use hamava_protocol::{Admin as Operation, ClusterGenesis, Enrollment, Membership
 use super::founding::{Candidate, earlier_proof, enroll_initial_members};
 use super::survival::shortfall;
 use super::{Admin, ClusterPlan, Progress, cluster_named};
-use crate::{Consistency, Error};
+use crate::{Client, Consistency, Error};
 
 impl Admin {
     /// Adds a cluster on unenrolled replicas. They learn the state from the cluster in use, and the network comes to
     /// depend on them only once a quorum of them has caught up. It is done when a quorum of them serves.
+    ///
+    /// A region's key can add the cluster that the root has approved for it.
     pub async fn add_cluster(&self, plan: &ClusterPlan) -> Result<Progress, Error> {
         let (session, name) = (self.client.session(), &plan.name);
         let directory = self.client.directory(Consistency::Linearizable).await?;
@@ -60,14 +62,18 @@ impl Admin {
     /// The membership proof that an earlier attempt gave the replicas, or else a new proof.
     async fn initial_proof(&self, plan: &ClusterPlan, candidates: &[Candidate<'_>]) -> Result<MembershipProof, Error> {
         let genesis = self.client.session().verified().proof().genesis.clone();
-        match earlier_proof(self.key(), candidates).await? {
+        let mandate = self.mandate_for(&plan.name).await?;
+        match earlier_proof(self.key(), genesis.authority, candidates).await? {
             Some(proof) if proof.genesis == genesis && proof.charter.membership.name == plan.name => Ok(proof),
             Some(MembershipProof { genesis, charter: cluster_genesis, .. }) => Err(Error::Rejected(format!(
                 "the replicas for cluster {} already belong to cluster {} of the network {}",
                 plan.name, cluster_genesis.membership.name, genesis.name
             ))),
             None => {
-                let cluster_genesis = ClusterGenesis::sign(&genesis.network(), self.key(), plan.draft(candidates)?);
+                let (mut members, (cluster, mandate)) = (plan.draft(candidates)?, mandate.unzip());
+                members.cluster = cluster.unwrap_or(members.cluster);
+                let cluster_genesis =
+                    ClusterGenesis { mandate, ..ClusterGenesis::sign(&genesis.network(), self.key(), members) };
                 Ok(MembershipProof { genesis, charter: cluster_genesis, changes: Vec::new() })
             }
         }
@@ -120,7 +126,7 @@ impl Admin {
             let mut config = self.client.session().config.clone();
             config.seeds = other.membership.members.iter().map(|member| member.address.clone()).collect();
             (config.network, config.state_file) = (Some(self.client.network()), None);
-            Admin::connect(config).await
+            Client::connect(config).await.map(Admin::with_any_key)
         };
         self.other_cluster_admin.get_or_try_init(|| connect).await
     }

@@ -92,7 +92,8 @@ impl ClusterPlan {
 
 /// The membership proof that the enrolled replicas among `candidates` hold, if any is enrolled.
 pub(super) async fn earlier_proof(
-    authority: &SecretKey,
+    key: &SecretKey,
+    authority: PublicKey,
     candidates: &[Candidate<'_>],
 ) -> Result<Option<MembershipProof>, Error> {
     let enrolled =
@@ -105,8 +106,8 @@ pub(super) async fn earlier_proof(
         return Err(stranger.taken(&format!("belongs to another network or cluster than {}", first.status.name)));
     }
     let seeds: Vec<String> = enrolled().map(|candidate| candidate.status.address.clone()).collect();
-    let wanted = Wanted { authority: authority.public(), network: first.status.network, cluster: None };
-    Ok(Some(discovery::trace(&Identity::new(authority), &seeds, wanted).await?.proof().clone()))
+    let wanted = Wanted { authority, network: first.status.network, cluster: None };
+    Ok(Some(discovery::trace(&Identity::new(key), &seeds, wanted).await?.proof().clone()))
 }
 
 /// Enrolls the unenrolled replicas that the cluster's genesis names. A replica that has lost its disk since then has
@@ -126,7 +127,7 @@ pub async fn found(authority: &SecretKey, plan: &NetworkPlan) -> Result<Genesis,
     for (cluster, candidates) in plan.clusters.iter().zip(&clusters) {
         candidates.iter().try_for_each(Candidate::check_usable)?;
         if let Some(MembershipProof { genesis, charter: cluster_genesis, .. }) =
-            earlier_proof(authority, candidates).await?
+            earlier_proof(authority, authority.public(), candidates).await?
         {
             let (name, theirs) = (&cluster.name, &cluster_genesis.membership.name);
             if genesis.name != plan.name || theirs != name || earlier.as_ref().is_some_and(|other| *other != genesis) {

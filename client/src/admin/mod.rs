@@ -1,4 +1,4 @@
-//! What the authority does: found a network, change its replicas, clusters and version, and admit clients.
+//! What the root, the authority and a region's key do: found a network, change its replicas, clusters and version, and admit clients.
 //!
 //! This module serves the `hamava` command and the operator, and is not part of the stable API.
 //!
@@ -6,8 +6,10 @@
 //! It keeps no state, so it can be repeated after any crash. [`until_done`] repeats a step for callers that wait.
 //! Replicas are named by the URL of their HTTP port, such as `http://10.0.0.5:7001`.
 
+pub mod approval;
 mod clusters;
 mod founding;
+mod governance;
 mod http;
 mod replicas;
 mod survival;
@@ -16,8 +18,9 @@ mod versions;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hamava_net::Identity;
-use hamava_protocol::wire::Query;
+use hamava_protocol::authority::ClientEntry;
 use hamava_protocol::{ClusterEntry, Directory, Grant, Membership, MembershipProof, Payload, PublicKey, SecretKey};
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -78,7 +81,8 @@ pub async fn trace(
     Ok((verified.proof().clone(), verified.newest().clone()))
 }
 
-/// A client with the authority's key. It can change every cluster of the network, not only its home. Cheap to clone.
+/// A client that administers the network, as far as its key may. The authority's key can change every cluster, and
+/// not only the client's home. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Admin {
     client: Client,
@@ -95,10 +99,15 @@ impl Admin {
     /// Uses a client whose key is the authority's.
     pub fn new(client: Client) -> Result<Self, Error> {
         check_key(&client.session().config)?;
-        Ok(Self { client, other_cluster_admin: Arc::default() })
+        Ok(Self::with_any_key(client))
     }
 
-    /// The client underneath, which may read and write everything.
+    /// Uses a client with any key, such as a region's. The network refuses what that key may not do.
+    pub fn with_any_key(client: Client) -> Self {
+        Self { client, other_cluster_admin: Arc::default() }
+    }
+
+    /// The client underneath.
     pub fn client(&self) -> &Client {
         &self.client
     }
@@ -120,9 +129,9 @@ impl Admin {
         self.submit(hamava_protocol::Admin::RevokeClient(key)).await
     }
 
-    /// The admitted clients.
+    /// The admitted clients that have access to any data. [`Admin::client_entries`] has all of their rights.
     pub async fn clients(&self) -> Result<Vec<Grant>, Error> {
-        self.client.look_up(Query::Clients, Consistency::Linearizable).await
+        Ok(self.client_entries().await?.iter().filter_map(ClientEntry::grant).collect())
     }
 
     /// Has the network execute one operation of the authority.
@@ -131,10 +140,22 @@ impl Admin {
     }
 
     async fn write(&self, payload: Payload) -> Result<(), Error> {
+        if !self.has_first_key() && self.client.powers(Consistency::Linearizable).await?.region.is_none() {
+            return Err(Error::Denied);
+        }
+        self.send(payload, self.has_first_key()).await.map(drop)
+    }
+
+    /// Returns the application's results, if there are any.
+    async fn send(&self, payload: Payload, needs_access: bool) -> Result<Vec<Bytes>, Error> {
         let (router, deadline) = (self.client.router(), self.client.deadline());
-        let prepared = timeout_at(deadline, router.prepare_write()).await;
+        let prepared = timeout_at(deadline, router.prepare_write(needs_access)).await;
         let expiry = prepared.map_err(|_| Error::Unavailable(router.diagnosis()))??;
-        router.write(payload, expiry, deadline).await.map(drop)
+        Ok(router.write(payload, expiry, deadline).await?.1)
+    }
+
+    fn has_first_key(&self) -> bool {
+        self.client.key() == self.client.session().network.authority
     }
 
     pub(crate) fn key(&self) -> &SecretKey {

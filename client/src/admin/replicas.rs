@@ -45,7 +45,11 @@ impl Admin {
                     None
                 } else {
                     let replaces = replaced_member(&candidate, members, replace)?;
-                    Some(Admission::sign(&network, self.key(), members, candidate.member(), replaces))
+                    let mandate = self.mandate_for(cluster).await?.map(|(_, mandate)| mandate);
+                    Some(Admission {
+                        mandate,
+                        ..Admission::sign(&network, self.key(), members, candidate.member(), replaces)
+                    })
                 };
             enroll(url, &Enrollment { lineage: proof, admission, sponsor: None }).await?;
         }
@@ -72,6 +76,7 @@ impl Admin {
                 let cause = format!("cluster {cluster} needs at least {MIN_MEMBERS} replicas; add one first");
                 return Err(Error::Rejected(format!("{} cannot leave: {cause}", leaver.name)));
             }
+            self.mandate_for(cluster).await?;
             self.request_leaves(members, &[key]).await;
         }
         Ok(Progress::Waiting(format!("{} is leaving cluster {cluster}", leaver.name)))
@@ -81,7 +86,8 @@ impl Admin {
     /// that epoch and may be lost, so repeat this until the keys are gone.
     pub async fn request_leaves(&self, members: &Membership, keys: &[PublicKey]) {
         let network = self.client.session().network;
-        let sign = |key: &PublicKey| ChangeRequest::sign(&network, self.key(), members, Change::Leave(*key));
+        let leave = if self.has_first_key() { Change::Leave } else { Change::LeaveByRegion };
+        let sign = |key: &PublicKey| ChangeRequest::sign(&network, self.key(), members, leave(*key));
         let requests: Vec<Request> = keys.iter().take(MAX_COLLECTED).map(sign).map(Request::Change).collect();
         let _late = timeout(COLLECT_TIMEOUT, self.collect(members, &requests)).await;
     }

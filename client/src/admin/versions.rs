@@ -156,7 +156,7 @@ impl Admin {
     }
 
     /// Whether version 2 or a later one executes rounds.
-    pub(super) async fn runs_version_2(&self) -> Result<bool, Error> {
+    pub async fn runs_version_2(&self) -> Result<bool, Error> {
         if self.client.fails_over() {
             return Ok(true);
         }

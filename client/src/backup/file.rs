@@ -5,7 +5,7 @@
 //! part: length:u32 bytes[length]
 //! ```
 //!
-//! The chunks are those of a replica's snapshot. The label lists their digests and the authority signs the label, so
+//! The chunks are those of a replica's snapshot. The label lists their digests and the taker signs the label, so
 //! a reader trusts each chunk before it has seen the next, and both ends can be pipes.
 
 use std::io::ErrorKind;
@@ -29,7 +29,7 @@ pub struct Label {
     /// The network's id.
     pub network: Digest,
     pub name: String,
-    /// The network's authority, which signs the label.
+    /// The key that took the backup and signs the label: the authority's, or one that may take backups.
     pub authority: PublicKey,
     /// When it was taken, in seconds since 1970 by the clock of whoever took it.
     pub taken: u64,

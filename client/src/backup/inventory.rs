@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use hamava_kv::Usage;
+use hamava_protocol::authority::ClientEntry;
 use hamava_protocol::codec::decode;
-use hamava_protocol::execution::{APPLICATION, CLIENTS, REPLICATED};
+use hamava_protocol::execution::{APPLICATION, CLIENT_ENTRIES, CLIENTS, REPLICATED};
 use hamava_protocol::limits::MAX_CLIENTS;
 use hamava_protocol::storage::{MemoryStore, Store, WriteSet};
 use hamava_protocol::wire::Chunk;
@@ -21,8 +22,10 @@ pub struct Summary {
     pub label: Label,
     /// The store's revision and size.
     pub usage: Usage,
-    /// The clients that were admitted.
+    /// The clients that were admitted with plain access to all keys.
     pub clients: Vec<Grant>,
+    /// The other clients.
+    pub other_clients: Vec<ClientEntry>,
 }
 
 pub(super) struct Inventory {
@@ -32,11 +35,12 @@ pub(super) struct Inventory {
     /// From the store's first entry, which holds its counters and its format.
     usage: Option<Usage>,
     clients: Vec<Grant>,
+    other_clients: Vec<ClientEntry>,
 }
 
 impl Inventory {
     pub fn new(label: Label) -> Self {
-        Self { label, chunks: 0, last_key: Bytes::new(), usage: None, clients: Vec::new() }
+        Self { label, chunks: 0, last_key: Bytes::new(), usage: None, clients: Vec::new(), other_clients: Vec::new() }
     }
 
     pub fn label(&self) -> &Label {
@@ -67,6 +71,9 @@ impl Inventory {
             } else if (CLIENTS.0..CLIENTS.1).contains(&&key[..]) {
                 let grant = decode(&value).ok().filter(|_| self.clients.len() < MAX_CLIENTS);
                 self.clients.push(grant.ok_or_else(|| damaged("has a client that cannot be admitted"))?);
+            } else if (CLIENT_ENTRIES.0..CLIENT_ENTRIES.1).contains(&&key[..]) {
+                let entry = decode(&value).ok().filter(|_| self.other_clients.len() < MAX_CLIENTS);
+                self.other_clients.push(entry.ok_or_else(|| damaged("has a client that cannot be admitted"))?);
             }
             self.last_key = key;
         }
@@ -82,7 +89,7 @@ impl Inventory {
             return Err(Error::Damaged(format!("it ends before {name}")));
         }
         let usage = self.usage.map_or_else(|| usage(None), Ok)?;
-        Ok(Summary { label: self.label, usage, clients: self.clients })
+        Ok(Summary { label: self.label, usage, clients: self.clients, other_clients: self.other_clients })
     }
 }
 

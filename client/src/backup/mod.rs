@@ -73,5 +73,5 @@ async fn write(
 fn label(admin: &Admin, manifest: Manifest, lost: Vec<String>) -> Label {
     let (network, (proof, _)) = (admin.client().session().network, admin.membership_proof());
     let taken = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    Label { network: network.id, name: proof.genesis.name, authority: network.authority, taken, lost, manifest }
+    Label { network: network.id, name: proof.genesis.name, authority: admin.key().public(), taken, lost, manifest }
 }

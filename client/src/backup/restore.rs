@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hamava_kv::restore::{RestoreError, carry_over, restart};
+use hamava_protocol::authority::{Action, ClientEntry};
 use hamava_protocol::{Admin as Operation, RestoreState};
 use tokio::io::AsyncRead;
 
@@ -24,7 +25,7 @@ const IN_FLIGHT: usize = 8;
 const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Loads the backup, whose signer the caller trusts, and opens the network to clients. The backup's clients are
-/// admitted again if the authority is the same. Revisions and lease ids go on from where no earlier network has been.
+/// admitted again if the new network's authority took the backup. Revisions and lease ids go on from where no earlier network has been.
 pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) -> Result<Summary, Error> {
     // The first entry says whether this network can take the backup, so it is read before anything changes.
     let mut first = Entries::new();
@@ -47,6 +48,11 @@ pub async fn restore(admin: &Admin, mut reader: Reader<impl AsyncRead + Unpin>) 
     if summary.label.authority == admin.key().public() {
         let grants = stream::iter(summary.clients.iter().cloned().map(Ok));
         grants.try_for_each_concurrent(IN_FLIGHT, |grant| submit(admin, Operation::AdmitClient(grant))).await?;
+        // The new network has none of the old regions.
+        for entry in summary.other_clients.iter().map(|entry| ClientEntry { region: None, ..entry.clone() }) {
+            let step = || async { admin.act(Action::AdmitClient(entry.clone())).await.map(|()| Progress::Done) };
+            until_done(STEP_TIMEOUT, step, |_| {}).await?;
+        }
     }
     match submit(admin, Operation::FinishRestore).await {
         // An earlier try, whose outcome was not proven in time, may have taken effect.

@@ -189,7 +189,7 @@ impl Router {
     }
 
     /// Waits until a bundle may be sent, and returns its expiry. An error means that nothing was sent.
-    pub async fn prepare_write(&self) -> Result<Round, Error> {
+    pub async fn prepare_write(&self, needs_access: bool) -> Result<Round, Error> {
         self.surveyed().await;
         let prepare = self.follow(|session| async move {
             if self.has_eras() {
@@ -198,7 +198,7 @@ impl Router {
             if !Arc::ptr_eq(&session, &self.current()) {
                 return pending().await;
             }
-            session.prepare_write().await
+            session.prepare_write(needs_access).await
         });
         self.while_served(prepare).await.map_err(Error::Unavailable)?
     }

@@ -28,7 +28,7 @@ impl Sender for Writes {
     }
 
     async fn prepare(&self) -> Result<Round, Error> {
-        self.0.prepare_write().await
+        self.0.prepare_write(true).await
     }
 
     async fn send(self, expiry: Round, items: Vec<Bytes>, deadline: Instant) -> Result<(Round, Vec<Bytes>), Error> {

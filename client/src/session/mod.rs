@@ -65,6 +65,7 @@ pub(crate) struct Session {
 impl Session {
     pub fn new(config: Config, identity: Identity, verified: VerifiedMembership) -> Self {
         let connections = Connections { members: Arc::new(verified.newest().clone()), links: BTreeMap::new() };
+        let may_write = AtomicBool::new(identity.key() == verified.network().authority);
         Self {
             config,
             identity,
@@ -79,7 +80,7 @@ impl Session {
             latency: Latency::default(),
             counter: AtomicU64::new(0),
             fails_over: AtomicBool::new(false),
-            may_write: AtomicBool::new(false),
+            may_write,
         }
     }
 

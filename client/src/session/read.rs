@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use hamava_protocol::authority::Powers;
 use hamava_protocol::client::{ProvenRead, ReadStep, ReadTally};
-use hamava_protocol::wire::{Query, Read, ReadReply, Refusal, Reply, Request, When};
+use hamava_protocol::wire::{AuthorityQuery, Query, Read, ReadReply, Refusal, Reply, Request, When};
 use hamava_protocol::{Membership, PublicKey, Round, Version};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
@@ -13,6 +14,7 @@ use super::connection::frame;
 use super::pending::{PendingRequest, Subject};
 use super::{Connections, Session};
 use crate::Error;
+use crate::client::decode_answer;
 
 /// How many members are asked for the result itself, besides its digest.
 const FULL_RESULTS: usize = 2;
@@ -45,10 +47,21 @@ impl Session {
         loop {
             match self.prove(query, freshness).await {
                 // The members that refused may not have executed the key's admission yet.
-                Err(Refusal::Denied) if self.access().await?.is_some() => back_off(&mut pause).await,
+                Err(Refusal::Denied) if self.may_ask(query).await? => back_off(&mut pause).await,
                 proven => return proven.map_err(|refusal| self.refused(refusal)),
             }
         }
+    }
+
+    /// Whether the client's key has a right to an answer now.
+    async fn may_ask(&self, query: &Query) -> Result<bool, Error> {
+        let has_access = self.access().await?.is_some();
+        if has_access || query.is_for_data() || !self.knows_of_eras() {
+            return Ok(has_access);
+        }
+        let proven = self.prove(&Query::Authority(AuthorityQuery::Powers), Freshness::Linearizable).await;
+        let Powers { root, region, client, .. } = decode_answer(&proven.map_err(|why| self.refused(why))?.result)?;
+        Ok(region.is_some() || client.is_some() || root.keys.contains(&self.identity.key()))
     }
 
     pub(super) fn refused(&self, refusal: Refusal) -> Error {
@@ -254,7 +267,7 @@ impl<'a> Attempt<'a> {
     fn send(&mut self, connections: &Connections) {
         let mut frames = BTreeMap::new();
         for (key, link) in &connections.links {
-            let is_understood = link.version >= Version::V2 || self.read.query != Query::Survival;
+            let is_understood = link.version >= self.read.query.since();
             if is_understood && self.sent.insert(link.number) {
                 let full = self.full_responders.is_empty() || self.full_responders.contains(key);
                 let when = understood(self.read.when, link.version);

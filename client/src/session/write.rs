@@ -24,9 +24,8 @@ const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
 
 impl Session {
     /// Waits until a bundle may be sent, and returns its expiry. An error means that nothing was sent.
-    pub async fn prepare_write(&self) -> Result<Round, Error> {
-        let is_authority = self.identity.key() == self.network.authority;
-        if !is_authority && !self.may_write.load(Ordering::Relaxed) {
+    pub async fn prepare_write(&self, needs_access: bool) -> Result<Round, Error> {
+        if needs_access && !self.may_write.load(Ordering::Relaxed) {
             if self.access().await? != Some(Access::ReadWrite) {
                 return Err(Error::Denied);
             }
@@ -61,7 +60,8 @@ impl Session {
     pub async fn write(&self, bundle: &Bundle, deadline: Instant) -> Result<(Round, Outcome), Error> {
         let (began, size) = (Instant::now(), bundle.size());
         let mut delivery = Delivery::new(self, bundle.clone());
-        let goes_to_all = self.latency.goes_to_all(began, size);
+        // Members tell a key that they do not know only of a bundle that it has given them.
+        let goes_to_all = bundle.is_approval() || self.latency.goes_to_all(began, size);
         if goes_to_all {
             delivery.broadcast();
         }

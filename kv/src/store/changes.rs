@@ -8,7 +8,13 @@ use super::layout::{self, Counters, RECORDS, Record};
 use super::{Stop, scan};
 use crate::{Change, ChangePage, Changes, Cursor, KeyRange};
 
-pub fn page(state: &dyn State, budget: &mut Budget, counters: &Counters, query: &Changes) -> Result<ChangePage, Stop> {
+pub fn page(
+    state: &dyn State,
+    budget: &mut Budget,
+    counters: &Counters,
+    query: &Changes,
+    is_visible: impl Fn(&[u8]) -> bool,
+) -> Result<ChangePage, Stop> {
     counters.check_kept(query.from.revision)?;
     let usage = &counters.usage;
     let wanted = KeySet::new(&query.keys);
@@ -26,7 +32,7 @@ pub fn page(state: &dyn State, budget: &mut Budget, counters: &Counters, query: 
             return Ok(false);
         }
         budget.read(bytes.len())?;
-        if wanted.contains(&record.key) {
+        if wanted.contains(&record.key) && is_visible(&record.key) {
             let kept = query.previous && at.revision > usage.compacted;
             let before = record.before.filter(|before| kept && before.live_size.is_some());
             let previous = before.map(|before| Record::read(state, before.at)).transpose()?.map(Record::into_entry);

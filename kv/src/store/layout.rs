@@ -9,6 +9,7 @@
 //! | `RECORDS`, revision, index | a [`Record`]: the only copy of a value |
 //! | `READINGS` | the members' readings of the [lease clock](super::clock) |
 //! | `DELETED`, key | the [`Version`] that deleted the key; see [`index`](super::index) |
+//! | `AUTH`, table, name | a user, a role, or the settings of [`auth`](crate::auth) |
 //!
 //! Records are written in ascending order, so an LSM tree seldom has to rewrite them. They are the history too.
 
@@ -29,6 +30,10 @@ pub const ATTACHED: u8 = 3;
 pub const RECORDS: u8 = 4;
 pub const READINGS: u8 = 5;
 pub const DELETED: u8 = 6;
+pub const AUTH: u8 = 7;
+
+/// Stands in place of the epoch in a member's report, once `f + 1` members of that cluster have agreed.
+pub const AGREED: Epoch = Epoch(u64::MAX);
 
 /// The layout under version 1 of the protocol.
 const FIRST_FORMAT: u8 = 1;

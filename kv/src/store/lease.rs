@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use hamava_protocol::storage::{State, StorageError};
-use hamava_protocol::{NoticeSender, codec};
+use hamava_protocol::{NoticeSender, PublicKey, codec};
 
 use super::budget::Budget;
-use super::layout::{self, LEASES, StoredLease, Version};
+use super::layout::{self, AGREED, ATTACHED, LEASES, StoredLease, Version};
 use super::write::Writer;
 use super::{Stop, scan};
 use crate::limits::{MAX_KEY_BYTES, MAX_LEASES, MIN_LEASE_TTL};
@@ -59,17 +59,25 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Counts a member's report that a renewal ran out, and returns whether that ended the lease.
+    /// Counts a member's report that a renewal ran out, and returns whether that ended the lease. That takes `f + 1`
+    /// members of each of [`NoticeSender::clusters`] clusters.
     pub fn record_expiry_report(&mut self, from: NoticeSender, id: LeaseId, renewal: u64) -> Result<bool, Stop> {
         let mut lease = self.lease(id)?;
-        let report = (from.cluster, from.epoch, from.key);
-        if lease.renewal != renewal || lease.expiry_reports.contains(&report) {
+        let (report, verdict) = ((from.cluster, from.epoch, from.key), (from.cluster, AGREED, PublicKey::default()));
+        let reports = &mut lease.expiry_reports;
+        if lease.renewal != renewal || reports.contains(&report) {
             return Ok(false);
         }
-        // At most f members lie in any one epoch, but over several epochs there may be more.
-        lease.expiry_reports.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == from.epoch);
-        lease.expiry_reports.push(report);
-        if lease.expiry_reports.iter().filter(|(cluster, ..)| *cluster == from.cluster).count() >= from.needed {
+        if !reports.contains(&verdict) {
+            // At most f members lie in any one epoch, but over several epochs there may be more.
+            reports.retain(|(cluster, epoch, _)| *cluster != from.cluster || *epoch == from.epoch);
+            reports.push(report);
+        }
+        if reports.iter().filter(|(cluster, ..)| *cluster == from.cluster).count() >= from.needed {
+            reports.retain(|(cluster, ..)| *cluster != from.cluster);
+            reports.push(verdict);
+        }
+        if reports.iter().filter(|(_, epoch, _)| *epoch == AGREED).count() >= from.clusters {
             return self.revoke(id).map(|()| true);
         }
         self.state.put(layout::lease_key(id), codec::encode(&lease));
@@ -77,12 +85,24 @@ impl Writer<'_> {
     }
 }
 
-fn attached(state: &dyn State, id: LeaseId) -> Result<Vec<Bytes>, StorageError> {
-    let from = layout::attached_key(id, &[]);
+/// Visits the keys on one lease, or on all.
+pub fn visit_keys(
+    state: &dyn State,
+    id: Option<LeaseId>,
+    mut visit: impl FnMut(&[u8]) -> Result<(), Stop>,
+) -> Result<(), Stop> {
+    let (from, to) = match id {
+        Some(id) => (layout::attached_key(id, &[]), layout::attached_key(id, &[u8::MAX; MAX_KEY_BYTES + 1])),
+        None => (vec![ATTACHED], vec![ATTACHED + 1]),
+    };
+    scan(state, &from, &to, |key, _| visit(key.get(1 + size_of::<LeaseId>()..).unwrap_or_default()).map(|()| true))
+}
+
+fn attached(state: &dyn State, id: LeaseId) -> Result<Vec<Bytes>, Stop> {
     let mut keys = Vec::new();
-    state.scan(&from, &layout::attached_key(id, &[u8::MAX; MAX_KEY_BYTES + 1]), &mut |key, _| {
-        keys.push(Bytes::copy_from_slice(key.get(from.len()..).unwrap_or_default()));
-        true
+    visit_keys(state, Some(id), |key| {
+        keys.push(Bytes::copy_from_slice(key));
+        Ok(())
     })?;
     Ok(keys)
 }

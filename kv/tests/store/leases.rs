@@ -12,6 +12,7 @@ const ID: LeaseId = 7;
 
 pub fn member(cluster: u64, seed: u8) -> NoticeSender {
     NoticeSender {
+        clusters: 1,
         key: SecretKey::from_seed([seed; 32]).public(),
         cluster: ClusterId(cluster),
         epoch: Epoch(0),

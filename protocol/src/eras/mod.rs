@@ -13,7 +13,8 @@
 //! Within an era:
 //!
 //! 1. An active cluster covers each round, inside the window (`planner.rs`).
-//! 2. Every block restates its cluster's [`Standing`], and with it the batches that the cluster holds.
+//! 2. Every block restates its cluster's [`Standing`], and with it the batches that the cluster holds, by round
+//!    and by digest (`acknowledgements.rs`).
 //! 3. Upon every active cluster's batch for a round being empty or held by `s` other seats, the round executes
 //!    (`inter_cluster/next_round.rs`).
 //!
@@ -38,7 +39,12 @@
 //!
 //! A member votes for a new block only if it has the evidence for each of these steps itself (`validation.rs`). So a
 //! faulty leader can take none of them on its own word. Only rules 9 and 10 use a clock, and only its rate.
+//!
+//! A cluster with more than `f` faulty members can lie in its notes, and so end an era wrongly. It still cannot make a
+//! replica execute a bundle that its client has not signed. Once it is proven to have forked (`inter_cluster/forks.rs`),
+//! the others suspect it, acknowledge nothing more of it, and ignore its notes.
 
+mod acknowledgements;
 mod claims;
 mod ending;
 mod lease;

@@ -3,12 +3,15 @@
 //! A note travels as the block's first bundle, under a key that nobody can sign with. So the header commits to it,
 //! and batches, headers and commit proofs are encoded as clients of version 1 expect.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Ending, Place, Roster, RosterChange};
-use crate::{Batch, Bundle, ClusterId, Epoch, Membership, Round};
+use super::{Ending, Era, Place, Roster, RosterChange};
+use crate::limits::MAX_CLUSTERS;
+use crate::types::error::{at_most, ensure};
+use crate::{Batch, Bundle, ClusterId, Digest, Epoch, Invalid, Membership, Round};
 
 /// One seat's attempt to end an era.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -44,6 +47,8 @@ pub struct Standing {
     /// The round through which the cluster holds each active cluster's batches of this era. Its own entry is exactly
     /// the last round that it covered.
     pub held: BTreeMap<ClusterId, Round>,
+    /// For each cluster in `held`, a digest of all those batches. A cluster that has forked has two for one round.
+    pub digests: BTreeMap<ClusterId, Digest>,
     /// The reasons for the seal.
     pub claims: BTreeSet<Claim>,
     /// The highest ballot that it has promised. With any promise, the cluster has sealed the era.
@@ -56,7 +61,8 @@ impl Standing {
     /// The standing of a cluster that has just entered an era.
     pub(crate) fn entering(entry: Ending, epoch: Epoch) -> Self {
         let held = entry.next.active.iter().map(|cluster| (*cluster, entry.next.start.back(1))).collect();
-        Self { entry, epoch, announced: None, held, claims: BTreeSet::new(), promise: None, accepted: None }
+        let digests = entry.next.active.iter().map(|cluster| (*cluster, Digest::default())).collect();
+        Self { entry, epoch, announced: None, held, digests, claims: BTreeSet::new(), promise: None, accepted: None }
     }
 
     /// The roster of the cluster's era.
@@ -72,6 +78,11 @@ impl Standing {
     /// The round through which it holds the batches of `cluster`.
     pub fn held_of(&self, cluster: ClusterId) -> Round {
         self.held.get(&cluster).copied().unwrap_or(self.roster().start.back(1))
+    }
+
+    /// The digest of the batches that it holds of `cluster`.
+    pub fn digest_of(&self, cluster: ClusterId) -> Digest {
+        self.digests.get(&cluster).copied().unwrap_or_default()
     }
 
     pub(crate) fn accepted_in(&self) -> Option<Ballot> {
@@ -103,12 +114,41 @@ pub struct Note {
 }
 
 impl Note {
-    /// The same note, in a block that covers the next round of the cluster of `members`.
+    /// The same note, in a block with which the cluster of `members` covers its next round with `bundles`.
     #[must_use]
-    pub(crate) fn covering(mut self, members: &Membership) -> Self {
-        self.standing.held.entry(members.cluster).and_modify(|round| *round = round.next());
+    pub fn covering(mut self, members: &Membership, bundles: &[Bundle]) -> Self {
         let is_announced = self.standing.announced.replace(members.epoch) == Some(members.epoch);
-        Self { covers: true, membership: (!is_announced).then(|| members.clone()), ..self }
+        (self.covers, self.membership) = (true, (!is_announced).then(|| members.clone()));
+        let digest = self.extend(self.standing.digest_of(members.cluster), bundles);
+        self.standing.digests.entry(members.cluster).and_modify(|own| *own = digest);
+        self.standing.held.entry(members.cluster).and_modify(|round| *round = round.next());
+        self
+    }
+
+    /// The digest of a cluster's batches after a block with this note and `bundles`, given the digest before.
+    fn extend(&self, before: Digest, bundles: &[Bundle]) -> Digest {
+        let ids = || bundles.iter().map(|bundle| bundle.id().id).collect::<Vec<Digest>>();
+        if self.covers { Digest::of(&(before, ids(), &self.membership)) } else { before }
+    }
+
+    /// Whether `block`, whose note this is, follows the block that had the standing `last`.
+    pub(crate) fn follows(&self, last: &Standing, block: &Batch) -> bool {
+        let (cluster, standing) = (block.cluster, &self.standing);
+        let (round, digest) = match standing.roster().era.cmp(&last.roster().era) {
+            Ordering::Less => return false,
+            Ordering::Equal => (last.held_of(cluster), last.digest_of(cluster)),
+            Ordering::Greater => (standing.roster().start.back(1), Digest::default()),
+        };
+        let is_next = standing.held_of(cluster) == round + u64::from(self.covers) || planted!(OwnRoundUnderstated);
+        is_next && standing.digest_of(cluster) == self.extend(digest, block.signed_bundles())
+    }
+
+    /// What holds for every note that a correct cluster certifies, as far as that needs no other block.
+    pub(crate) fn check(&self, signers: &Membership) -> Result<(), Invalid> {
+        let (era, accepted) = (self.standing.roster().era, self.standing.accepted.as_ref());
+        ensure(era > Era(0) && accepted.is_none_or(|(_, it)| it.next.era == era.next()), "a note names a wrong era")?;
+        at_most(self.standing.held.len(), MAX_CLUSTERS, "the number of clusters in a note")?;
+        ensure(self.membership.as_ref().is_none_or(|it| it == signers), "a note has other members than its signers")
     }
 }
 

@@ -5,11 +5,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Ballot, Claim, Ending, Era, Roster, Standing};
-use crate::{ClusterId, Round, Time};
+use super::acknowledgements::Acknowledgements;
+use super::{Ballot, Claim, Ending, Era, Place, Roster, Standing};
+use crate::limits::MAX_CLUSTERS;
+use crate::{ClusterId, Digest, Round, Time};
 
 /// Each ballot takes a timeout, so older ones than these are of no more use.
 const MAX_BALLOTS: usize = 32;
+/// Far more than correct clusters make in one era.
+const MAX_CLAIMS: usize = 8 * MAX_CLUSTERS;
 
 /// What a seat reported when it promised a ballot.
 #[derive(Clone)]
@@ -32,15 +36,28 @@ pub(crate) struct NoteTable {
     entries: BTreeMap<Era, (Ending, Time)>,
     ballots: BTreeMap<(Era, Ballot), BallotRecord>,
     claims: BTreeMap<Era, BTreeSet<Claim>>,
+    acknowledgements: Acknowledgements,
+    forked: BTreeSet<ClusterId>,
 }
 
 impl NoteTable {
     /// Takes the standing in the newest block of `cluster`.
     pub fn record(&mut self, now: Time, cluster: ClusterId, standing: Standing) {
+        self.acknowledgements.record(cluster, &standing);
+        if !self.has_forked(cluster) {
+            self.record_votes(now, cluster, &standing);
+        }
+        self.standings.insert(cluster, standing);
+    }
+
+    fn record_votes(&mut self, now: Time, cluster: ClusterId, standing: &Standing) {
         let (era, survive) = (standing.roster().era, usize::from(standing.roster().survive));
         self.learn(now, &standing.entry);
         if let Some(ballot) = standing.promise {
-            self.claims.entry(era).or_default().extend(standing.claims.iter().cloned());
+            let claims = self.claims.entry(era).or_default();
+            let is_small = |claim: &&Claim| !matches!(claim, Claim::Adopt(it) if it.seats.len() > MAX_CLUSTERS);
+            claims
+                .extend(standing.claims.iter().filter(is_small).take(MAX_CLAIMS.saturating_sub(claims.len())).cloned());
             let promise = || Promise { held: standing.held.clone(), accepted: standing.accepted.clone() };
             self.ballots.entry((era, ballot)).or_default().promises.entry(cluster).or_insert_with(promise);
         }
@@ -55,7 +72,38 @@ impl NoteTable {
         while self.ballots.len() > MAX_BALLOTS {
             self.ballots.pop_first();
         }
-        self.standings.insert(cluster, standing);
+    }
+
+    /// Takes note that `cluster` is proven to have forked.
+    pub fn on_fork(&mut self, cluster: ClusterId) {
+        self.forked.extend(Some(cluster).filter(|_| !planted!(ForkIgnored)));
+    }
+
+    pub fn has_forked(&self, cluster: ClusterId) -> bool {
+        self.forked.contains(&cluster)
+    }
+
+    /// Notes that a block of `cluster` does not follow the one before it here.
+    pub fn dispute(&mut self, cluster: ClusterId) {
+        self.acknowledgements.dispute(cluster);
+    }
+
+    /// The clusters of which others have turned out to hold other batches, since the last call.
+    pub fn take_disputed(&mut self) -> BTreeSet<ClusterId> {
+        self.acknowledgements.take_disputed()
+    }
+
+    /// Rule 2: whether this replica holds the batches of `cluster` through `place`, and they have this `digest`.
+    pub(super) fn may_acknowledge(&self, cluster: ClusterId, place: Place, digest: Digest) -> bool {
+        let matches = |own: Digest| own == digest || planted!(AcknowledgementIgnoresDigest);
+        !self.has_forked(cluster) && self.acknowledgements.digest(cluster, place).is_some_and(matches)
+    }
+
+    /// Whether another seat has acknowledged the batch of `cluster` that this replica holds for `place`, and none
+    /// has acknowledged another.
+    pub fn is_undisputed(&self, cluster: ClusterId, place: Place) -> bool {
+        let acknowledgements = &self.acknowledgements;
+        acknowledgements.holders(cluster, place).next().is_some() && acknowledgements.is_unanimous(cluster, place)
     }
 
     /// Takes an ending that is known to be decided.
@@ -63,8 +111,10 @@ impl NoteTable {
         self.entries.entry(ending.next.era).or_insert_with(|| (ending.clone(), now));
     }
 
-    /// Forgets the eras before `oldest`, and the clusters that have no seat any more.
-    pub fn forget(&mut self, oldest: Era, is_known: impl Fn(ClusterId) -> bool) {
+    /// Forgets the eras before the one before `executed`, and the clusters that have no seat any more.
+    pub fn forget(&mut self, executed: Place, is_known: impl Fn(ClusterId) -> bool) {
+        let oldest = executed.era.back(1);
+        self.acknowledgements.forget(executed, &is_known);
         self.entries.retain(|era, _| *era >= oldest);
         self.ballots.retain(|(era, _), _| *era >= oldest);
         self.claims.retain(|era, _| *era >= oldest);
@@ -98,16 +148,15 @@ impl NoteTable {
         self.newest_roster().is_some_and(|newest| newest.era > era)
     }
 
-    /// Whether the seat `by` has noted that it holds the batch of `cluster` for `round`.
+    /// Whether the seat `by` has noted that it holds a batch of `cluster` for `round`.
     pub fn has_noted(&self, era: Era, by: ClusterId, cluster: ClusterId, round: Round) -> bool {
         self.standing_in(era, by).is_some_and(|standing| standing.held_of(cluster) >= round)
     }
 
-    /// Rule 3: whether `s` other seats hold the batch of `cluster` for `round`, so that no ending can drop it.
+    /// Rule 3: whether `s` other seats hold this replica's batch of `cluster` for `round`, so that no ending drops it.
     pub fn is_committed(&self, roster: &Roster, cluster: ClusterId, round: Round) -> bool {
-        let holders =
-            roster.seats.iter().filter(|by| **by != cluster && self.has_noted(roster.era, **by, cluster, round));
-        holders.count() >= roster.survive.into()
+        let holders = self.acknowledgements.holders(cluster, Place { era: roster.era, round });
+        holders.filter(|by| roster.seats.contains(by) && !self.has_forked(*by)).count() >= roster.survive.into()
     }
 
     pub(super) fn ballot(&self, era: Era, ballot: Ballot) -> Option<&BallotRecord> {

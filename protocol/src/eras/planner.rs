@@ -120,7 +120,8 @@ impl<'a> BlockRules<'a> {
         let roster = last.roster();
         let is_owed = |cluster: ClusterId| {
             let mut rounds = self.batches.nonempty_after(roster.era, cluster, last.held_of(cluster));
-            cluster != self.own && rounds.any(|round| !self.notes.is_committed(roster, cluster, round))
+            let is_other = cluster != self.own && !self.notes.has_forked(cluster);
+            is_other && rounds.any(|round| !self.notes.is_committed(roster, cluster, round))
         };
         roster.is_active(self.own) && !last.is_sealed() && roster.active.iter().copied().any(is_owed)
     }
@@ -145,8 +146,12 @@ impl<'a> BlockRules<'a> {
             standing.claims.clear();
         }
         if (!was_sealed || planted!(HeldMovesAfterSeal)) && (is_active || standing.is_sealed()) {
-            for (cluster, held) in standing.held.iter_mut().filter(|(cluster, _)| **cluster != self.own) {
-                *held = self.batches.covered(era, *cluster).unwrap_or_default().max(*held);
+            for cluster in roster.active.iter().filter(|it| **it != self.own && !self.notes.has_forked(**it)) {
+                let theirs = self.notes.standing_in(era, *cluster);
+                if let Some(theirs) = theirs.filter(|theirs| theirs.held_of(*cluster) > standing.held_of(*cluster)) {
+                    standing.held.insert(*cluster, theirs.held_of(*cluster));
+                    standing.digests.insert(*cluster, theirs.digest_of(*cluster));
+                }
             }
         }
     }
@@ -187,6 +192,7 @@ impl<'a> BlockRules<'a> {
             self.holds_all(era, &promise.held) && accepted.is_none_or(|(_, ending)| self.may_accept(era, ending))
         };
         let promises = self.notes.ballot(era, ballot).into_iter().flat_map(|record| &record.promises);
+        let promises = promises.filter(|(seat, _)| !self.notes.has_forked(**seat));
         let usable = promises.filter(|(_, promise)| is_usable(promise) || planted!(AcceptWithoutBatches));
         usable.map(|(seat, _)| *seat).chain([self.own]).collect()
     }

@@ -161,7 +161,8 @@ impl Suspicion {
             let limit = cx.config.silence() * if awaited.contains(seat) { 1 } else { IDLE_SILENCE };
             let is_slow = self.records.get(seat).is_some_and(|it| it.debt >= cx.config.leader_timeout * MAX_DEBT);
             let others = roster.seats.iter().filter(|other| *other != seat && can_stand_in(**other));
-            self.is_lost(monitor, *seat, limit) || (is_slow && others.count() >= roster.majority())
+            let is_gone = self.is_lost(monitor, *seat, limit) || state.batches().notes().has_forked(*seat);
+            is_gone || (is_slow && others.count() >= roster.majority())
         };
         let others = roster.active.iter().copied().filter(|seat| *seat != state.cluster());
         others.filter(is_suspect).map(Claim::Suspect).collect()
@@ -181,6 +182,7 @@ impl Suspicion {
         let probation = if has_seat { PROBATION * (1 << doublings) } else { 2 * INTERVAL };
         let has_entered = !has_seat || state.batches().notes().standing_in(roster.era, cluster).is_some();
         has_entered
+            && !state.batches().notes().has_forked(cluster)
             && monitor
                 .paced_since(cx, cluster)
                 .is_some_and(|since| cx.now.since(since.max(self.era_began)) >= probation)
@@ -224,10 +226,10 @@ impl Suspicion {
             return BTreeSet::new();
         };
         let waited = monitor.running() - self.ballot.get_or_insert((ballot, monitor.running())).1;
-        let is_silent = |seat: ClusterId| self.is_lost(monitor, seat, cx.config.silence());
+        let is_silent = |seat: ClusterId| self.is_lost(monitor, seat, cx.config.silence()) || notes.has_forked(seat);
         let is_usable = |seat: ClusterId| {
             let holds = |(cluster, round): (&ClusterId, &Round)| state.batches().holds(roster.era, *cluster, *round);
-            record.promises.get(&seat).is_some_and(|promise| {
+            record.promises.get(&seat).filter(|_| !notes.has_forked(seat)).is_some_and(|promise| {
                 promise.held.iter().chain(promise.accepted.iter().flat_map(|(_, ending)| &ending.cuts)).all(holds)
             })
         };

@@ -3,7 +3,7 @@
 //! The answer depends on what the member holds, so "no" means "not yet". The member keeps the proposal, and checks it
 //! again as batches and claims arrive. A block that a prepare certificate binds is not checked again.
 
-use super::{Ballot, BlockRules, Claim, Note, Standing, ending};
+use super::{Ballot, BlockRules, Claim, Note, Place, Standing, ending};
 use crate::{Batch, Bundle};
 
 impl BlockRules<'_> {
@@ -39,24 +39,30 @@ impl BlockRules<'_> {
     fn admits_batch(&self, before: &Standing, note: &Note, batch: &Batch) -> bool {
         let mut due = Note { standing: before.clone(), covers: false, membership: None, promisers: Default::default() };
         if note.covers {
-            due = due.covering(self.members);
+            due = due.covering(self.members, batch.signed_bundles());
         }
         let (round, after) = (due.standing.held_of(self.own), &note.standing);
         let is_allowed = if note.covers { self.may_cover(after, round) } else { batch.signed_bundles().is_empty() };
         let is_exact = after.held_of(self.own) == round || (planted!(OwnRoundUnderstated) && after.is_sealed());
-        is_allowed && is_exact && (after.announced, &note.membership) == (due.standing.announced, &due.membership)
+        let has_digest = after.digest_of(self.own) == due.standing.digest_of(self.own);
+        is_allowed
+            && is_exact
+            && has_digest
+            && (after.announced, &note.membership) == (due.standing.announced, &due.membership)
     }
 
-    /// Rule 2: the member holds every batch that the block acknowledges.
+    /// Rule 2: the member holds the very batches that the block acknowledges.
     fn admits_held(&self, before: &Standing, after: &Standing) -> bool {
         let roster = before.roster();
         let is_fixed = before.is_sealed() && !planted!(HeldMovesAfterSeal);
         let may_move = !is_fixed && (roster.is_active(self.own) || after.is_sealed());
         let mut others = before.held.iter().zip(after.held.values()).filter(|((cluster, _), _)| **cluster != self.own);
         before.held.keys().eq(after.held.keys())
+            && before.held.keys().eq(after.digests.keys())
             && others.all(|((cluster, old), new)| {
-                let holds = || self.batches.holds(roster.era, *cluster, *new) || planted!(VoteWithoutHolding);
-                new == old || (may_move && new > old && holds())
+                let (place, digest) = (Place { era: roster.era, round: *new }, after.digest_of(*cluster));
+                let holds = || self.notes.may_acknowledge(*cluster, place, digest) || planted!(VoteWithoutHolding);
+                (new == old && digest == before.digest_of(*cluster)) || (may_move && new > old && holds())
             })
     }
 

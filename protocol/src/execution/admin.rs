@@ -1,56 +1,56 @@
-//! Changes to who takes part: members, clusters and clients. Each may be repeated without harm.
+//! Changes to the clusters, their members and the version, and the loading of a backup. Each may be repeated without
+//! harm.
 
+use super::actions::Actor;
 use super::executor::{RoundWrites, SystemState};
-use super::rejection::{Refused, Rejection, StoredOutcome};
+use super::rejection::{Refused, Rejection, StoredOutcome, Verdict, require};
 use super::{ClusterEntry, RestoreState, Schedule, UNSEATED, Upgrade, keys};
+use crate::authority::{Action, AuditEvent, ClientEntry};
 use crate::codec::encode;
-use crate::limits::{MAX_CLIENTS, MAX_CLUSTERS};
-use crate::membership::check_name;
+use crate::limits::MAX_CLUSTERS;
 use crate::storage::{State, StorageError};
-use crate::{Admin, ClusterGenesis, ClusterId, CommitProof, Digest, Grant, Round, Version};
-
-/// Done, or the cause of refusal.
-type Verdict = Result<(), Refused>;
-
-fn require(holds: bool, otherwise: Rejection) -> Verdict {
-    holds.then_some(()).ok_or(otherwise.into())
-}
+use crate::{Admin, ClusterGenesis, ClusterId, CommitProof, Digest, Membership, Round, Version};
 
 pub(super) fn execute(
     system_state: &mut SystemState,
     writes: &mut RoundWrites,
+    actor: Actor,
     operation: Admin,
 ) -> Result<StoredOutcome, StorageError> {
-    let restoring = matches!(system_state.directory.service, RestoreState::Restoring(_));
-    let verdict = match operation {
-        Admin::AdmitClient(grant) => system_state.admit(writes, &grant),
-        Admin::RevokeClient(key) => {
-            system_state.clients.remove(&key);
-            writes.system.delete(keys::client(key));
-            Ok(())
+    let verdict = match (operation, system_state.directory.service) {
+        (Admin::AdmitClient(grant), _) => {
+            let entry = ClientEntry { region: actor.region(), ..grant.into() };
+            return system_state.act(writes, actor, Action::AdmitClient(entry));
         }
-        Admin::AddCluster(charter) => {
+        (Admin::RevokeClient(key), _) => return system_state.act(writes, actor, Action::RevokeClient(key)),
+        (Admin::AddCluster(charter), _) => {
             let retired = writes.system.get(&keys::retired(charter.membership.cluster))?.is_some();
-            require(!retired, Rejection::ClusterRetired).and_then(|()| system_state.add_cluster(writes.round, charter))
+            require(!retired, Rejection::ClusterRetired)
+                .and_then(|()| system_state.check_charter(actor, &charter))
+                .and_then(|()| system_state.add_cluster(writes.round, charter.membership))
         }
-        Admin::RemoveCluster(cluster) => system_state.remove_cluster(writes, cluster),
-        Admin::BeginRestore(backup) => system_state.begin_restore(backup),
-        Admin::Restore(entries) if restoring => {
+        _ if actor.region().is_some() => Err(Rejection::NeedsRoot.into()),
+        (Admin::RemoveCluster(cluster), _) => match system_state.cluster_name(cluster).cloned() {
+            Some(name) => return system_state.act(writes, actor, Action::RemoveCluster(cluster, name)),
+            None => Ok(None),
+        },
+        (Admin::BeginRestore(backup), _) => system_state.begin_restore(backup).map(|()| None),
+        (Admin::Restore(entries), RestoreState::Restoring(_)) => {
             entries.into_iter().for_each(|(key, value)| writes.data.put(key, value));
-            Ok(())
+            Ok(None)
         }
-        Admin::FinishRestore if restoring => {
+        (Admin::FinishRestore, RestoreState::Restoring(backup)) => {
             system_state.directory.service = RestoreState::Serving;
             writes.application.load(&writes.data)?;
             writes.application.set_version(writes.version);
-            Ok(())
+            Ok(Some(AuditEvent::Restore(backup)))
         }
-        Admin::Restore(_) | Admin::FinishRestore => Err(Rejection::NotRestoring.into()),
+        (Admin::Restore(_) | Admin::FinishRestore, _) => Err(Rejection::NotRestoring.into()),
     };
-    Ok(verdict.map_or_else(
-        |refused| StoredOutcome::rejected(writes.version, refused),
-        |()| StoredOutcome::Applied(Vec::new()),
-    ))
+    match verdict {
+        Ok(event) => event.map_or(Ok(()), |it| actor.audit(writes, it)).map(|()| StoredOutcome::Applied(Vec::new())),
+        Err(refused) => Ok(StoredOutcome::rejected(writes.version, refused)),
+    }
 }
 
 impl SystemState {
@@ -85,23 +85,23 @@ impl SystemState {
         self.directory.busy_until = self.directory.busy_until.max(until);
     }
 
-    fn admit(&mut self, writes: &mut RoundWrites, grant: &Grant) -> Verdict {
-        check_name(&grant.name).map_err(|fault| Refused(Rejection::BadName, Some(fault)))?;
-        if self.clients.len() >= MAX_CLIENTS && !self.clients.contains_key(&grant.key) {
-            return Err(Rejection::TooManyClients.into());
-        }
-        self.clients.insert(grant.key, grant.access);
-        writes.system.put(keys::client(grant.key), encode(grant));
-        Ok(())
+    /// A region's key may add only the cluster that the root has named for it.
+    fn check_charter(&self, actor: Actor, charter: &ClusterGenesis) -> Verdict {
+        let Membership { cluster, name, .. } = &charter.membership;
+        let signer = match actor {
+            Actor::Region(own, key) => {
+                require(own == *cluster && self.cluster_name(own) == Some(name), Rejection::NeedsRoot).map(|()| key)?
+            }
+            Actor::Root(_) | Actor::Authority(_) => self.network.authority,
+        };
+        charter.verify_by(&self.network, signer).map_err(|fault| Refused(Rejection::BadCharter, Some(fault)))
     }
 
     /// Whoever votes in round `r + W` has executed round `r`, so every voter knows of the cluster by then. With
     /// eras, an ending gives the cluster its seat instead.
-    fn add_cluster(&mut self, round: Round, charter: ClusterGenesis) -> Verdict {
-        charter.verify(&self.network).map_err(|fault| Refused(Rejection::BadCharter, Some(fault)))?;
-        let new = charter.membership;
+    fn add_cluster(&mut self, round: Round, new: Membership) -> Result<Option<AuditEvent>, Refused> {
         if self.directory.seat(new.cluster).is_some() {
-            return Ok(());
+            return Ok(None);
         }
         for ClusterEntry { membership: old, .. } in &self.directory.seats {
             require(old.name != new.name, Rejection::ClusterNameTaken)?;
@@ -111,6 +111,7 @@ impl SystemState {
             return Err(Rejection::TooManyClusters.into());
         }
         let (cluster, first) = (new.cluster, if self.seats.eras.is_some() { UNSEATED } else { round + self.window });
+        let event = AuditEvent::AddCluster(new.name.clone(), new.members.clone());
         self.directory.seats.push(ClusterEntry { membership: new, first, last: None });
         self.directory.seats.sort_by_key(|seat| seat.membership.cluster);
         if first == UNSEATED {
@@ -118,10 +119,10 @@ impl SystemState {
         } else {
             self.stay_busy(first);
         }
-        Ok(())
+        Ok(Some(event))
     }
 
-    fn remove_cluster(&mut self, writes: &mut RoundWrites, cluster: ClusterId) -> Verdict {
+    pub(super) fn remove_cluster(&mut self, writes: &mut RoundWrites, cluster: ClusterId) -> Verdict {
         if let Some(eras) = &self.seats.eras {
             if eras.change.seats.contains(&cluster) {
                 require(eras.change.seats.len() > 1, Rejection::LastCluster)?;

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use crate::authority::Rights;
 use crate::storage::{State, StorageError, Transaction};
 use crate::{ClusterId, Epoch, PublicKey, Time, Version};
 
@@ -16,6 +17,16 @@ pub struct NoticeSender {
     pub epoch: Epoch,
     /// How many members of that epoch include a correct one: `f + 1`.
     pub needed: usize,
+    /// How many clusters have to say the same, so that one captured cluster cannot act alone.
+    pub clusters: usize,
+}
+
+/// The key behind a bundle or a read.
+#[derive(Clone, Copy, Debug)]
+pub struct Principal<'a> {
+    pub rights: &'a Rights,
+    /// Whether it acts for the root.
+    pub is_authority: bool,
 }
 
 /// A deterministic state machine over an ordered map of bytes.
@@ -38,6 +49,19 @@ pub trait Application: Send {
         operations: &[Bytes],
         by_authority: bool,
     ) -> Result<Vec<Bytes>, StorageError>;
+
+    /// From version 2, this is called in place of `execute`. It must keep within the principal's rights, and may add
+    /// records for the audit log to `audit`. By default, a key with any limit can do nothing.
+    fn execute_as(
+        &mut self,
+        state: &mut Transaction<'_>,
+        operations: &[Bytes],
+        principal: Principal<'_>,
+        _audit: &mut Vec<Bytes>,
+    ) -> Result<Vec<Bytes>, StorageError> {
+        let allowed = if principal.rights.is_unlimited() { operations } else { &[] };
+        self.execute(state, allowed, principal.is_authority)
+    }
 
     /// Executes a member's notice. One member may lie, so act only on what [`NoticeSender::needed`] of them say.
     fn notice(
@@ -63,6 +87,11 @@ pub trait Application: Send {
     /// Answers a batch of queries, one result for each, within the same bound as `execute`.
     /// `state` may be a few rounds old, so the results must not use what is kept in memory.
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError>;
+
+    /// From version 2, this is called in place of `query`, with the same default as `execute_as`.
+    fn query_as(&self, state: &dyn State, queries: &[Bytes], rights: &Rights) -> Result<Vec<Bytes>, StorageError> {
+        self.query(state, if rights.is_unlimited() { queries } else { &[] })
+    }
 
     /// Reads what `operations` will probably read, so that executing them finds it in a cache. Like `query`, it must not
     /// use what is kept in memory. It has no effect on any result.

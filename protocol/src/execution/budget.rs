@@ -19,7 +19,7 @@ pub(super) enum Account {
     /// Outside the writers' total, so that it can always revoke them.
     Authority,
     Writer(PublicKey),
-    /// Outside it too, so that no leader can crowd out a member's notices.
+    /// Outside it too, so that no leader can crowd out a member's notices, or the orders of a region's key.
     Member(PublicKey),
     /// All other keys together, since a faulty leader can make up any number.
     Strangers,

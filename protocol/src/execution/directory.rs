@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{ClusterId, Digest, Membership, Round};
+use crate::{ClusterId, Digest, Membership, PublicKey, Round};
 
 /// One cluster's place in the network.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -49,6 +49,11 @@ impl Directory {
     /// The seat of `cluster`.
     pub fn seat(&self, cluster: ClusterId) -> Option<&ClusterEntry> {
         self.seats.iter().find(|seat| seat.membership.cluster == cluster)
+    }
+
+    /// The cluster that `key` is a member of.
+    pub(crate) fn membership_of(&self, key: PublicKey) -> Option<&Membership> {
+        self.seats.iter().map(|entry| &entry.membership).find(|members| members.contains(key))
     }
 
     /// The seats whose batches make up `round`, in order.

@@ -1,22 +1,22 @@
 //! The replicated state, and the one function that advances it.
 
-use std::collections::BTreeMap;
-
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::budget::ExecutionBudget;
+use super::clients::Clients;
+use super::governance::Governance;
 use super::rejection::{Refused, Rejection, StoredOutcome};
+use super::reply_cache::Kept;
 use super::{ClusterEntry, Directory, EraState, RestoreState, Schedule, Seats, admin, keys, reply_cache};
+use crate::authority::{Action, AuditEvent, AuditLog};
 use crate::codec::encode;
 use crate::eras::{Ending, Place, RosterChange, Survival};
 use crate::limits::MAX_BUNDLE_OPERATIONS;
 use crate::storage::{Scoped, StateView, StorageError, Store, Transaction, WriteSet, scoped_key};
 use crate::wire::Refusal;
-use crate::{
-    Access, Application, Bundle, CertifiedBatch, ClusterId, Digest, Genesis, Grant, NetworkId, Outcome, Payload,
-};
-use crate::{BundleId, PublicKey, Round, Verified, Version};
+use crate::{Access, Application, Bundle, CertifiedBatch, ClusterId, Digest, Genesis, NetworkId, Outcome, Payload};
+use crate::{BundleId, Principal, PublicKey, Round, Verified, Version};
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 struct Head {
@@ -29,6 +29,8 @@ struct Head {
 pub struct Executed {
     /// The outcome of each bundle that was executed for the first time.
     pub outcomes: Vec<(BundleId, Outcome)>,
+    /// Who signed each of those bundles.
+    pub signers: Vec<PublicKey>,
     /// How many of the application's operations took effect.
     pub operations: usize,
 }
@@ -36,11 +38,19 @@ pub struct Executed {
 /// What admin operations change, and what is kept in memory beside the store.
 pub(super) struct SystemState {
     pub network: NetworkId,
+    pub name: String,
     pub window: u64,
     pub directory: Directory,
-    pub clients: BTreeMap<PublicKey, Access>,
+    pub clients: Clients,
+    pub governance: Governance,
     pub schedule: Schedule,
     pub seats: Seats,
+}
+
+impl SystemState {
+    pub(super) fn is_restoring(&self) -> bool {
+        matches!(self.directory.service, RestoreState::Restoring(_))
+    }
 }
 
 /// A round's writes so far.
@@ -50,6 +60,8 @@ pub(super) struct RoundWrites<'a> {
     pub system: Transaction<'a>,
     pub data: Transaction<'a>,
     pub application: &'a mut dyn Application,
+    /// How many entries it has added to the audit logs.
+    pub audited: u32,
 }
 
 impl RoundWrites<'_> {
@@ -96,8 +108,6 @@ impl Executor {
         };
         let directory = keys::load(&*state, keys::DIRECTORY)?
             .ok_or_else(|| StorageError::Damaged("the store has no list of clusters".into()))?;
-        let grants: Vec<Grant> = keys::load_all(&*state, keys::CLIENTS)?;
-        let clients = grants.into_iter().map(|grant| (grant.key, grant.access)).collect();
         let schedule: Schedule = keys::load(&*state, keys::VERSION)?.unwrap_or_default();
         if schedule.target > Version::LATEST {
             let (theirs, ours) = (schedule.target, Version::LATEST);
@@ -106,9 +116,16 @@ impl Executor {
         }
         application.load(&Scoped { scope: keys::APPLICATION, inner: &*state })?;
         application.set_version(schedule.version_in(head.round.next()));
-        let seats = keys::load(&*state, keys::SEATS)?.unwrap_or_default();
-        let system_state =
-            SystemState { network: genesis.network(), window: genesis.window, directory, clients, schedule, seats };
+        let system_state = SystemState {
+            network: genesis.network(),
+            name: genesis.name.clone(),
+            window: genesis.window,
+            directory,
+            clients: Clients::open(&*state)?,
+            governance: Governance::open(&genesis.network(), &*state)?,
+            schedule,
+            seats: keys::load(&*state, keys::SEATS)?.unwrap_or_default(),
+        };
         Ok(Some(Self { system_state, bundle_lifetime: genesis.bundle_lifetime, head, state }))
     }
 
@@ -154,7 +171,7 @@ impl Executor {
 
     /// Whether `application` needs another round, even an empty one.
     pub(crate) fn has_upkeep(&self, application: &dyn Application) -> bool {
-        !self.is_restoring() && application.has_upkeep()
+        !self.system_state.is_restoring() && application.has_upkeep()
     }
 
     pub(crate) fn state(&self) -> &StateView {
@@ -166,17 +183,18 @@ impl Executor {
         self.state = store.freeze();
     }
 
-    pub(crate) fn access(&self, key: PublicKey) -> Option<Access> {
-        self.system_state.access(key)
+    pub(super) fn system_state(&self) -> &SystemState {
+        &self.system_state
+    }
+
+    /// The version of the next round.
+    pub(crate) fn version(&self) -> Version {
+        self.schedule().version_in(self.round().next())
     }
 
     /// Whether `key` must wait for a restore to finish.
     pub(crate) fn is_closed_to(&self, key: PublicKey) -> bool {
-        self.is_restoring() && key != self.system_state.network.authority
-    }
-
-    fn is_restoring(&self) -> bool {
-        matches!(self.directory().service, RestoreState::Restoring(_))
+        self.system_state.is_restoring() && !self.is_authority(key)
     }
 
     pub(crate) fn has_retired(&self, cluster: ClusterId) -> Result<bool, StorageError> {
@@ -184,8 +202,13 @@ impl Executor {
     }
 
     /// The round that executed a bundle and what came of it, until the bundle expires.
-    pub(crate) fn outcome(&self, id: BundleId) -> Result<Option<(Round, Outcome)>, StorageError> {
+    pub(crate) fn outcome(&self, id: BundleId) -> Result<Option<Kept>, StorageError> {
         reply_cache::get(&*self.state, id)
+    }
+
+    /// Whether `bundle` will never execute, because it has or may have already.
+    pub(crate) fn is_spent(&self, bundle: &Bundle) -> Result<bool, StorageError> {
+        reply_cache::is_spent(&*self.state, self.version(), bundle)
     }
 
     /// Whether a bundle with this expiry could execute in the next round.
@@ -200,7 +223,7 @@ impl Executor {
     /// Whether `bundle` is worth a place in the queue. Only execution decides what it may do.
     pub(crate) fn screen(&self, bundle: &Bundle) -> Result<(), Refusal> {
         let signer = bundle.signer();
-        if !self.system_state.may_submit(bundle) {
+        if !self.system_state.may_submit(self.version(), bundle) {
             return Err(Refusal::Denied);
         }
         if self.is_closed_to(signer) {
@@ -246,7 +269,7 @@ impl Executor {
         let base = self.state.clone();
         let data = Scoped { scope: keys::APPLICATION, inner: &*base };
         let (system, data) = (Transaction::new(&*base), Transaction::new(&data));
-        let mut writes = RoundWrites { round, version: self.schedule().version_in(round), system, data, application };
+        let mut writes = RoundWrites { round, version: self.version(), system, data, application, audited: 0 };
         let mut executed = Executed::default();
         for certified in ordered {
             self.execute_batch(&mut writes, certified.batch.signed_bundles(), &mut executed)?;
@@ -261,6 +284,7 @@ impl Executor {
         self.end_round(&mut writes)?;
         if *self.directory() != before.0 {
             writes.system.put(keys::DIRECTORY, encode(self.directory()));
+            writes.audit_members(&before.0, self.directory())?;
         }
         if self.system_state.seats != before.1 {
             writes.system.put(keys::SEATS, encode(&self.system_state.seats));
@@ -287,9 +311,9 @@ impl Executor {
     ) -> Result<(), StorageError> {
         let mut budget = ExecutionBudget::default();
         for bundle in bundles {
-            let (id, account) = (bundle.id(), self.system_state.account(bundle.signer()));
+            let (id, account) = (bundle.id(), self.system_state.account(writes.version, bundle));
             let is_due = self.check_expiry(id.expiry).is_ok() && budget.allows(account);
-            if !is_due || (reply_cache::contains(&writes.system, id)? && !planted!(NoRetryTable)) {
+            if !is_due || (reply_cache::is_spent(&writes.system, writes.version, bundle)? && !planted!(NoRetryTable)) {
                 continue;
             }
             let before = writes.cost();
@@ -297,45 +321,69 @@ impl Executor {
             if let StoredOutcome::Applied(results) = &outcome {
                 done.operations += results.len();
             }
-            reply_cache::put(&mut writes.system, id, writes.round, &outcome);
+            reply_cache::put(&mut writes.system, (writes.version, writes.round), bundle, &outcome)?;
             done.outcomes.push((id, outcome.into()));
+            done.signers.push(bundle.signer());
             budget.charge(account, writes.cost() - before);
         }
         Ok(())
     }
 
     fn execute_bundle(&mut self, writes: &mut RoundWrites, bundle: &Bundle) -> Result<StoredOutcome, StorageError> {
-        let (signer, version) = (bundle.signer(), writes.version);
-        let by_authority = signer == self.system_state.network.authority;
-        if by_authority && bundle.upgrade().is_some_and(|upgrade| self.system_state.upgrade(writes, &upgrade)) {
+        let (system, signer, version) = (&mut self.system_state, bundle.signer(), writes.version);
+        let by_authority = system.is_authority(signer);
+        if by_authority && bundle.upgrade().is_some_and(|upgrade| system.upgrade(writes, &upgrade)) {
             return Ok(StoredOutcome::Applied(Vec::new()));
         }
-        Ok(match bundle.payload_in(version) {
-            Err(fault) => StoredOutcome::rejected(version, Refused(Rejection::Malformed, Some(fault))),
-            Ok(Payload::Admin(operation)) if by_authority => admin::execute(&mut self.system_state, writes, operation)?,
-            Ok(Payload::Upgrade(_)) if by_authority => StoredOutcome::rejected(version, Rejection::UpgradeNotAgreed),
-            Ok(Payload::Survive(clusters)) if by_authority => {
-                self.system_state.seats.ask(clusters);
-                StoredOutcome::Applied(Vec::new())
+        if let Some(approval) = system.approval_in(version, bundle) {
+            return system.approve(writes, &approval);
+        }
+        Ok(match (bundle.payload_in(version), system.actor(signer)) {
+            (Err(fault), _) => StoredOutcome::rejected(version, Refused(Rejection::Malformed, Some(fault))),
+            (Ok(Payload::Admin(operation)), Some(actor)) => admin::execute(system, writes, actor, operation)?,
+            (Ok(Payload::Action(action)), Some(actor)) => system.act(writes, actor, *action)?,
+            (Ok(Payload::Survive(clusters)), Some(actor)) => system.act(writes, actor, Action::Survive(clusters))?,
+            (Ok(Payload::Upgrade(_)), _) if by_authority => {
+                StoredOutcome::rejected(version, Rejection::UpgradeNotAgreed)
             }
-            Ok(Payload::Admin(_) | Payload::Upgrade(_) | Payload::Survive(_)) => StoredOutcome::Denied,
-            Ok(_) if self.is_restoring() => StoredOutcome::rejected(version, Rejection::Restoring),
-            Ok(Payload::Operations(_)) if self.access(signer) != Some(Access::ReadWrite) => StoredOutcome::Denied,
-            Ok(Payload::Operations(operations)) if operations.len() > MAX_BUNDLE_OPERATIONS => {
-                StoredOutcome::rejected(version, Rejection::TooManyOperations)
+            (Ok(Payload::Operations(_) | Payload::Notice(_)), _) if system.is_restoring() => {
+                StoredOutcome::rejected(version, Rejection::Restoring)
             }
-            Ok(Payload::Operations(operations)) => {
-                self.system_state.directory.service = RestoreState::Serving;
-                StoredOutcome::Applied(writes.application.execute(&mut writes.data, &operations, by_authority)?)
-            }
-            Ok(Payload::Notice(notice)) => match self.system_state.notice_sender(signer) {
+            (Ok(Payload::Operations(operations)), _) => self.execute_operations(writes, signer, &operations)?,
+            (Ok(Payload::Notice(notice)), _) => match system.notice_sender(version, writes.round, signer) {
                 Some(sender) => {
                     writes.application.notice(&mut writes.data, sender, &notice)?;
                     StoredOutcome::Applied(Vec::new())
                 }
                 None => StoredOutcome::Denied,
             },
+            (Ok(_), _) => StoredOutcome::Denied,
         })
+    }
+
+    fn execute_operations(
+        &mut self,
+        writes: &mut RoundWrites,
+        signer: PublicKey,
+        operations: &[Bytes],
+    ) -> Result<StoredOutcome, StorageError> {
+        let Some(rights) = self.rights(signer).filter(|it| it.access == Some(Access::ReadWrite)).cloned() else {
+            return Ok(StoredOutcome::Denied);
+        };
+        if operations.len() > MAX_BUNDLE_OPERATIONS {
+            return Ok(StoredOutcome::rejected(writes.version, Rejection::TooManyOperations));
+        }
+        self.system_state.directory.service = RestoreState::Serving;
+        let (is_authority, mut records) = (self.is_authority(signer), Vec::new());
+        let results = if writes.version >= Version::V2 {
+            let principal = Principal { rights: &rights, is_authority };
+            writes.application.execute_as(&mut writes.data, operations, principal, &mut records)?
+        } else {
+            writes.application.execute(&mut writes.data, operations, is_authority)?
+        };
+        let log = if is_authority { AuditLog::Root } else { AuditLog::Application };
+        records.into_iter().try_for_each(|record| writes.audit(log, vec![signer], AuditEvent::Application(record)))?;
+        Ok(StoredOutcome::Applied(results))
     }
 
     fn end_round(&mut self, writes: &mut RoundWrites) -> Result<(), StorageError> {
@@ -344,6 +392,7 @@ impl Executor {
         directory.seats.retain(|seat| seat.last.is_none_or(|last| writes.round < last + *window));
         seats.eras.iter_mut().for_each(|eras| eras.anchors.retain(|cluster, _| directory.seat(*cluster).is_some()));
         seats.schedule(directory, writes.round, *window);
-        if self.is_restoring() { Ok(()) } else { writes.application.end_round(&mut writes.data) }
+        self.system_state.settle_regions(writes);
+        if self.system_state.is_restoring() { Ok(()) } else { writes.application.end_round(&mut writes.data) }
     }
 }

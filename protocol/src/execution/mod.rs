@@ -7,8 +7,9 @@
 //! - Upon a bundle that is new and within its lifetime, it checks the signer's rights (`access.rs`), executes the
 //!   bundle, and keeps the outcome for retries (`reply_cache.rs`).
 //! - Upon a batch that changed its cluster's members, it records them in the [`Directory`].
-//! - Upon an operation of the authority, it changes the clients, the clusters (`admin.rs`) or the version
-//!   (`upgrade.rs`). A change that is executed in round `r` and bears on voting applies from round `r + W`.
+//! - Upon an approval of the root, or an operation of the authority or of a region's key, it changes the keys
+//!   (`actions.rs`), the clusters (`admin.rs`) or the version (`upgrade.rs`), and records that (`audit.rs`). A change
+//!   that is executed in round `r` and bears on voting applies from round `r + W`.
 //! - In an era, a round has the batches of the active clusters that no ending has dropped (`seats.rs`).
 //!
 //! # Deviations from the paper
@@ -21,12 +22,17 @@
 //! [`APPLICATION`] are replicated: they are equal on all replicas after the same round, and make up a snapshot.
 
 mod access;
+mod actions;
 mod admin;
 pub(crate) mod application;
+mod audit;
 mod budget;
+mod clients;
 mod directory;
 mod executor;
+mod governance;
 mod prefetch;
+pub(crate) mod queries;
 mod recent_states;
 mod rejection;
 mod reply_cache;
@@ -35,6 +41,7 @@ mod seats;
 mod tests;
 mod upgrade;
 
+pub(crate) use access::Sanction;
 pub use directory::{ClusterEntry, Directory, RestoreState};
 pub use executor::{Executed, Executor};
 pub(crate) use prefetch::Prefetcher;
@@ -44,4 +51,4 @@ pub use upgrade::{Consent, Schedule, Upgrade};
 
 pub use crate::compat::execution::*;
 use crate::storage::keys;
-pub use crate::storage::keys::{APPLICATION, CLIENTS, REPLICATED};
+pub use crate::storage::keys::{APPLICATION, CLIENT_ENTRIES, CLIENTS, REPLICATED};

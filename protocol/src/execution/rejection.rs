@@ -6,7 +6,10 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use crate::limits::{MAX_BUNDLE_OPERATIONS, MAX_CLIENTS, MAX_CLUSTERS, MAX_NAME_BYTES};
+use crate::limits::{
+    MAX_BUNDLE_OPERATIONS, MAX_CLIENTS, MAX_CLUSTERS, MAX_NAME_BYTES, MAX_REGION_CLIENTS, MAX_REVOKED_ADMISSIONS,
+    MAX_ROTATIONS,
+};
 use crate::{Invalid, Outcome, Version};
 
 /// The codes are stored, so this only grows at its end.
@@ -22,7 +25,7 @@ pub(super) enum Rejection {
     BadName,
     #[error("a network admits at most {MAX_CLIENTS} client keys")]
     TooManyClients,
-    #[error("the cluster's charter is not signed by the authority, or describes a cluster that cannot run")]
+    #[error("the cluster's charter is not signed by the key that adds it, or describes a cluster that cannot run")]
     BadCharter,
     #[error("the cluster was removed, and its id is never used again")]
     ClusterRetired,
@@ -42,6 +45,33 @@ pub(super) enum Rejection {
     OtherRestore,
     #[error("a switch of versions needs the consent of every member, and the last switch to be complete")]
     UpgradeNotAgreed,
+    #[error("this needs an approval by the root")]
+    NeedsRoot,
+    #[error("the approval gives the network another name than it has")]
+    OtherNetwork,
+    #[error("the network has no such cluster or region")]
+    UnknownCluster,
+    #[error("the name or the rights are not valid")]
+    BadRights,
+    #[error("the client key belongs to another region, or to the root")]
+    ForeignClient,
+    #[error("the client would have a right or a key range that its region lacks")]
+    BeyondRegion,
+    #[error("a region admits at most {MAX_REGION_CLIENTS} client keys")]
+    TooManyRegionClients,
+    #[error("the key is another region's")]
+    RegionKeyTaken,
+    #[error("a cluster remembers at most {MAX_REVOKED_ADMISSIONS} revoked admissions; replace its region's key")]
+    TooManyRevocations,
+    #[error("the root can be rotated at most {MAX_ROTATIONS} times")]
+    TooManyRotations,
+}
+
+/// Done, or the cause of refusal.
+pub(super) type Verdict = Result<(), Refused>;
+
+pub(super) fn require(holds: bool, otherwise: Rejection) -> Verdict {
+    holds.then_some(()).ok_or(otherwise.into())
 }
 
 /// A rejection, with the fault behind it if there is one. Version 1 stores the text of that fault.

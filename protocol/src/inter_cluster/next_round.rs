@@ -37,11 +37,15 @@ impl PendingBatches {
         let batch = |cluster: &ClusterId| self.get(*cluster)?.at(place);
         if place.era == Era(0) {
             let batches: Vec<_> = self.queues.keys().filter_map(batch).map(|pending| &pending.certified).collect();
-            return (!batches.is_empty() && self.missing().next().is_none())
+            let is_sound = batches.iter().all(|certified| !self.notes.has_forked(certified.batch.cluster));
+            return (!batches.is_empty() && is_sound && self.missing().next().is_none())
                 .then_some(CompleteRound { entry: None, batches });
         }
         let (entry, ending) = (self.notes.entry(place.era).filter(|_| now >= effective)?, self.notes.ending(place.era));
         let mut batches = Vec::new();
+        // An ending that a captured cluster has made up could drop every batch of countless rounds.
+        let has_batch = |cluster: &ClusterId| ending.is_none_or(|(ending, _)| !ending.drops(*cluster, place.round));
+        entry.next.active.iter().any(has_batch).then_some(())?;
         for cluster in &entry.next.active {
             if let Some(known) = ending.filter(|(ending, _)| ending.drops(*cluster, place.round)) {
                 (now >= effective_at(known)).then_some(())?;
@@ -49,6 +53,8 @@ impl PendingBatches {
             }
             let pending = batch(cluster)?;
             let is_kept = ending.is_some() || self.notes.is_committed(&entry.next, *cluster, place.round);
+            // Of a cluster that has forked, other replicas may have executed what was acknowledged before the proof.
+            let is_kept = is_kept && (!self.notes.has_forked(*cluster) || self.notes.is_undisputed(*cluster, place));
             if !pending.is_empty || planted!(EmptyBatchInDigest) {
                 (is_kept || pending.is_empty || planted!(BatchNeedsNoHolder)).then_some(())?;
                 batches.push(&pending.certified);

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::eras::{Era, NoteTable, Place};
 use crate::execution::{Executor, UNSEATED};
-use crate::{CertifiedBatch, ClusterId, Membership, NetworkId, PublicKey, Round, Time, Verified};
+use crate::{CertifiedBatch, ClusterId, Epoch, Membership, NetworkId, PublicKey, Round, Time, Verified};
 
 /// Two windows are always taken. A replica that is catching up takes more, up to these bounds.
 const CATCH_UP_BYTES: usize = 16 << 20;
@@ -16,6 +16,8 @@ const CATCH_UP_ROUNDS: u64 = 1024;
 const MAX_ERAS_AHEAD: u64 = 4096;
 /// Blocks without a batch do not count against the window, so a chain may be this much further past a gap.
 const EARLY_NOTES: u64 = 16;
+/// For how many past epochs of a cluster a fork can still be proven.
+const FORMER_EPOCHS: usize = 16;
 
 /// A batch that waits for its round.
 pub(super) struct Pending {
@@ -32,16 +34,32 @@ pub(crate) struct ClusterQueue {
     pub tip: Round,
     /// The cluster's last round, if it is being removed from a network without eras.
     pub last: Option<Round>,
-    pub(super) is_seated: bool,
+    pub is_seated: bool,
     pub(super) pending: VecDeque<Pending>,
     /// Blocks beyond a gap.
     early: BTreeMap<Round, Verified<CertifiedBatch>>,
+    /// The height of the last block with a note that was appended.
+    noted: Option<Round>,
+    former: VecDeque<Membership>,
 }
 
 impl ClusterQueue {
     /// Whether this cluster may have a block at `height` that is not here.
     pub fn lacks(&self, height: Round) -> bool {
         self.tip < height && self.last.is_none_or(|last| height <= last)
+    }
+
+    /// The members of `epoch`, if that is the current one or a recent one.
+    pub fn members_in(&self, epoch: Epoch) -> Option<&Membership> {
+        self.former.iter().chain([&self.membership]).find(|members| members.epoch == epoch)
+    }
+
+    /// Moves on to `next`, and returns the memberships before and after.
+    fn enter(&mut self, next: Membership) -> (Membership, Membership) {
+        let old = std::mem::replace(&mut self.membership, next.clone());
+        self.former.push_front(old.clone());
+        self.former.truncate(FORMER_EPOCHS);
+        (old, next)
     }
 
     pub(super) fn at(&self, place: Place) -> Option<&Pending> {
@@ -76,16 +94,24 @@ impl PendingBatches {
                 Some(eras) => eras.anchors.get(&cluster).copied().unwrap_or_default(),
                 None => executed.round.max(entry.first.back(1)).min(entry.last.unwrap_or(Round(u64::MAX))),
             };
-            let (pending, early) = Default::default();
-            let new =
-                || ClusterQueue { membership: entry.membership.clone(), tip, last: None, is_seated, pending, early };
+            let (last, pending, early, noted, former) = Default::default();
+            let new = || ClusterQueue {
+                membership: entry.membership.clone(),
+                tip,
+                last,
+                is_seated,
+                pending,
+                early,
+                noted,
+                former,
+            };
             let queue = self.queues.entry(cluster).or_insert_with(new);
             (queue.last, queue.is_seated) = (entry.last.filter(|_| eras.is_none()), is_seated);
             while queue.pending.pop_front_if(|pending| pending.place <= executed).is_some() {}
         }
         if let Some(eras) = eras {
             self.notes.learn(now, &eras.entry);
-            self.notes.forget(executed.era.back(1), |cluster| directory.seat(cluster).is_some());
+            self.notes.forget(executed, |cluster| directory.seat(cluster).is_some());
         }
         self.count_bytes();
     }
@@ -98,6 +124,10 @@ impl PendingBatches {
 
     pub fn notes(&self) -> &NoteTable {
         &self.notes
+    }
+
+    pub fn notes_mut(&mut self) -> &mut NoteTable {
+        &mut self.notes
     }
 
     /// The last executed round, and its era.
@@ -187,8 +217,7 @@ impl PendingBatches {
         let queue = self.queues.get_mut(&members.cluster).filter(|queue| queue.lacks(height))?;
         queue.tip = height.back(1);
         queue.early.retain(|early, _| *early > height);
-        (queue.membership.epoch < members.epoch)
-            .then(|| (std::mem::replace(&mut queue.membership, members.clone()), members))
+        (queue.membership.epoch < members.epoch).then(|| queue.enter(members))
     }
 
     /// Adds a block, and returns it and those after it that now continue the chain.
@@ -202,10 +231,16 @@ impl PendingBatches {
         queue.early.insert(height, certified);
         let mut appended = Vec::new();
         while let Some(certified) = queue.early.remove(&queue.tip.next()) {
-            let next = certified.seal.next_membership(network, &queue.membership);
-            let change = next.map(|next| (std::mem::replace(&mut queue.membership, next.clone()), next));
-            queue.tip = queue.tip.next();
             let ((place, covers), note) = (certified.batch.place(), certified.batch.note());
+            let last = self.notes.standing(cluster).filter(|_| queue.noted == Some(queue.tip));
+            if last.is_some_and(|last| note.as_ref().is_none_or(|note| !note.follows(last, &certified.batch))) {
+                self.bytes -= certified.batch.size();
+                self.notes.dispute(cluster);
+                break;
+            }
+            let change = certified.seal.next_membership(network, &queue.membership).map(|next| queue.enter(next));
+            queue.tip = queue.tip.next();
+            queue.noted = note.as_ref().map(|_| queue.tip);
             let has_members = note.as_ref().is_some_and(|note| note.membership.is_some());
             if covers && place > self.executed {
                 let is_empty = certified.batch.signed_bundles().is_empty() && !has_members;

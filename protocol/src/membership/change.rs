@@ -3,12 +3,13 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Departure, Member, Membership};
+use crate::authority::Mandate;
 use crate::limits::{ADMISSION_EPOCHS, MAX_MEMBERS, MIN_MEMBERS};
 use crate::types::crypto::Purpose;
 use crate::types::error::ensure;
 use crate::{ClusterId, Digest, Epoch, Invalid, NetworkId, PublicKey, Round, SecretKey, Signature};
 
-/// The authority's permission for a replica to follow a cluster, and then to join it.
+/// The permission for a replica to follow a cluster, and then to join it, by the authority or by the region's key.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Admission {
     pub cluster: ClusterId,
@@ -17,28 +18,45 @@ pub struct Admission {
     pub member: Member,
     /// A member that leaves in the same step. This lets a cluster of 4 replace a lost disk under the same name.
     pub replaces: Option<PublicKey>,
-    /// The authority's signature.
     pub signature: Signature,
+    /// The proof of the region's key, if that has signed. Only an [`Enrollment`](crate::Enrollment) carries it.
+    #[borsh(skip)]
+    pub mandate: Option<Box<Mandate>>,
 }
 
 impl Admission {
-    /// Admits `member` to the cluster whose newest membership is `to`.
+    /// Admits `member` to the cluster whose newest membership is `to`. A region's key has to add its mandate.
     pub fn sign(
         network: &NetworkId,
-        authority: &SecretKey,
+        signer: &SecretKey,
         to: &Membership,
         member: Member,
         replaces: Option<PublicKey>,
     ) -> Self {
-        let signature = network.sign(authority, Purpose::Admission, &(to.cluster, to.epoch, &member, replaces));
-        Self { cluster: to.cluster, epoch: to.epoch, member, replaces, signature }
+        let signature = network.sign(signer, Purpose::Admission, &(to.cluster, to.epoch, &member, replaces));
+        Self { cluster: to.cluster, epoch: to.epoch, member, replaces, signature, mandate: None }
     }
 
-    /// Checks the member's name and address, and the authority's signature.
+    /// Checks the member's name and address, and the signature of the first key or of the key of the mandate.
     pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
+        self.verify_by(network, Mandate::signer(self.mandate.as_deref(), network, self.cluster)?)
+    }
+
+    pub(crate) fn verify_by(&self, network: &NetworkId, signer: PublicKey) -> Result<(), Invalid> {
         self.member.check()?;
         let statement = (self.cluster, self.epoch, &self.member, self.replaces);
-        network.verify(network.authority, Purpose::Admission, &statement, &self.signature)
+        network.verify(signer, Purpose::Admission, &statement, &self.signature)
+    }
+
+    /// The admission as members get it. They know the region's key from their state.
+    pub(crate) fn without_mandate(&self) -> Self {
+        Self { mandate: None, member: self.member.clone(), ..*self }
+    }
+
+    /// The change that the admitted replica asks for.
+    pub(crate) fn change(&self) -> Change {
+        let admission = Box::new(self.without_mandate());
+        if self.mandate.is_some() { Change::JoinByRegion(admission) } else { Change::Join(admission) }
     }
 
     /// Whether the admission is still valid in `membership`. A key that has left never returns.
@@ -56,6 +74,27 @@ pub enum Change {
     Join(Box<Admission>),
     /// Signed by the leaver, or by the authority.
     Leave(PublicKey),
+    /// From version 2. Like `Join`, with an admission by the region's key.
+    JoinByRegion(Box<Admission>),
+    /// From version 2. Signed by the region's key.
+    LeaveByRegion(PublicKey),
+}
+
+impl Change {
+    /// The admission, if this is a join.
+    pub(crate) fn admission(&self) -> Option<&Admission> {
+        match self {
+            Self::Join(admission) | Self::JoinByRegion(admission) => Some(admission),
+            Self::Leave(_) | Self::LeaveByRegion(_) => None,
+        }
+    }
+
+    fn subject(&self) -> PublicKey {
+        match self {
+            Self::Join(admission) | Self::JoinByRegion(admission) => admission.member.key,
+            Self::Leave(key) | Self::LeaveByRegion(key) => *key,
+        }
+    }
 }
 
 /// A signed [`Change`]. A request counts in one epoch only, so it cannot be replayed. The sender signs a new request
@@ -65,7 +104,7 @@ pub struct ChangeRequest {
     pub cluster: ClusterId,
     pub epoch: Epoch,
     pub change: Change,
-    /// By the joiner, the leaver or the authority, as [`Change`] says.
+    /// By the key that [`Change`] names.
     pub signature: Signature,
 }
 
@@ -78,19 +117,23 @@ impl ChangeRequest {
 
     /// The replica that joins or leaves.
     pub fn subject(&self) -> PublicKey {
-        match &self.change {
-            Change::Join(admission) => admission.member.key,
-            Change::Leave(key) => *key,
-        }
+        self.change.subject()
     }
 
+    pub(crate) fn verify_by(&self, network: &NetworkId, signer: PublicKey) -> Result<(), Invalid> {
+        network.verify(signer, Purpose::Change, &(self.cluster, self.epoch, &self.change), &self.signature)
+    }
+
+    /// The checks that need no state, and that all who follow the cluster's members repeat. Only the members check who
+    /// may admit replicas at the time, before they echo the request.
     pub(crate) fn verify(&self, network: &NetworkId, of: &Membership) -> Result<(), Invalid> {
         ensure((self.cluster, self.epoch) == (of.cluster, of.epoch), "a request is for another epoch")?;
-        let statement = (self.cluster, self.epoch, &self.change);
-        let signed_by = |key: PublicKey| network.verify(key, Purpose::Change, &statement, &self.signature);
+        let by_subject = || self.verify_by(network, self.subject());
         match &self.change {
-            Change::Join(admission) => admission.verify(network).and_then(|()| signed_by(admission.member.key)),
-            Change::Leave(key) => signed_by(network.authority).or_else(|_| signed_by(*key)),
+            Change::Join(admission) => admission.verify_by(network, network.authority).and_then(|()| by_subject()),
+            Change::Leave(_) => self.verify_by(network, network.authority).or_else(|_| by_subject()),
+            Change::JoinByRegion(admission) => admission.member.check().and_then(|()| by_subject()),
+            Change::LeaveByRegion(_) => Ok(()),
         }
     }
 }
@@ -119,7 +162,7 @@ impl Membership {
         next.members.rotate_left(lead);
         let valid = set.requests.iter().filter(|request| request.verify(network, self).is_ok());
         // Joins go first, so that they make room for leaves.
-        let (joins, leaves): (Vec<_>, Vec<_>) = valid.partition(|request| matches!(request.change, Change::Join(_)));
+        let (joins, leaves): (Vec<_>, Vec<_>) = valid.partition(|request| request.change.admission().is_some());
         let mut changed = false;
         for request in joins.into_iter().chain(leaves) {
             changed |= next.apply(&request.change, round);
@@ -132,7 +175,7 @@ impl Membership {
     /// Whether `change`, taken alone, would have an effect.
     pub fn allows(&self, change: &Change) -> bool {
         match change {
-            Change::Join(admission) => {
+            Change::Join(admission) | Change::JoinByRegion(admission) => {
                 let new = &admission.member;
                 let staying = || self.members.iter().filter(|member| Some(member.key) != admission.replaces);
                 admission.holds_in(self)
@@ -140,7 +183,7 @@ impl Membership {
                     && staying().count() < MAX_MEMBERS
                     && staying().all(|member| member.name != new.name)
             }
-            Change::Leave(key) => self.contains(*key) && self.members.len() > MIN_MEMBERS,
+            Change::Leave(key) | Change::LeaveByRegion(key) => self.contains(*key) && self.members.len() > MIN_MEMBERS,
         }
     }
 
@@ -148,24 +191,13 @@ impl Membership {
         if !self.allows(change) {
             return false;
         }
-        let leaver = match change {
-            Change::Join(admission) => {
-                self.members.push(admission.member.clone());
-                admission.replaces
-            }
-            Change::Leave(key) => Some(*key),
-        };
-        if let Some(key) = leaver.filter(|key| self.contains(*key) && Some(*key) != joiner(change)) {
+        let joiner = change.admission().map(|admission| &admission.member);
+        let leaver = change.admission().map_or(Some(change.subject()), |admission| admission.replaces);
+        if let Some(key) = leaver.filter(|key| self.contains(*key)) {
             self.members.retain(|member| member.key != key);
             self.departed.push(Departure { key, epoch: self.epoch, round });
         }
+        self.members.extend(joiner.cloned());
         true
-    }
-}
-
-fn joiner(change: &Change) -> Option<PublicKey> {
-    match change {
-        Change::Join(admission) => Some(admission.member.key),
-        Change::Leave(_) => None,
     }
 }

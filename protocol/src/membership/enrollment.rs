@@ -1,5 +1,7 @@
 //! What a replica needs to take its place in a network.
 
+use std::io;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Admission, Membership, MembershipProof};
@@ -18,6 +20,7 @@ pub struct Enrollment {
     /// The replica's own cluster.
     pub lineage: MembershipProof,
     /// The permission to join that cluster.
+    #[borsh(serialize_with = "write_with_mandate", deserialize_with = "read_with_mandate")]
     pub admission: Option<Admission>,
     /// A running cluster to learn from until the replica's own cluster is added.
     pub sponsor: Option<MembershipProof>,
@@ -46,5 +49,29 @@ impl Enrollment {
     /// Whether the replica starts from the empty state, and not from a snapshot.
     pub fn is_founder(&self) -> bool {
         self.admission.is_none() && self.lineage.genesis.clusters.contains(&self.lineage.charter.membership)
+    }
+}
+
+/// Beside the tags 0 and 1 of an `Option`, which version 1 has.
+const WITH_MANDATE: u8 = 2;
+
+fn write_with_mandate(admission: &Option<Admission>, writer: &mut impl io::Write) -> io::Result<()> {
+    match admission {
+        Some(admission @ Admission { mandate: Some(mandate), .. }) => {
+            (WITH_MANDATE, admission, mandate).serialize(writer)
+        }
+        _ => admission.serialize(writer),
+    }
+}
+
+fn read_with_mandate(reader: &mut impl io::Read) -> io::Result<Option<Admission>> {
+    match u8::deserialize_reader(reader)? {
+        0 => Ok(None),
+        1 => Admission::deserialize_reader(reader).map(Some),
+        WITH_MANDATE => {
+            let (admission, mandate) = BorshDeserialize::deserialize_reader(reader)?;
+            Ok(Some(Admission { mandate: Some(mandate), ..admission }))
+        }
+        _ => Err(io::Error::new(io::ErrorKind::InvalidData, "an admission is of an unknown kind")),
     }
 }

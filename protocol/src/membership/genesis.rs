@@ -1,8 +1,11 @@
 //! The statements that found a network and a cluster.
 
+use std::io;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{Membership, check_name};
+use crate::authority::Mandate;
 use crate::limits::{MAX_CLUSTERS, MAX_WINDOW};
 use crate::types::crypto::Purpose;
 use crate::types::error::{at_most, ensure};
@@ -11,7 +14,7 @@ use crate::{ClusterId, Digest, Invalid, NetworkId, PublicKey, SecretKey, Signatu
 /// What a network is founded with. Its digest is the network's id, so the genesis never changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Genesis {
-    /// The key that admits replicas, clusters and clients.
+    /// The first key of the network's [`Root`](crate::authority::Root).
     pub authority: PublicKey,
     /// The network's name, for people.
     pub name: String,
@@ -77,24 +80,50 @@ impl Genesis {
     }
 }
 
-/// The authority's statement of a cluster's first members.
+/// The statement of a cluster's first members, by the authority or by the region's key.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct ClusterGenesis {
     /// The cluster in epoch 0.
     pub membership: Membership,
-    /// The authority's signature.
     pub signature: Signature,
+    /// The proof of the region's key, if that has signed. Only a [`MembershipProof`](crate::MembershipProof) carries it.
+    #[borsh(skip)]
+    pub mandate: Option<Box<Mandate>>,
 }
 
 impl ClusterGenesis {
-    /// Signs `membership` as the authority.
-    pub fn sign(network: &NetworkId, authority: &SecretKey, membership: Membership) -> Self {
-        Self { signature: network.sign(authority, Purpose::Charter, &membership), membership }
+    /// Signs `membership`. A region's key has to add its mandate.
+    pub fn sign(network: &NetworkId, signer: &SecretKey, membership: Membership) -> Self {
+        Self { signature: network.sign(signer, Purpose::Charter, &membership), membership, mandate: None }
     }
 
-    /// Checks that the authority signed the membership, and that such a cluster can run.
+    /// Checks that the first key, or the key of the mandate, signed the membership, and that such a cluster can run.
     pub fn verify(&self, network: &NetworkId) -> Result<(), Invalid> {
-        self.membership.check_first()?;
-        network.verify(network.authority, Purpose::Charter, &self.membership, &self.signature)
+        self.verify_by(network, Mandate::signer(self.mandate.as_deref(), network, self.membership.cluster)?)
     }
+
+    pub(crate) fn verify_by(&self, network: &NetworkId, signer: PublicKey) -> Result<(), Invalid> {
+        self.membership.check_first()?;
+        network.verify(signer, Purpose::Charter, &self.membership, &self.signature)
+    }
+}
+
+/// A signature that is valid for no key. In its place, it announces a mandate and the true signature.
+const MANDATE_FOLLOWS: Signature = Signature([0; 64]);
+
+/// Writes `genesis` with its mandate. Without one, these are the bytes of version 1.
+pub(super) fn write_with_mandate(genesis: &ClusterGenesis, writer: &mut impl io::Write) -> io::Result<()> {
+    match &genesis.mandate {
+        Some(mandate) => (&genesis.membership, MANDATE_FOLLOWS, mandate, genesis.signature).serialize(writer),
+        None => genesis.serialize(writer),
+    }
+}
+
+pub(super) fn read_with_mandate(reader: &mut impl io::Read) -> io::Result<ClusterGenesis> {
+    let mut genesis = ClusterGenesis::deserialize_reader(reader)?;
+    if genesis.signature == MANDATE_FOLLOWS {
+        let (mandate, signature) = BorshDeserialize::deserialize_reader(reader)?;
+        (genesis.mandate, genesis.signature) = (Some(mandate), signature);
+    }
+    Ok(genesis)
 }

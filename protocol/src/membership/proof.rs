@@ -1,7 +1,8 @@
-//! How someone who trusts only the authority learns a cluster's members.
+//! How someone who trusts only the first key learns a cluster's members.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::genesis::{read_with_mandate, write_with_mandate};
 use super::{ClusterGenesis, Genesis, Membership};
 use crate::types::error::ensure;
 use crate::{CommitProof, Invalid, NetworkId, PublicKey};
@@ -12,6 +13,7 @@ pub struct MembershipProof {
     /// The signature in `charter` covers the digest of this genesis.
     pub genesis: Genesis,
     /// Epoch 0.
+    #[borsh(serialize_with = "write_with_mandate", deserialize_with = "read_with_mandate")]
     pub charter: ClusterGenesis,
     /// `changes[e]` ended epoch `e`.
     pub changes: Vec<CommitProof>,

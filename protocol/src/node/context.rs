@@ -14,6 +14,8 @@ pub(crate) struct Context {
     pub me: PublicKey,
     pub config: Config,
     pub now: Time,
+    /// Seconds since 1970. It decides only whether an approval has expired.
+    pub wall_clock: u64,
     /// Held back until the log is synced.
     pub outputs: Vec<Output>,
     /// Work for the host's other threads, or `None` if the node does all work itself.

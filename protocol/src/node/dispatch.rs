@@ -1,7 +1,9 @@
 //! Who may send which message, and which part handles it.
 
-use super::{Caller, Node, Peer};
+use super::{Caller, Context, Node, Peer};
+use crate::inter_cluster::forks;
 use crate::requests;
+use crate::storage::ReplicaState;
 use crate::sync::{RateLimit, heartbeat};
 use crate::types::error::{Failure, ensure};
 use crate::wire::{BftSmart, Consensus, FastPath, Message, Reply, Request, SyncRequest, SyncResponse};
@@ -13,6 +15,10 @@ const COMPLAINTS_PER_KEY: usize = 4;
 const PROBES_PER_KEY: usize = 20;
 /// How many pages of epoch changes one replica gets in a leader timeout.
 const PAGES_PER_KEY: usize = 32;
+/// How many credentials, approvals and requests to leave of one unknown key are checked in a leader timeout.
+const CREDENTIALS_PER_KEY: usize = 32;
+/// How many messages about forks are checked for one replica in a leader timeout, beyond two for each cluster.
+const FORKS_PER_KEY: usize = 4;
 
 /// Bounds the messages that cost far more to handle than to send.
 #[derive(Default)]
@@ -20,6 +26,15 @@ pub(super) struct MessageLimits {
     complaints: RateLimit,
     probes: RateLimit,
     epoch_pages: RateLimit,
+    credentials: RateLimit,
+    forks: RateLimit,
+}
+
+impl MessageLimits {
+    pub fn allows_fork_check(&mut self, cx: &Context, state: &ReplicaState, from: PublicKey) -> bool {
+        let limit = FORKS_PER_KEY + 2 * state.batches().iter().count();
+        state.version() >= Version::V2 && state.is_replica(from) && self.forks.allows(cx, from, true, limit)
+    }
 }
 
 impl Node {
@@ -39,7 +54,9 @@ impl Node {
                 limits.epoch_pages.allows(cx, if is_replica { from } else { PublicKey::default() }, true, PAGES_PER_KEY)
             }
             // The server checks who asks.
-            Message::Ask(_) | Message::Follow(_) => true,
+            Message::Ask(_) => true,
+            Message::Follow(_) => limits.credentials.allows(cx, from, sync.knows(state, from), CREDENTIALS_PER_KEY),
+            Message::Chain(..) | Message::Conflict(_) | Message::Fork(_) => limits.allows_fork_check(cx, state, from),
             // A learner may be a member already, in an epoch that we have not seen.
             Message::Consensus(..) | Message::Change(_) => sync.knows(state, from),
             Message::Complaint(_) => limits.complaints.allows(cx, from, is_replica, complaints) && is_replica,
@@ -106,8 +123,13 @@ impl Node {
             }
             Message::Collected(epoch) => reconfiguration.joiner.on_collected(from, epoch),
 
-            Message::Inter(certified) => self.on_received_batch(certified, true)?,
-            Message::Local(certified) => self.on_received_batch(certified, false)?,
+            Message::Inter(certified) => self.on_received_batch(from, certified, true)?,
+            Message::Local(certified) => self.on_received_batch(from, certified, false)?,
+            Message::Chain(cluster, first, decisions) => {
+                forks::on_chain(cx, state, from, (cluster, first), &decisions)?
+            }
+            Message::Conflict(proof) => forks::on_proof(cx, state, &proof)?,
+            Message::Fork(proofs) => forks::on_fork(cx, state, *proofs)?,
             Message::LocalComplaint(accused, vote) => {
                 complaints.sender.on_local_complaint(cx, state, from, accused, vote)?;
             }
@@ -142,7 +164,7 @@ impl Node {
             }
             Message::Claims(era, claims) => self.eras.on_claims(cx, from, era, claims)?,
             Message::Follow(credential) => {
-                sync.server.learners.admit(cx, state, from, *credential)?;
+                sync.server.learners.admit(cx, state, from, *credential);
                 cx.send([from], Message::Beacon(heartbeat(state, &ordering.voter)));
             }
             Message::Ask(request) => {
@@ -160,6 +182,14 @@ impl Node {
     }
 
     pub(super) fn dispatch_request(&mut self, caller: Caller, request: Request) -> Result<(), Failure> {
+        let is_costly = matches!(&request, Request::Submit(bundle) if bundle.is_approval())
+            || matches!(request, Request::Change(_));
+        if is_costly
+            && !self.knows(caller.key)
+            && !self.limits.credentials.allows(&self.cx, caller.key, false, CREDENTIALS_PER_KEY)
+        {
+            return Ok(());
+        }
         let Self { cx, state, ordering, eras, requests, .. } = self;
         match request {
             Request::Submit(bundle) => {

@@ -85,7 +85,7 @@ impl Node {
         let NodeParts { config, key, enrollment, log, store, application } = parts;
         let genesis = &enrollment.lineage.genesis;
         let (network, window, me) = (genesis.network(), genesis.window, key.public());
-        let cx = Context { network, window, me, key, config, now, outputs: Vec::new(), tasks: None };
+        let cx = Context { network, window, me, key, config, now, wall_clock: 0, outputs: Vec::new(), tasks: None };
         let mut node = Self {
             reconfiguration: Reconfiguration::new(enrollment.admission.clone()),
             state: ReplicaState::open(&cx, enrollment, log, store, application)?,
@@ -152,6 +152,11 @@ impl Node {
             }
             Done::Prefetch => self.prefetcher.on_done(),
         }
+    }
+
+    /// Tells the node the time of day, in seconds since 1970. Until then, it takes no approval for expired.
+    pub fn set_wall_clock(&mut self, seconds: u64) {
+        self.cx.wall_clock = seconds;
     }
 
     /// Takes note that the last link to the replica `key` has closed, or that none could be made.
@@ -260,7 +265,8 @@ impl Node {
             self.inter_cluster.subscriptions.renew(cx, cluster);
         }
         ordering.voter.forget_strangers(|key| sync.knows(state, key));
-        requests::drop_stale(state, &mut ordering.mempool)?;
+        self.inter_cluster.forks.advance(cx, state, &sync.peers);
+        requests::drop_stale(cx, state, &mut ordering.mempool)?;
         state.trim(cx, sync.server.held())
     }
 
@@ -304,10 +310,10 @@ impl Node {
         self.state.memberships().find_map(|members| members.member(key)).map(|member| member.address.as_str())
     }
 
-    /// Whether `key` is a replica, a learner, an admitted client or the authority. Hosts give others less room.
+    /// Whether `key` is that of a replica, a learner, a client, a region or the root. Hosts give others less room.
     pub fn knows(&self, key: PublicKey) -> bool {
-        let is_client = self.state.executor().is_some_and(|executor| executor.access(key).is_some());
-        is_client || key == self.cx.network.authority || self.sync.knows(&self.state, key)
+        let is_caller = self.state.executor().map_or(key == self.cx.network.authority, |executor| executor.knows(key));
+        is_caller || self.sync.knows(&self.state, key)
     }
 
     /// The application's part of the executed state.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::eras::Roster;
 use crate::wire::{Message, Reply};
-use crate::{ClusterId, Digest, Epoch, Invalid, Membership, PublicKey, Round, View};
+use crate::{ClusterId, Digest, Epoch, Fork, Invalid, Membership, PublicKey, Round, View};
 
 /// One client connection. Several may share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -135,6 +135,8 @@ pub enum Event {
     Diverged(Round),
     /// This replica has learned of a later era than any before.
     EraBegan(Roster),
+    /// This replica has proof that a cluster has certified two blocks at one height.
+    ForkProven(Box<Fork>),
     /// This replica, as leader, has ended an attempt on the fast path.
     FastPathEnded {
         /// Whether all members voted in time. Otherwise the engine takes over.

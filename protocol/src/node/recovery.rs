@@ -27,8 +27,9 @@ impl Node {
         while self.accept_logged()? | self.execute_silently()? {}
         self.cx.outputs.clear();
         let members = self.state.own_queue().map_or(self.state.newest(), |queue| &queue.membership);
-        for request in self.state.journal().requests() {
-            self.reconfiguration.collection.keep(self.cx.now, members, request.clone());
+        for (request, executor) in self.state.journal().requests().iter().zip(self.state.executor().into_iter().cycle())
+        {
+            self.reconfiguration.collection.keep(self.cx.now, members, executor, request);
         }
         self.ordering.voter.resume(self.state.logged_safety_state()?);
         Ok(())

@@ -1,7 +1,7 @@
 //! Carries each batch from one stage to the next.
 
 use super::{Event, Node, Output};
-use crate::inter_cluster::{Appended, inter_broadcast};
+use crate::inter_cluster::{Appended, forks, inter_broadcast};
 use crate::storage::StorageError;
 use crate::types::error::Failure;
 use crate::wire::{Consensus, FastPath, Message};
@@ -51,8 +51,17 @@ impl Node {
     }
 
     /// Takes a batch that a peer sent. A batch that came from another cluster is passed on.
-    pub(super) fn on_received_batch(&mut self, certified: CertifiedBatch, pass_on: bool) -> Result<(), Failure> {
+    pub(super) fn on_received_batch(
+        &mut self,
+        from: PublicKey,
+        certified: CertifiedBatch,
+        pass_on: bool,
+    ) -> Result<(), Failure> {
         let (cluster, round) = (certified.batch.cluster, certified.batch.round);
+        if forks::conflicts(&self.state, &certified.seal) && self.limits.allows_fork_check(&self.cx, &self.state, from)
+        {
+            forks::on_proof(&mut self.cx, &mut self.state, &certified.seal)?;
+        }
         if let Some(members) = self.state.voting_membership() {
             self.ordering.voter.on_second_proof(&self.cx, members, &certified.seal)?;
         }
@@ -69,7 +78,7 @@ impl Node {
         let is_member = self.state.voting_membership().is_some();
         let is_remote = is_member && !self.state.newest().contains(from);
         let before = self.state.batches().tips();
-        page.into_iter().try_for_each(|certified| self.on_received_batch(certified, is_remote))?;
+        page.into_iter().try_for_each(|certified| self.on_received_batch(from, certified, is_remote))?;
         let gained = self.sync.on_page(&self.cx, &self.state, (from, is_member), &before);
         if is_remote && self.state.version() >= Version::V2 {
             self.inter_cluster.subscriptions.on_fetched(&mut self.cx, &self.state, from, &gained);

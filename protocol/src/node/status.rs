@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Node;
 use crate::eras::EraStatus;
-use crate::{ClusterId, Digest, Membership, PublicKey, Round, Schedule, Time, View};
+use crate::{ClusterId, Digest, Fork, Membership, PublicKey, Round, Schedule, Time, View};
 
 /// A replica's place in its cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +74,8 @@ pub struct Status {
     pub survive: u8,
     /// The newest era that it knows, once eras are scheduled.
     pub era: Option<EraStatus>,
+    /// The proofs that it holds against clusters of the network.
+    pub forks: Vec<Fork>,
 }
 
 impl Node {
@@ -104,6 +106,7 @@ impl Node {
             diverged: sync.diverged(),
             survive: state.executor().map_or(0, |executor| executor.survival().asked),
             era: self.eras.status(cx, state),
+            forks: state.forks().cloned().collect(),
             membership,
         }
     }

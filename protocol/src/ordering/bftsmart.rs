@@ -89,6 +89,7 @@ impl BftSmartEngine {
         stop.verify(cx)?;
         let digest = batch.as_ref().map(Batch::digest);
         ensure(stop.ballot().map(|ballot| ballot.digest) == digest, "STOPDATA comes with another batch")?;
+        batch.iter().try_for_each(|batch| cx.check_batch(batch))?;
         self.sync.push(stop);
         if binding(&self.sync) == digest {
             self.bound = batch;
@@ -136,10 +137,9 @@ fn on_propose(cx: &mut SlotContext, batch: Batch, sync: &[StopData]) -> Result<(
         sync.iter().try_for_each(|stop| stop.verify(cx))?;
     }
     let digest = batch.digest();
-    match binding(sync).filter(|_| !planted!(BftSmartNoLock)) {
-        Some(bound) => ensure(bound == digest, "a proposal ignores the batch that SYNC binds")?,
-        None => cx.check_fresh(&batch)?,
-    }
+    let bound = binding(sync).filter(|_| !planted!(BftSmartNoLock));
+    ensure(bound.is_none_or(|bound| bound == digest), "a proposal ignores the batch that SYNC binds")?;
+    cx.check_batch(&batch)?;
     cx.safety.vote_for(digest, batch);
     Ok(())
 }

@@ -138,7 +138,7 @@ impl FastRound {
             // batch that a correct member has voted for is worth that check.
             let is_bound = |digest| dissent(&self.reports, digest) < cx.members.weak_quorum();
             let mut copies = self.reported.drain(..).filter(|(digest, _)| is_bound(*digest)).map(|(_, batch)| batch);
-            self.bound = copies.find(|batch| cx.check_fresh(batch).is_ok());
+            self.bound = copies.find(|batch| cx.check_batch(batch).is_ok());
             cx.send(To::All, Consensus::FastPath(FastPath::Release(self.reports.clone())));
         }
         Ok(())
@@ -157,11 +157,17 @@ pub(super) fn must_wait(message: &Consensus, is_settled: bool, locked: Option<Di
     }
 }
 
+/// Members refuse a new batch once an approval in it has expired, so no fast vote may lock them on such a batch.
+pub(super) fn has_approval(batch: &Batch) -> bool {
+    batch.bundles.iter().any(crate::Bundle::is_approval)
+}
+
 fn on_propose(cx: &mut SlotContext, batch: Batch) -> Result<(), Invalid> {
     // Clients follow changes of members by their commit proofs, and those of version 1 know no fast votes.
     ensure(!batch.reconfigures, "a change of members does not take the fast path")?;
+    ensure(!has_approval(&batch), "an approval does not take the fast path")?;
     if cx.safety.voted_now().is_none() && (cx.settled || planted!(FastVoteInAnyView)) {
-        cx.check_fresh(&batch)?;
+        cx.check_batch(&batch)?;
         cx.safety.vote_for(batch.digest(), batch);
         cx.safety.votes.is_fast = true;
         cast_vote(cx);

@@ -162,7 +162,8 @@ impl HotStuffEngine {
 
 fn check_justification(cx: &SlotContext, certificate: &Certificate, batch: &Batch) -> Result<(), Invalid> {
     ensure(certificate.ballot.digest == batch.digest(), "a certificate is for another batch")?;
-    cx.check(certificate, PREPARING, cx.members.quorum())
+    cx.check(certificate, PREPARING, cx.members.quorum())?;
+    cx.check_batch(batch)
 }
 
 /// The prepare phase, as replica: votes for the first proposal of the view that `safeNode` allows.
@@ -172,7 +173,7 @@ fn on_prepare(cx: &mut SlotContext, batch: Batch, justify: Option<Certificate>) 
     }
     match &justify {
         Some(certificate) => check_justification(cx, certificate, &batch)?,
-        None => cx.check_fresh(&batch)?,
+        None => cx.check_batch(&batch)?,
     }
     // `safeNode`: the proposal is the locked batch, or a quorum prepared the proposal in a view after the lock's.
     let digest = batch.digest();

@@ -1,7 +1,7 @@
 //! One open slot: the fast path, an engine and BRD side by side.
 
 use super::engine::{self, OrderingEngine};
-use super::fast_path::{Attempts, FastRound};
+use super::fast_path::{Attempts, FastRound, has_approval};
 use super::slot_context::{Outbox, SlotContext, To};
 use crate::node::Context;
 use crate::ordering::Mempool;
@@ -79,7 +79,7 @@ impl Instance {
     }
 
     pub fn propose(&mut self, deps: &mut InstanceDeps, attempts: &mut Attempts, batch: Batch) {
-        let may_be_fast = self.protocols.fast.is_some() && self.settled && !batch.reconfigures;
+        let may_be_fast = self.protocols.fast.is_some() && self.settled && !batch.reconfigures && !has_approval(&batch);
         if may_be_fast && attempts.begin(&deps.cx.config, deps.cx.now, self.slot) {
             self.act(deps, |_, cx| cx.send(To::All, Consensus::FastPath(FastPath::Propose(batch))));
         } else {

@@ -161,6 +161,12 @@ impl Mempool {
         }
     }
 
+    pub fn discard_if(&mut self, is_stale: impl Fn(&Bundle) -> bool) {
+        let stale: Vec<BundleId> =
+            self.entries.iter().filter(|(_, it)| is_stale(&it.bundle)).map(|(id, _)| *id).collect();
+        stale.into_iter().for_each(|id| self.discard(id));
+    }
+
     /// The client's bundle and the notice that the censorship timer watches. Each stays until it leaves the mempool.
     pub fn watched(&self) -> [Option<&Bundle>; 2] {
         let bundle = |id: &BundleId| self.entries.get(id).map(|entry| &entry.bundle);

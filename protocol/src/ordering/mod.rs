@@ -82,7 +82,7 @@ impl LocalOrdering {
             self.voter.step_down();
             return None;
         };
-        collection.follow(block.members);
+        collection.follow(block.members, state.executor()?);
         let Self { voter, mempool, proposer } = self;
         let certified =
             voter.advance(cx, RoundInput { block, version: state.version(), mempool, collection, proposer })?;

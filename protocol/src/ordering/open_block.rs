@@ -2,10 +2,14 @@
 
 use super::{Mempool, Proposer};
 use crate::eras::{BlockPlan, BlockRules, Standing, Urgency};
+use crate::execution::Executor;
 use crate::node::Context;
 use crate::storage::ReplicaState;
-use crate::wire::{BftSmart, Consensus};
+use crate::wire::{BftSmart, Brd, Consensus};
 use crate::{Batch, Bundle, Membership, Round, Time, Version};
+
+/// A member votes for an approval until it has been expired for this many seconds, since clocks differ.
+const CLOCK_SKEW_SECONDS: u64 = 300;
 
 pub(super) struct OpenBlock<'a> {
     pub height: Round,
@@ -16,6 +20,9 @@ pub(super) struct OpenBlock<'a> {
     pub has_fast_path: bool,
     /// Whether that round needs a batch even if there are no bundles.
     needs_batch: bool,
+    executor: &'a Executor,
+    /// An approval that has expired by this time gets no vote.
+    wall_clock: u64,
     era: Option<(BlockRules<'a>, Option<BlockPlan>)>,
 }
 
@@ -37,9 +44,12 @@ impl<'a> OpenBlock<'a> {
             let has_upkeep = round == executor.round().next() && executor.has_upkeep(state.application());
             is_needed || has_upkeep || round <= executor.directory().busy_until
         });
+        let is_v2 = rules.is_some() || executor.schedule().version_in(height) >= Version::V2;
         // A note must have the evidence of `f + 1` correct members, and a new leader's reports may show only one.
-        let has_fast_path = rules.is_none() && executor.schedule().version_in(height) >= Version::V2;
-        Some(Self { height, members, round, has_fast_path, needs_batch, era: rules.zip(plan) })
+        let has_fast_path = is_v2 && rules.is_none();
+        let wall_clock = if is_v2 { cx.wall_clock.saturating_sub(CLOCK_SKEW_SECONDS) } else { 0 };
+        let era = rules.zip(plan);
+        Some(Self { height, members, round, has_fast_path, needs_batch, executor, wall_clock, era })
     }
 
     fn plan(&self) -> Option<&BlockPlan> {
@@ -67,7 +77,7 @@ impl<'a> OpenBlock<'a> {
     /// The standing that is due, if any is.
     pub fn due_standing(&self) -> Option<Standing> {
         let note = self.plan().filter(|_| self.is_needed())?.note.clone();
-        Some(if self.needs_batch { note.covering(self.members) } else { note }.standing)
+        Some(if self.needs_batch { note.covering(self.members, &[]) } else { note }.standing)
     }
 
     /// Whether `message` may be handled now. Only a proposal that no certificate binds can have to wait.
@@ -82,10 +92,28 @@ impl<'a> OpenBlock<'a> {
         let Some(batch) = message.fresh_proposal() else {
             return true;
         };
+        let is_outdated = |bundle: &Bundle| self.wall_clock > 0 && bundle.is_outdated(self.wall_clock);
+        if batch.bundles.iter().any(is_outdated) && !planted!(ExpiredApprovalOrdered) {
+            return false;
+        }
         match &self.era {
             Some((rules, _)) => rules.admits(batch, !is_settled || (batch.reconfigures && has_requests)),
             None => batch.signed_bundles().len() == batch.bundles.len(),
         }
+    }
+
+    /// Whether this member's state authorises each join and leave that `message` asks it to aggregate or echo. If not,
+    /// the message is dropped without blame, since the sender may have executed more or less. Senders repeat it.
+    pub fn authorizes(&self, message: &Consensus) -> bool {
+        let requests = match message {
+            Consensus::Brd(Brd::Report(report, _)) => &report.requests,
+            // A set that is `valid` was authorised by the correct members that echoed it.
+            Consensus::Brd(Brd::Aggregate(set, reports)) if reports.iter().all(|it| it.valid.is_none()) => {
+                &set.requests
+            }
+            _ => return true,
+        };
+        requests.iter().all(|request| self.executor.sanction(request).is_some()) || planted!(BrdSkipsAuthority)
     }
 
     /// As leader: the block to propose now, or else the time at which the pace allows one.
@@ -112,7 +140,8 @@ impl<'a> OpenBlock<'a> {
         #[cfg(feature = "experiments")]
         bundles.retain(|_| !reconfigures || cx.config.reconfigures_beside);
         if let Some(note) = self.plan().map(|plan| plan.note.clone()) {
-            bundles.insert(0, Bundle::of_note(&if covers { note.covering(self.members) } else { note }));
+            let note = if covers { note.covering(self.members, &bundles) } else { note };
+            bundles.insert(0, Bundle::of_note(&note));
         }
         Ok(Batch { cluster: self.members.cluster, round: self.height, reconfigures, bundles })
     }

@@ -78,8 +78,6 @@ impl SafetyState {
     /// Records a first-phase vote for `batch`, the only one of this view.
     pub fn vote_for(&mut self, digest: Digest, batch: Batch) {
         self.votes.is_fast &= self.fast_lock() == Some(digest);
-        // A report must carry the copy whose signatures were checked, and a certificate vouches for no copy.
-        let batch = self.batch(digest).filter(|_| self.votes.is_fast).cloned().unwrap_or(batch);
         let prepared = self.votes.prepared.as_ref().map(|certificate| certificate.ballot.digest);
         self.batches.retain(|(held, _)| Some(*held) == prepared && *held != digest);
         self.batches.push((digest, batch));

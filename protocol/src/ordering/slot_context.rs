@@ -1,12 +1,11 @@
 //! What ordering and BRD see of their replica during one slot.
 
-use crate::limits::MAX_BATCH_BYTES;
 use crate::node::Context;
 use crate::ordering::Mempool;
 use crate::ordering::{SafetyState, VotedValue};
-use crate::types::error::{at_most, ensure};
+use crate::types::error::ensure;
 use crate::wire::Consensus;
-use crate::{Batch, Bundle, Certificate, Invalid, Membership, Phase, PublicKey, Slot, Vote, VoteData};
+use crate::{Batch, Certificate, Invalid, Membership, Phase, PublicKey, Slot, Vote, VoteData};
 
 /// Who gets a message. A replica that is among them handles its own copy like any other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,13 +79,11 @@ impl SlotContext<'_> {
         certificate.verify(&self.replica.network, self.members, threshold)
     }
 
-    /// Checks a batch that no quorum has vouched for. This depends on signatures alone, never on executed state,
-    /// so all correct members agree on it however far each has executed.
-    pub fn check_fresh(&self, batch: &Batch) -> Result<(), Invalid> {
+    /// Checks a batch, whether or not a certificate is for it. This depends on signatures alone, never on executed
+    /// state, so all correct members agree on it however far each has executed.
+    pub fn check_batch(&self, batch: &Batch) -> Result<(), Invalid> {
         ensure((batch.cluster, batch.round) == (self.slot.cluster, self.slot.round), "a batch is for another round")?;
-        at_most(batch.signed_bundles().iter().map(Bundle::size).sum(), MAX_BATCH_BYTES, "a batch's size")?;
-        let mut unchecked = batch.signed_bundles().iter().filter(|bundle| !self.mempool.holds_identical(bundle));
-        unchecked.try_for_each(|bundle| bundle.verify(&self.replica.network))
+        batch.verify(&self.replica.network, |bundle| self.mempool.holds_identical(bundle))
     }
 }
 

@@ -75,7 +75,7 @@ impl BatchValue {
         for bundle in batch.signed_bundles().iter().filter(|bundle| !bundle.is_notice()) {
             let id = bundle.id();
             let is_new = mempool.holds(id)
-                || (executor.screen(bundle).is_ok() && !mempool.is_ordered(id) && executor.outcome(id)?.is_none());
+                || (executor.screen(bundle).is_ok() && !mempool.is_ordered(id) && !executor.is_spent(bundle)?);
             if is_new && useful.insert(id) {
                 useful_bytes += bundle.size();
                 operations = operations.saturating_add(bundle.operations());

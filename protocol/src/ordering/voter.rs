@@ -251,7 +251,7 @@ impl Voter {
         // The deferred proposal has a second turn, since the other messages may release this member from its lock.
         for arrived in [self.buffer.take(slot), Vec::new()] {
             let messages = self.deferred.take().into_iter().chain(arrived);
-            for (from, message) in messages.filter(|(from, _)| members.contains(*from)) {
+            for (from, message) in messages.filter(|(from, it)| members.contains(*from) && block.authorizes(it)) {
                 let is_first = from == members.leader(slot.view).key && deps.safety.voted_now().is_none();
                 if is_first
                     && (fast_path::must_wait(&message, instance.settled, deps.safety.fast_lock())

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::execution::{Executor, Sanction};
 use crate::limits::MAX_COLLECTED;
 use crate::node::Context;
 use crate::ordering::Voter;
@@ -13,13 +14,14 @@ use crate::{ChangeRequest, Event, LeaderChange, Membership, PublicKey, Time, Vie
 /// The paper's `recs`: the requests of the current epoch that would change something.
 #[derive(Debug, Default)]
 pub(crate) struct Collection {
-    requests: BTreeMap<PublicKey, ChangeRequest>,
+    requests: BTreeMap<PublicKey, (ChangeRequest, Sanction)>,
     since: Option<Time>,
 }
 
 impl Collection {
     /// Algorithm 3, upon `RequestJoin` or `RequestLeave`. Returns whether the request is on its way to the disk, and so
-    /// may be acknowledged. A request of another epoch is dropped in silence: its sender retries.
+    /// may be acknowledged. A request of another epoch is dropped in silence, and so is one that this
+    /// member's state does not authorise. The sender retries.
     pub fn on_request(
         &mut self,
         cx: &mut Context,
@@ -27,20 +29,22 @@ impl Collection {
         voter: &Voter,
         request: ChangeRequest,
     ) -> Result<bool, Failure> {
-        let Some(members) = &state.voting_membership().cloned() else {
+        let Some((members, executor)) = state.voting_membership().zip(state.executor()) else {
             return Ok(false);
         };
-        self.follow(members);
-        if self.requests.get(&request.subject()).is_some_and(|held| held.epoch == request.epoch) {
+        self.follow(members, executor);
+        if self.requests.get(&request.subject()).is_some_and(|(held, _)| held.epoch == request.epoch) {
             return Ok(true);
         }
         if !counts_in(members, &request) || self.requests.len() >= MAX_COLLECTED {
             return Ok(false);
         }
         request.verify(&cx.network, members)?;
-        state.record_request(&request)?;
+        if !self.keep(cx.now, members, executor, &request) {
+            return Ok(false);
+        }
         cx.send([voter.leader(members)], Message::Change(request.clone()));
-        self.keep(cx.now, members, request);
+        state.record_request(&request)?;
         Ok(true)
     }
 
@@ -66,22 +70,25 @@ impl Collection {
         cx.report(Event::Reconfigured { joined: absent(&new, old), left: absent(old, &new), membership: new, took });
     }
 
-    /// Holds a request that is verified and on disk.
-    pub fn keep(&mut self, now: Time, members: &Membership, request: ChangeRequest) {
-        if counts_in(members, &request) {
-            self.since.get_or_insert(now);
-            self.requests.insert(request.subject(), request);
-        }
+    /// Holds a verified request if it counts and is authorised, and returns whether it does.
+    pub fn keep(&mut self, now: Time, members: &Membership, executor: &Executor, request: &ChangeRequest) -> bool {
+        let Some(sanction) = counts_in(members, request).then(|| executor.sanction(request)).flatten() else {
+            return false;
+        };
+        self.since.get_or_insert(now);
+        self.requests.insert(request.subject(), (request.clone(), sanction));
+        true
     }
 
-    /// Drops the requests of other epochs. A snapshot can skip the round that ended one.
-    pub fn follow(&mut self, members: &Membership) {
-        self.requests.retain(|_, request| request.epoch == members.epoch);
+    /// Drops the requests that are no longer authorised, and those of other epochs. A snapshot can skip the round that
+    /// ended an epoch.
+    pub fn follow(&mut self, members: &Membership, executor: &Executor) {
+        self.requests.retain(|_, (request, sanction)| request.epoch == members.epoch && executor.upholds(sanction));
         self.since.take_if(|_| self.requests.is_empty());
     }
 
     pub fn requests(&self) -> impl Iterator<Item = &ChangeRequest> {
-        self.requests.values()
+        self.requests.values().map(|(request, _)| request)
     }
 
     /// When the first of the waiting requests arrived.

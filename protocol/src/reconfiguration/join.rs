@@ -7,7 +7,7 @@ use crate::ordering::Voter;
 use crate::storage::ReplicaState;
 use crate::sync::heartbeat;
 use crate::wire::{Credential, Message};
-use crate::{Admission, Change, ChangeRequest, Epoch, Membership, PublicKey};
+use crate::{Admission, ChangeRequest, ClusterGenesis, Epoch, Membership, PublicKey};
 
 #[derive(Debug, Default)]
 pub(crate) struct JoinRequester {
@@ -30,8 +30,10 @@ impl JoinRequester {
 
     /// Shows the learner's credential to those that it copies from. They answer with their heartbeats.
     pub fn follow(&self, cx: &mut Context, state: &ReplicaState, voter: &Voter) {
-        let of_cluster = || Credential::Charter(state.epochs().root().charter.clone());
-        let credential = self.admission.clone().map_or_else(of_cluster, Credential::Admission);
+        let credential = match &self.admission {
+            Some(admission) => Credential::Admission(admission.without_mandate()),
+            None => Credential::Charter(ClusterGenesis { mandate: None, ..state.epochs().root().charter.clone() }),
+        };
         cx.send(state.sync_sources().flat_map(Membership::keys), Message::Follow(Box::new(credential)));
         if state.newest().contains(cx.me) {
             cx.send(state.newest().keys(), Message::Beacon(heartbeat(state, voter)));
@@ -47,7 +49,7 @@ impl JoinRequester {
         if let Some(admission) = self.admission.as_ref().filter(|_| !is_collected && !members.contains(cx.me))
             && self.resending.allows(cx.now, cx.config.retry())
         {
-            let request = ChangeRequest::sign(&cx.network, &cx.key, members, Change::Join(Box::new(admission.clone())));
+            let request = ChangeRequest::sign(&cx.network, &cx.key, members, admission.change());
             cx.send(members.keys(), Message::Change(request));
         }
     }

@@ -3,10 +3,11 @@
 //! # Rules
 //!
 //! - Upon catching up, a learner sends its request to join, until a quorum has acknowledged it (`join.rs`).
-//! - Upon a valid request to join or leave, a member logs it, acknowledges it, and tells the leader (`collection.rs`).
+//! - Upon a request to join or leave that its state authorises, a member logs it, acknowledges it, and tells the leader
+//!   (`collection.rs`).
 //! - Upon holding a request, the leader flags its next batch.
 //! - Upon voting for a flagged batch, a member reports its requests, and BRD delivers the union of a quorum's reports
-//!   (`brd.rs`).
+//!   (`brd.rs`). A member echoes a new set only if its state authorises every request in it.
 //! - Upon a certified batch with such a set, the next epoch begins (`membership/change.rs`).
 //! - Upon learning that nobody needs it any more, a replica that has left stops (`leave.rs`).
 //!

@@ -2,7 +2,8 @@
 //!
 //! # Rules
 //!
-//! - Upon a bundle from an admitted client, a member verifies it, queues it, and forwards it to the leader.
+//! - Upon a bundle from an admitted key, or one with an approval, a member verifies it, queues it, and forwards it to
+//!   the leader (`admission.rs`).
 //! - Upon executing a bundle, a member sends its outcome to every client that waits for it (`writes.rs`).
 //! - Upon a linearizable read, a member notes the highest round that it may have helped to commit, and answers once
 //!   it has executed that round (`reads.rs`). With eras, it first needs a lease (`eras/lease.rs`).
@@ -25,13 +26,13 @@ use reads::{ReadSource, Reads};
 use writes::Writes;
 
 use crate::eras::Eras;
-use crate::execution::Executed;
+use crate::execution::{Executed, Executor};
 use crate::node::Context;
 use crate::ordering::{LocalOrdering, Source, Voter};
 use crate::storage::{ReplicaState, StorageError};
 use crate::types::error::Failure;
 use crate::wire::{Read, ReadReply, Refusal, Reply};
-use crate::{Bundle, BundleId, Caller, ConnectionId, Outcome, Round};
+use crate::{Bundle, BundleId, Caller, ConnectionId, Outcome, PublicKey, Round};
 
 #[derive(Default)]
 pub(crate) struct ClientRequests {
@@ -69,18 +70,22 @@ impl ClientRequests {
         caller: Caller,
         (id, bundle): (BundleId, Option<Bundle>),
     ) -> Result<(), Failure> {
+        let is_approval = bundle.as_ref().is_some_and(Bundle::is_approval);
         let accepted = match state.executor() {
-            Some(executor) if executor.access(caller.key).is_none() => Err(Refusal::Denied),
+            Some(executor) if !is_approval && !executor.knows(caller.key) => Err(Refusal::Denied),
             Some(executor) => match (executor.outcome(id)?, state.serving()) {
-                (Some((round, outcome)), _) => {
-                    cx.reply(caller.link, executed(state, &ordering.voter, id, round, outcome));
-                    Ok(())
+                (Some(kept), _) if !may_hear(executor, caller.key, kept.signer) => Err(Refusal::Denied),
+                (Some(kept), _) => kept.outcome.ok_or(Refusal::Expired).map(|outcome| {
+                    cx.reply(caller.link, executed(state, &ordering.voter, id, kept.round, outcome));
+                }),
+                (None, _) if bundle.as_ref().map(|it| executor.is_spent(it)).transpose()? == Some(true) => {
+                    Err(Refusal::Expired)
                 }
                 (None, None) if state.is_removed() => Err(Refusal::Removed),
                 (None, None) => Err(Refusal::NotMember),
                 (None, Some(_)) => {
                     let available = eras.refusal(cx, state).map_or(Ok(()), Err);
-                    let waits = executor.check_expiry(id.expiry).map(|()| self.writes.wait(caller.link, id));
+                    let waits = executor.check_expiry(id.expiry).map(|()| self.writes.wait(caller, id));
                     let waits = available.and(waits);
                     match bundle.filter(|_| waits.is_ok()) {
                         Some(bundle) => enqueue(cx, state, ordering, Source::Client(caller.key), bundle)?,
@@ -103,14 +108,18 @@ impl ClientRequests {
 
     pub fn on_executed(&mut self, cx: &mut Context, state: &ReplicaState, voter: &Voter, done: Executed) {
         let (round, epoch) = (state.executed().unwrap_or_default(), state.newest().epoch);
-        for (id, outcome) in done.outcomes {
-            for link in self.writes.take(id) {
-                cx.reply(link, executed(state, voter, id, round, outcome.clone()));
+        for ((id, outcome), signer) in done.outcomes.into_iter().zip(done.signers) {
+            for caller in self.writes.take(id) {
+                let reply = match state.executor().filter(|executor| may_hear(executor, caller.key, Some(signer))) {
+                    Some(_) => executed(state, voter, id, round, outcome.clone()),
+                    None => Reply::Refused { ticket: id, refusal: Refusal::Denied, epoch },
+                };
+                cx.reply(caller.link, reply);
             }
         }
         while let Some(id) = self.writes.expired(round) {
-            for link in self.writes.take(id) {
-                cx.reply(link, Reply::Refused { ticket: id, refusal: Refusal::Expired, epoch });
+            for caller in self.writes.take(id) {
+                cx.reply(caller.link, Reply::Refused { ticket: id, refusal: Refusal::Expired, epoch });
             }
         }
     }
@@ -147,6 +156,11 @@ impl ClientRequests {
         }
         Ok(())
     }
+}
+
+/// An outcome can hold values, so it goes only to the bundle's signer and to keys that may read everything.
+fn may_hear(executor: &Executor, caller: PublicKey, signer: Option<PublicKey>) -> bool {
+    signer == Some(caller) || executor.rights(caller).is_some_and(|rights| rights.is_unlimited())
 }
 
 fn executed(state: &ReplicaState, voter: &Voter, id: BundleId, round: Round, outcome: Outcome) -> Reply {

@@ -1,14 +1,16 @@
 //! Evaluating a read whose round and `high` are settled. It needs only a frozen state, so any thread can do it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::authority::Rights;
 use crate::codec::encode;
-use crate::execution::{APPLICATION, Seats};
+use crate::execution::{APPLICATION, Seats, queries};
 use crate::storage::{Scoped, State, StateView, StorageError, Transaction, keys};
 use crate::wire::{Answered, Query, Read, ReadReply};
-use crate::{Access, Application, Caller, Digest, Epoch, Grant, PublicKey, Round};
+use crate::{Application, Caller, Digest, Epoch, Grant, NetworkId, PublicKey, Round, Version};
 
 /// How many reads other threads evaluate at once for one key, and for all.
 const RUNNING_PER_KEY: usize = 4;
@@ -24,8 +26,11 @@ pub(crate) struct ReadTask {
     pub(super) round: Round,
     pub(super) high: Round,
     pub(super) estimate: u64,
-    /// The caller's access, if the caller is the authority. The state holds that of other keys.
-    pub(super) authority: Option<Access>,
+    /// The caller's rights now, even if `state` is older.
+    pub(super) rights: Arc<Rights>,
+    pub(super) network: NetworkId,
+    /// The version of the round after `round`.
+    pub(super) version: Version,
 }
 
 impl ReadTask {
@@ -42,16 +47,18 @@ impl ReadTask {
     fn evaluate(&self, application: &dyn Application, state: &dyn State) -> Result<Bytes, StorageError> {
         Ok(match &self.read.query {
             Query::Application(queries) => {
-                encode(&application.query(&Scoped { scope: APPLICATION, inner: state }, queries)?).into()
+                let data = Scoped { scope: APPLICATION, inner: state };
+                let results = match self.version {
+                    Version::V1 if self.rights.is_unlimited() => application.query(&data, queries)?,
+                    _ => application.query_as(&data, queries, &self.rights)?,
+                };
+                encode(&results).into()
             }
             Query::High(_) => encode(&Vec::<Bytes>::new()).into(),
             Query::Estimate(_) => Bytes::new(),
             Query::Directory => state.get(keys::DIRECTORY)?.unwrap_or_default(),
-            Query::Access if self.authority.is_some() => encode(&self.authority).into(),
-            Query::Access => {
-                let grant: Option<Grant> = keys::load(state, &keys::client(self.caller.key))?;
-                encode(&grant.map(|grant| grant.access)).into()
-            }
+            Query::Access => encode(&self.rights.access).into(),
+            Query::Authority(query) => queries::answer(state, &self.network, self.caller.key, query)?.into(),
             Query::Survival => encode(&keys::load::<Seats>(state, keys::SEATS)?.unwrap_or_default().survival()).into(),
             Query::Clients => encode(&keys::load_all::<Grant>(state, keys::CLIENTS)?).into(),
         })

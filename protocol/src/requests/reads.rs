@@ -224,11 +224,15 @@ impl ReadSource<'_> {
 
     fn refusal(&self, waiting: &Waiting) -> Option<Refusal> {
         let Waiting { caller, read, high, .. } = waiting;
-        let for_data = matches!(read.query, Query::Application(_) | Query::High(_) | Query::Estimate(_));
+        let for_data = read.query.is_for_data();
+        let is_allowed = match self.executor.rights(caller.key) {
+            rights if for_data => rights.is_some_and(|rights| rights.access.is_some()),
+            _ => read.query.is_open() || self.executor.knows(caller.key),
+        };
         if self.state.is_removed() {
             // The others go on without us, so what we hold may be stale.
             Some(Refusal::Removed)
-        } else if read.query != Query::Access && self.executor.access(caller.key).is_none() {
+        } else if !is_allowed {
             Some(Refusal::Denied)
         } else if for_data && self.executor.is_closed_to(caller.key) {
             Some(Refusal::Restoring)
@@ -269,7 +273,8 @@ impl ReadSource<'_> {
             Query::Estimate(query) => self.state.application().estimate(query, cx.now),
             _ => 0,
         };
-        let authority = self.executor.access(caller.key).filter(|_| caller.key == cx.network.authority);
-        ReadTask { caller, read, state: state.clone(), epoch, round, high, estimate, authority }
+        let rights = self.executor.rights(caller.key).cloned().unwrap_or_default();
+        let (network, version) = (cx.network, self.executor.schedule().version_in(round.next()));
+        ReadTask { caller, read, state: state.clone(), epoch, round, high, estimate, rights, network, version }
     }
 }

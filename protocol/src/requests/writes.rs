@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{BundleId, ConnectionId, Round};
+use crate::{BundleId, Caller, ConnectionId, PublicKey, Round};
 
 const BUNDLES_PER_LINK: usize = 1024;
 
 #[derive(Default)]
 pub(crate) struct Writes {
-    waiting: BTreeSet<(BundleId, ConnectionId)>,
+    /// With the key of each link.
+    waiting: BTreeMap<(BundleId, ConnectionId), PublicKey>,
     by_link: BTreeMap<ConnectionId, BTreeSet<BundleId>>,
 }
 
@@ -16,9 +17,9 @@ impl Writes {
     /// A full link forgets the bundle id that expires first, and a client that still wants that one asks again.
     /// Refusing the new one would shut the link for good: a bundle that its client gave up on expires only as
     /// rounds pass, and without writes none do.
-    pub fn wait(&mut self, link: ConnectionId, id: BundleId) {
+    pub fn wait(&mut self, Caller { link, key }: Caller, id: BundleId) {
         let ids = self.by_link.entry(link).or_default();
-        if self.waiting.insert((id, link))
+        if self.waiting.insert((id, link), key).is_none()
             && ids.len() >= BUNDLES_PER_LINK
             && let Some(oldest) = ids.pop_first()
         {
@@ -27,19 +28,19 @@ impl Writes {
         ids.insert(id);
     }
 
-    /// Takes out those who wait for `ticket`.
-    pub fn take(&mut self, id: BundleId) -> Vec<ConnectionId> {
-        let range = (id, ConnectionId(0))..=(id, ConnectionId(u64::MAX));
-        let links: Vec<ConnectionId> = self.waiting.extract_if(range, |_| true).map(|(_, link)| link).collect();
-        for link in &links {
-            self.by_link.get_mut(link).map(|ids| ids.remove(&id));
+    /// Takes out those who wait for `id`.
+    pub fn take(&mut self, id: BundleId) -> Vec<Caller> {
+        let waiting = self.waiting.extract_if((id, ConnectionId(0))..=(id, ConnectionId(u64::MAX)), |_, _| true);
+        let callers: Vec<Caller> = waiting.map(|((_, link), key)| Caller { link, key }).collect();
+        for caller in &callers {
+            self.by_link.get_mut(&caller.link).map(|ids| ids.remove(&id));
         }
-        links
+        callers
     }
 
     /// The first bundle id that can no longer execute after `round`.
     pub fn expired(&self, round: Round) -> Option<BundleId> {
-        self.waiting.first().map(|(id, _)| *id).filter(|id| id.expiry <= round)
+        self.waiting.keys().next().map(|(id, _)| *id).filter(|id| id.expiry <= round)
     }
 
     pub fn hang_up(&mut self, link: ConnectionId) {
@@ -57,12 +58,13 @@ mod tests {
     #[test]
     fn abandoned_tickets_make_way_for_new_ones_on_their_own_link() {
         let id = |number: usize| BundleId { expiry: Round(number as u64), id: Digest::default() };
+        let caller = |link| Caller { link: ConnectionId(link), key: PublicKey::default() };
         let mut writes = Writes::default();
-        writes.wait(ConnectionId(2), id(0));
-        (0..=BUNDLES_PER_LINK).for_each(|number| writes.wait(ConnectionId(1), id(number)));
+        writes.wait(caller(2), id(0));
+        (0..=BUNDLES_PER_LINK).for_each(|number| writes.wait(caller(1), id(number)));
         assert_eq!(writes.waiting.len(), 1 + BUNDLES_PER_LINK);
-        assert_eq!(writes.take(id(BUNDLES_PER_LINK)), [ConnectionId(1)]);
-        assert_eq!(writes.take(id(0)), [ConnectionId(2)]);
+        assert_eq!(writes.take(id(BUNDLES_PER_LINK)), [caller(1)]);
+        assert_eq!(writes.take(id(0)), [caller(2)]);
         writes.hang_up(ConnectionId(1));
         assert_eq!(writes.expired(Round(u64::MAX)), None);
     }

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use super::Position;
 use crate::eras::{Era, Place};
-use crate::{ClusterId, Epoch, Round};
+use crate::{ClusterId, Digest, Epoch, Round};
 
 #[derive(Clone, Copy)]
 pub(crate) struct LoggedBlock {
     pub height: Round,
     pub place: Place,
     pub epoch: Epoch,
+    /// See [`CommitProof::decision`](crate::CommitProof::decision).
+    pub decision: Digest,
     pub(super) batch: Position,
     pub(super) proof: Position,
 }
@@ -23,8 +25,18 @@ impl BlockIndex {
         self.0.entry(cluster).or_default().insert(block.height, block);
     }
 
-    pub(super) fn get(&self, cluster: ClusterId, height: Round) -> Option<LoggedBlock> {
+    pub fn get(&self, cluster: ClusterId, height: Round) -> Option<LoggedBlock> {
         self.0.get(&cluster)?.get(&height).copied()
+    }
+
+    /// The decisions of up to `most` consecutive blocks at the end of the chain, and the height of the first.
+    pub fn last_decisions(&self, cluster: ClusterId, most: usize) -> (Round, Vec<Digest>) {
+        let chain = || self.0.get(&cluster).into_iter().flat_map(|chain| chain.values().rev());
+        let tip = chain().next().map_or(Round(0), |block| block.height);
+        let unbroken = chain().zip(0..).take_while(|(block, back)| block.height == tip.back(*back));
+        let mut decisions: Vec<Digest> = unbroken.take(most).map(|(block, _)| block.decision).collect();
+        decisions.reverse();
+        (tip.next().back(decisions.len() as u64), decisions)
     }
 
     /// The blocks of `cluster` above the height `tip`.

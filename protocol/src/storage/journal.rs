@@ -147,7 +147,8 @@ impl Journal {
         let found = self.uncertified.get(&(cluster, height, proof.header.digest())).copied();
         self.uncertified.retain(|key, _| key.0 != cluster || key.1 > height);
         let (batch, place) = found.filter(|(_, place)| place.era > Era(0) || height > self.floor)?;
-        self.certified.insert(cluster, LoggedBlock { height, place, epoch, batch, proof: position });
+        self.certified
+            .insert(cluster, LoggedBlock { height, place, epoch, decision: proof.decision(), batch, proof: position });
         Some(place)
     }
 

@@ -2,54 +2,48 @@
 
 use std::collections::BTreeMap;
 
+use crate::execution::Sanction;
 use crate::limits::MAX_MEMBERS;
 use crate::node::Context;
 use crate::storage::ReplicaState;
-use crate::types::error::Failure;
 use crate::wire::Credential;
 use crate::{PublicKey, Time};
 
 const MAX_LEARNERS: usize = 4 * MAX_MEMBERS;
 
-/// Each learner's credential, and when it was last shown.
+struct Learner {
+    credential: Credential,
+    sanction: Sanction,
+    shown: Time,
+}
+
 #[derive(Default)]
-pub(crate) struct Learners(BTreeMap<PublicKey, (Credential, Time)>);
+pub(crate) struct Learners(BTreeMap<PublicKey, Learner>);
 
 impl Learners {
-    /// Takes `from` as a learner, if its credential holds.
-    pub fn admit(
-        &mut self,
-        cx: &Context,
-        state: &ReplicaState,
-        from: PublicKey,
-        credential: Credential,
-    ) -> Result<(), Failure> {
-        let is_verified = self.0.get(&from).is_some_and(|(known, _)| *known == credential);
-        let holds = match (&credential, state.executor()) {
-            (Credential::Admission(admission), _) => {
-                is_verified.then_some(()).map_or_else(|| admission.verify(&cx.network), Ok)?;
-                admission.member.key == from && admission.holds_in(state.newest())
+    /// Takes `from` as a learner, if its credential holds in this replica's state.
+    pub fn admit(&mut self, cx: &Context, state: &ReplicaState, from: PublicKey, credential: Credential) {
+        let known = self.0.remove(&from).filter(|known| known.credential == credential);
+        let Some(executor) = state.executor() else { return };
+        let applies = match &credential {
+            Credential::Admission(admission) => admission.member.key == from && admission.holds_in(state.newest()),
+            Credential::Charter(genesis) => {
+                genesis.membership.contains(from) && executor.directory().seat(genesis.membership.cluster).is_none()
             }
-            (Credential::Charter(genesis), Some(executor)) => {
-                is_verified.then_some(()).map_or_else(|| genesis.verify(&cx.network), Ok)?;
-                let cluster = genesis.membership.cluster;
-                let is_new = executor.directory().seat(cluster).is_none() && !executor.has_retired(cluster)?;
-                is_new && genesis.membership.contains(from)
-            }
-            (Credential::Charter(_), None) => false,
         };
-        self.0.remove(&from);
-        if holds && self.0.len() < MAX_LEARNERS {
-            self.0.insert(from, (credential, cx.now));
+        let check = || known.map(|known| known.sanction).or_else(|| executor.sanction_learner(from, &credential));
+        let sanction = applies.then(check).flatten().filter(|sanction| executor.upholds(sanction));
+        if let Some(sanction) = sanction.filter(|_| self.0.len() < MAX_LEARNERS) {
+            self.0.insert(from, Learner { credential, sanction, shown: cx.now });
         }
-        Ok(())
     }
 
-    pub fn contains(&self, key: PublicKey) -> bool {
-        self.0.contains_key(&key)
+    /// Whether `key` is a learner whose admission has not been revoked since.
+    pub fn contains(&self, state: &ReplicaState, key: PublicKey) -> bool {
+        self.0.get(&key).zip(state.executor()).is_some_and(|(learner, executor)| executor.upholds(&learner.sanction))
     }
 
     pub fn retain(&mut self, is_recent: impl Fn(Time) -> bool) {
-        self.0.retain(|_, (_, shown)| is_recent(*shown));
+        self.0.retain(|_, learner| is_recent(learner.shown));
     }
 }

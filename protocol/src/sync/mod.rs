@@ -7,9 +7,10 @@
 //!   sender that has executed the removal of a cluster claims that cluster's batches too.
 //! - Upon `f + 1` heartbeats whose logs no longer reach back to its state, a replica installs a snapshot that `f + 1`
 //!   members vouch for (`state_transfer.rs`, `installer.rs`).
-//! - With eras, a whole cluster can fall that far behind. Its members then take the snapshot from another cluster.
+//! - With eras, a whole cluster can fall that far behind. Its members then take a snapshot from other clusters,
+//!   and two of those have to vouch for it if two are there.
 //! - Upon a quorum of heartbeats with another state digest than its own, a replica gives up its state.
-//! - Upon such requests, a replica answers members, learners and the authority in turns (`server.rs`).
+//! - Upon such requests, a replica answers members, learners and keys that take backups in turns (`server.rs`).
 //!
 //! # Deviations from the paper
 //!
@@ -143,13 +144,13 @@ impl CatchUp {
 
     /// Whether `key` is a replica of the network, or a learner that this replica serves.
     pub fn knows(&self, state: &ReplicaState, key: PublicKey) -> bool {
-        state.is_replica(key) || self.server.learners.contains(key)
+        state.is_replica(key) || self.server.learners.contains(state, key)
     }
 
     /// Forgets the peers that have left or gone silent.
     pub fn collect_garbage(&mut self, cx: &Context, state: &ReplicaState) {
         self.peers.retain(|key| state.is_replica(key));
-        self.fetcher.retain(|key| state.is_replica(key) || self.server.learners.contains(key));
+        self.fetcher.retain(|key| state.is_replica(key) || self.server.learners.contains(state, key));
         self.server.expire(cx);
     }
 }

@@ -50,6 +50,11 @@ impl PeerTracker {
         members.keys().filter(differs).count() >= members.quorum()
     }
 
+    /// The peers that claim another digest than this replica's.
+    pub fn diverged(&self) -> impl Iterator<Item = PublicKey> + '_ {
+        self.heard.iter().filter(|(_, heard)| heard.diverged).map(|(key, _)| *key)
+    }
+
     /// Forgets the comparisons with a state that this replica has given up.
     pub fn forget_comparisons(&mut self) {
         self.heard.values_mut().for_each(|heard| heard.diverged = false);

@@ -53,7 +53,8 @@ impl SyncServer {
         request: SyncRequest,
     ) -> Result<(), Failure> {
         let key = asker.key();
-        let is_trusted = key == cx.network.authority || state.is_replica(key) || self.learners.contains(key);
+        let backs_up = state.executor().and_then(|executor| executor.rights(key)).is_some_and(|it| it.backs_up);
+        let is_trusted = backs_up || state.is_replica(key) || self.learners.contains(state, key);
         let response = match request {
             SyncRequest::Beacon => SyncResponse::Beacon(heartbeat(state, voter)),
             SyncRequest::Charter => SyncResponse::Charter(Box::new(state.epochs().root().clone())),

@@ -2,6 +2,9 @@
 //!
 //! To vouch, a member reads and hashes its whole state. So the first attempt asks only `f + 1` members, and the later
 //! ones ask all.
+//!
+//! Another cluster may be captured as a whole. So a replica turns to other clusters only if their claims fit together,
+//! and then `f + 1` members of each of two have to vouch, unless just one of them is that far.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -21,8 +24,8 @@ const MAX_DOUBLINGS: u32 = 10;
 /// One try at one round's snapshot, with the members of one epoch.
 struct Attempt {
     round: Round,
-    weak_quorum: usize,
-    asked: Vec<PublicKey>,
+    /// For each cluster that has to vouch: its `f + 1`, and the members that were asked.
+    asked: Vec<(usize, Vec<PublicKey>)>,
     /// Each member's manifest, by its digest, or `None` if it has refused.
     replies: BTreeMap<PublicKey, Option<Digest>>,
     /// When each last said that its manifest is not ready.
@@ -51,7 +54,7 @@ impl StateTransfer {
     }
 
     pub fn on_answer(&mut self, cx: &Context, from: PublicKey, answer: SyncResponse) -> Result<(), Invalid> {
-        let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.asked.contains(&from)) else {
+        let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.asked().any(|key| key == from)) else {
             return Ok(());
         };
         match answer {
@@ -117,16 +120,31 @@ impl Attempt {
         };
         let (own, sponsors) = (state.newest(), state.sponsors().filter(|_| state.own_queue().is_none()));
         let predecessors = state.predecessors().filter(|_| !peers.holds(own, own.cluster, state.epochs().since()));
-        // Another cluster is asked only if ours has nothing that leads back into that cluster's log.
-        let is_ahead =
-            |members: &&Membership| members.cluster != own.cluster && peers.executed(cx, own) < floor(members);
-        let (round, members) = newest(&mut predecessors.into_iter().chain([own]).chain(sponsors))
-            .or_else(|| newest(&mut state.known_clusters().filter(is_ahead)))?;
-        let ready = members.keys().filter(|key| peers.has_executed(cx, *key, round));
-        let asked = if asks_all { members.keys().collect() } else { ready.take(members.weak_quorum()).collect() };
-        let (weak_quorum, began) = (members.weak_quorum(), cx.now);
+        let (round, sources) = match newest(&mut predecessors.into_iter().chain([own]).chain(sponsors)) {
+            Some((round, members)) => (round, vec![members]),
+            None => {
+                // Another cluster is asked only if ours has nothing that leads back into that cluster's log.
+                let is_ahead = |it: &&Membership| it.cluster != own.cluster && peers.executed(cx, own) < floor(it);
+                let sound = state.known_clusters().filter(|it| state.fork(it.cluster).is_none());
+                corroborate(cx, state, peers, newest(&mut sound.filter(is_ahead))?)?
+            }
+        };
+        let ask = |members: &Membership| {
+            let ready = members.keys().filter(|key| peers.has_executed(cx, *key, round)).take(members.weak_quorum());
+            (members.weak_quorum(), if asks_all { members.keys().collect() } else { ready.collect() })
+        };
+        let (asked, began) = (sources.into_iter().map(ask).collect(), cx.now);
         let (replies, preparing, asking) = Default::default();
-        Some(Self { round, weak_quorum, asked, replies, preparing, asking, installer: None, began, progressed: began })
+        Some(Self { round, asked, replies, preparing, asking, installer: None, began, progressed: began })
+    }
+
+    fn asked(&self) -> impl Iterator<Item = PublicKey> + '_ {
+        self.asked.iter().flat_map(|(_, keys)| keys).copied()
+    }
+
+    /// Whether `holds` is true of `f + 1` members of each cluster that has to vouch.
+    fn is_vouched(&self, holds: impl Fn(PublicKey) -> bool) -> bool {
+        self.asked.iter().all(|(needed, keys)| keys.iter().filter(|key| holds(**key)).count() >= *needed)
     }
 
     fn on_manifest(&mut self, cx: &Context, from: PublicKey, manifest: Manifest) {
@@ -140,7 +158,7 @@ impl Attempt {
         }
         let vouchers: VecDeque<PublicKey> =
             self.replies.iter().filter(|(_, reply)| **reply == digest).map(|(key, _)| *key).collect();
-        if vouchers.len() >= self.weak_quorum {
+        if self.is_vouched(|key| vouchers.contains(&key)) {
             self.installer = Some(Installer::new(manifest, vouchers));
             self.progressed = cx.now;
         }
@@ -148,7 +166,7 @@ impl Attempt {
 
     fn advance(&mut self, cx: &mut Context, state: &mut ReplicaState, peers: &PeerTracker) -> Result<(), StorageError> {
         if self.asking.allows(cx.now, cx.config.grace()) {
-            let silent = self.asked.iter().copied().filter(|key| !self.replies.contains_key(key));
+            let silent = self.asked().filter(|key| !self.replies.contains_key(key));
             cx.send(silent, Message::Ask(SyncRequest::Manifest(self.round)));
         }
         if let Some(installer) = &mut self.installer {
@@ -166,10 +184,11 @@ impl Attempt {
     /// Whether a correct member is hashing, and so will finish. One that has not reached the round also says that it
     /// prepares, and may be waiting for us in turn.
     fn is_being_hashed(&self, cx: &Context, peers: &PeerTracker) -> bool {
-        let is_hashing = |(key, outbox): &(&PublicKey, &Time)| {
-            cx.now.since(**outbox) < cx.config.leader_timeout && peers.has_executed(cx, **key, self.round)
+        let is_hashing = |key: PublicKey| {
+            let is_preparing = self.preparing.get(&key).is_some_and(|at| cx.now.since(*at) < cx.config.leader_timeout);
+            is_preparing && peers.has_executed(cx, key, self.round)
         };
-        self.preparing.iter().filter(is_hashing).count() >= self.weak_quorum
+        self.asked.iter().any(|(needed, keys)| keys.iter().filter(|key| is_hashing(**key)).count() >= *needed)
     }
 
     /// Members hash at different speeds, so the last ones get as long again as the first took.
@@ -179,8 +198,38 @@ impl Attempt {
     }
 
     fn has_ended(&self) -> bool {
-        let refused = self.replies.values().filter(|reply| reply.is_none()).count();
-        let is_hopeless = refused >= self.weak_quorum || self.asked.len() - refused < self.weak_quorum;
+        let is_hopeless = self.asked.iter().any(|(needed, keys)| {
+            let refused = keys.iter().filter(|key| self.replies.get(key) == Some(&None)).count();
+            refused >= *needed || keys.len() - refused < *needed
+        });
         self.installer.as_ref().map_or(is_hopeless, Installer::has_ended)
+    }
+}
+
+/// Checks what the `first` of the other clusters offers against the rest, and returns the round and who has to vouch.
+///
+/// All but `s` seats take part in each round. So the offer is false if more than `s` seats, with ours, are behind its log.
+fn corroborate<'a>(
+    cx: &Context,
+    state: &'a ReplicaState,
+    peers: &PeerTracker,
+    (round, first): (Round, &'a Membership),
+) -> Option<(Round, Vec<&'a Membership>)> {
+    if planted!(OneClusterGivesState) {
+        return Some((round, vec![first]));
+    }
+    let floor = peers.vouched(cx, first, |heartbeat| Some(heartbeat.floor))?;
+    let is_third = |it: &&Membership| ![state.cluster(), first.cluster].contains(&it.cluster);
+    let others = state.known_clusters().filter(is_third).filter(|it| state.fork(it.cluster).is_none());
+    let heard = others.filter_map(|members| Some((peers.executed(cx, members)?, members)));
+    let (level, behind): (Vec<_>, Vec<_>) = heard.partition(|(executed, _)| *executed >= floor);
+    match level.into_iter().max_by_key(|(executed, _)| *executed) {
+        Some((executed, second)) => Some((round.min(executed), vec![first, second]))
+            .filter(|(round, _)| Some(*round) > state.executed() && *round >= state.journal().floor()),
+        None => {
+            // `s` is less than half of the clusters. A cluster that has no seat yet does not count against it.
+            let own = usize::from(state.own_queue().is_some_and(|queue| queue.is_seated));
+            (2 * (behind.len() + own) < state.known_clusters().count()).then(|| (round, vec![first]))
+        }
     }
 }

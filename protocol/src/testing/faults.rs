@@ -143,6 +143,22 @@ pub enum Fault {
     StoreOvertakesLog,
     /// A client takes the answers of members that were asked only for their `high` for results.
     HighCountsAsResult,
+    /// A replica takes another cluster's certified batch without checking the signatures of its bundles.
+    ForeignBundlesUnchecked,
+    /// An acknowledgement counts for whichever batch the replica holds for that round.
+    AcknowledgementIgnoresDigest,
+    /// Replicas whose states differ do not compare their chains.
+    ChainsNotCompared,
+    /// A replica goes on with a cluster whose fork it has proof of.
+    ForkIgnored,
+    /// One other cluster's word is enough for a replica to replace its state.
+    OneClusterGivesState,
+    /// A member echoes joins and leaves whoever has signed them.
+    BrdSkipsAuthority,
+    /// One key of the root approves an action.
+    OneRootKeyApproves,
+    /// A member votes for an approval that has expired.
+    ExpiredApprovalOrdered,
 }
 
 thread_local! {

@@ -21,5 +21,15 @@ pub fn genesis() -> Genesis {
 /// The context of the replica with the key `seed`, at time zero.
 pub fn context(seed: u8) -> Context {
     let (network, (config, now, outputs)) = (genesis().network(), Default::default());
-    Context { network, window: 1, key: key(seed), me: key(seed).public(), config, now, outputs, tasks: None }
+    Context {
+        network,
+        window: 1,
+        key: key(seed),
+        me: key(seed).public(),
+        config,
+        now,
+        wall_clock: 0,
+        outputs,
+        tasks: None,
+    }
 }

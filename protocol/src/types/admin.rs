@@ -1,4 +1,4 @@
-//! The operations that only the authority may sign.
+//! The administrative operations of version 1. [`authority`](crate::authority) has those that came later.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
@@ -21,7 +21,7 @@ pub struct Grant {
     pub access: Access,
 }
 
-/// An ordered operation that only the authority may sign.
+/// An ordered operation of the authority. A region's key may sign the first three, for its own region.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Admin {
     /// Admits a client key, or changes that key's access.

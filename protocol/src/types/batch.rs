@@ -2,6 +2,8 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::error::at_most;
+use crate::limits::{MAX_BATCH_BYTES, MAX_BUNDLE_BYTES};
 use crate::{
     Bundle, Certificate, ChangeSet, ClusterId, Digest, Invalid, Membership, NetworkId, Phase, Round, Verified,
 };
@@ -56,6 +58,15 @@ impl Batch {
         self.header().digest()
     }
 
+    /// Checks the size, and the signature of each bundle that is not `is_checked`. A header leaves the signatures out,
+    /// so a certificate vouches for no copy of them.
+    pub(crate) fn verify(&self, network: &NetworkId, is_checked: impl Fn(&Bundle) -> bool) -> Result<(), Invalid> {
+        let bytes: usize = self.signed_bundles().iter().map(Bundle::size).sum();
+        at_most(bytes, MAX_BATCH_BYTES, "a batch's size")?;
+        at_most(self.size() - bytes, MAX_BUNDLE_BYTES, "a note's size")?;
+        self.signed_bundles().iter().filter(|bundle| !is_checked(bundle)).try_for_each(|bundle| bundle.verify(network))
+    }
+
     /// The sum of its bundles' sizes.
     pub fn size(&self) -> usize {
         self.bundles.iter().map(Bundle::size).sum()
@@ -101,6 +112,12 @@ impl CommitProof {
         }
     }
 
+    /// Names what was decided. Two valid proofs for one height differ in this only if the cluster has forked.
+    pub(crate) fn decision(&self) -> Digest {
+        let batch = self.header.digest();
+        self.changes.as_ref().map_or(batch, |changes| Digest::of(&(batch, changes.set.digest())))
+    }
+
     /// The membership from the next round on, if this round changed it.
     pub(crate) fn next_membership(&self, network: &NetworkId, signers: &Membership) -> Option<Membership> {
         signers.reconfigure(network, self.header.round, &self.changes.as_ref()?.set)
@@ -117,13 +134,15 @@ pub struct CertifiedBatch {
 }
 
 impl CertifiedBatch {
-    /// Checks the commit proof against the membership of that round. The bundles' signatures need no second check:
-    /// the correct members of the quorum made it before they voted.
+    /// Checks the commit proof against the membership of that round, and then the batch itself, since the whole
+    /// cluster may be faulty.
     pub fn verify(self, network: &NetworkId, signers: &Membership) -> Result<Verified<Self>, Invalid> {
         self.seal.verify(network, signers)?;
         if self.batch.header() != self.seal.header {
             return Err(Invalid::Certificate("for another batch"));
         }
+        self.batch.verify(network, |_| planted!(ForeignBundlesUnchecked))?;
+        self.batch.note().map_or(Ok(()), |note| note.check(signers))?;
         Ok(Verified::trust(self))
     }
 }

@@ -6,9 +6,10 @@ use std::sync::{Arc, OnceLock};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use crate::authority::{Action, Approval};
 use crate::codec::{decode, encode};
 use crate::eras::Note;
-use crate::limits::MAX_BUNDLE_BYTES;
+use crate::limits::{MAX_APPROVAL_BYTES, MAX_BUNDLE_BYTES};
 use crate::types::crypto::Purpose;
 use crate::types::error::at_most;
 use crate::{Admin, Digest, Invalid, NetworkId, PublicKey, Round, SecretKey, Signature, Upgrade, Version};
@@ -26,6 +27,10 @@ pub enum Payload {
     Upgrade(Upgrade),
     /// From version 2. The authority's order to survive the loss of so many clusters.
     Survive(u8),
+    /// From version 2. An action that the root has approved. Any key may sign the bundle.
+    Approval(Box<Approval>),
+    /// From version 2. An action that the signer may take alone, as the authority or as a region's key.
+    Action(Box<Action>),
 }
 
 /// The payloads of version 1. It stores the text of a decoding error in the state, so that text has to stay.
@@ -155,6 +160,24 @@ impl Bundle {
             Some(Ok(Payload::Upgrade(upgrade))) => Some(upgrade),
             _ => None,
         }
+    }
+
+    /// Whether it says that it is a [`Payload::Approval`], read without decoding it.
+    pub fn is_approval(&self) -> bool {
+        self.0.payload.first() == Some(&5)
+    }
+
+    /// The approval that it delivers, if it is one.
+    pub(crate) fn approval(&self) -> Option<Approval> {
+        match (self.is_approval() && self.0.payload.len() <= 1 + MAX_APPROVAL_BYTES).then(|| self.payload()) {
+            Some(Ok(Payload::Approval(approval))) => Some(*approval),
+            _ => None,
+        }
+    }
+
+    /// Whether it delivers an approval that has expired by `wall_clock`, in seconds since 1970.
+    pub(crate) fn is_outdated(&self, wall_clock: u64) -> bool {
+        self.approval().is_some_and(|approval| approval.proposal.expires <= wall_clock)
     }
 
     /// How many operations it says that it holds, read without decoding them.

@@ -140,6 +140,8 @@ pub(crate) enum Purpose {
     Backup,
     Upgrade,
     FastReport,
+    Approval,
+    Token,
 }
 
 /// The identity of a network. Every signature covers this identity, and so is valid in no other network.
@@ -147,7 +149,7 @@ pub(crate) enum Purpose {
 pub struct NetworkId {
     /// The digest of the network's [`Genesis`](crate::Genesis).
     pub id: Digest,
-    /// The key that admits replicas, clusters and clients.
+    /// The first key of the network's [`Root`](crate::authority::Root).
     pub authority: PublicKey,
 }
 
@@ -160,6 +162,16 @@ impl NetworkId {
     /// Checks what [`NetworkId::sign_backup`] made.
     pub fn verify_backup(&self, backup: Digest, signature: &Signature) -> Result<(), Invalid> {
         self.verify(self.authority, Purpose::Backup, &backup, signature)
+    }
+
+    /// A gateway's statement that it has issued a login token with these `claims`.
+    pub fn sign_token(&self, gateway: &SecretKey, claims: &[u8]) -> Signature {
+        self.sign(gateway, Purpose::Token, &claims)
+    }
+
+    /// Checks what [`NetworkId::sign_token`] made.
+    pub fn verify_token(&self, gateway: PublicKey, claims: &[u8], signature: &Signature) -> Result<(), Invalid> {
+        self.verify(gateway, Purpose::Token, &claims, signature)
     }
 
     fn signed_bytes(&self, purpose: Purpose, statement: &impl BorshSerialize) -> Digest {

@@ -30,3 +30,21 @@ pub const MAX_COLLECTED: usize = 32;
 pub const ADMISSION_EPOCHS: u64 = 64;
 /// The most admitted client keys.
 pub const MAX_CLIENTS: usize = 4096;
+/// The most client keys that belong to one region.
+pub const MAX_REGION_CLIENTS: usize = 64;
+/// The most key ranges of one client key or region.
+pub const MAX_RANGES: usize = 16;
+/// The longest start or end of such a range.
+pub const MAX_RANGE_BOUND_BYTES: usize = 256;
+/// The longest name of a user or a role.
+pub const MAX_USER_BYTES: usize = 256;
+/// The most keys of a root.
+pub const MAX_ROOT_KEYS: usize = 16;
+/// How often the root can be rotated.
+pub const MAX_ROTATIONS: u32 = 512;
+/// The most approvals that one root executes. A rotation is always taken, and starts the count again.
+pub const MAX_APPROVALS: usize = 4096;
+/// The largest encoded approval.
+pub const MAX_APPROVAL_BYTES: usize = 16 << 10;
+/// The most revoked admissions that are remembered for one cluster at a time.
+pub const MAX_REVOKED_ADMISSIONS: usize = 256;

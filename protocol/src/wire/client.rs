@@ -4,7 +4,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::{SyncRequest, SyncResponse};
-use crate::{Bundle, BundleId, ChangeRequest, Digest, Epoch, Outcome, PublicKey, Round, Version};
+use crate::authority::AuditLog;
+use crate::{Bundle, BundleId, ChangeRequest, ClusterId, Digest, Epoch, Outcome, PublicKey, Round, Version};
 
 /// From a client.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -12,7 +13,7 @@ pub enum Request {
     /// Order this bundle, and tell me its outcome. A client sends it to the leader first, and to every member when
     /// the outcome is late; members then hold the leader to it.
     Submit(Bundle),
-    /// Tell me the outcome of a bundle that I gave to another member.
+    /// Tell me the outcome of a bundle that I signed, and gave to another member.
     Await(BundleId),
     /// Read the state.
     Read(Read),
@@ -33,13 +34,52 @@ pub enum Query {
     Directory,
     /// The caller's own permission, as an `Option<Access>`. Open to any key.
     Access,
-    /// The admitted clients, as a `Vec<Grant>`.
+    /// The clients that have plain access to all keys, as a `Vec<Grant>`.
     Clients,
     /// From version 2. How many clusters may be lost, as a [`Survival`](crate::eras::Survival).
     Survival,
     /// From version 2. Answered like [`ReadTally::HIGH_ONLY`](crate::client::ReadTally::HIGH_ONLY). It gives the number
     /// of queries that other members evaluate, so that all members count the same reads.
     High(u32),
+    /// From version 2. Who may do what.
+    Authority(AuthorityQuery),
+}
+
+/// A question about the root, the regions or the clients.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum AuthorityQuery {
+    /// The caller's own [`Powers`](crate::authority::Powers). Open to any key.
+    Powers,
+    /// Whether the approval with this id has been executed under the current root, as a `bool`. Open to any key.
+    IsUsed(Digest),
+    /// The regions' keys, as a `Vec` of [`Delegation`](crate::authority::Delegation).
+    Regions,
+    /// The proof of a cluster's region's key, as an `Option` of [`Mandate`](crate::authority::Mandate).
+    Mandate(ClusterId),
+    /// One client, as an `Option` of [`ClientEntry`](crate::authority::ClientEntry).
+    Client(PublicKey),
+    /// A page of the clients after this key, as a `Vec` of the same. The last page is empty.
+    Clients(Option<PublicKey>),
+    /// A page of the entries after this one, as an `Option` of a `Vec` of
+    /// [`AuditEntry`](crate::authority::AuditEntry). It is `None` for a client that may read only some keys.
+    Audit(Option<(AuditLog, u64)>),
+}
+
+impl Query {
+    /// The first version that has this query.
+    pub fn since(&self) -> Version {
+        if matches!(self, Self::Survival | Self::High(_) | Self::Authority(_)) { Version::V2 } else { Version::V1 }
+    }
+
+    /// Whether it needs access to the application's data.
+    pub fn is_for_data(&self) -> bool {
+        matches!(self, Self::Application(_) | Self::High(_) | Self::Estimate(_))
+    }
+
+    /// Whether any key may ask it.
+    pub(crate) fn is_open(&self) -> bool {
+        matches!(self, Self::Access | Self::Authority(AuthorityQuery::Powers | AuthorityQuery::IsUsed(_)))
+    }
 }
 
 /// At which round to read.

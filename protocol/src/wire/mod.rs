@@ -6,7 +6,7 @@ mod peer;
 mod sync;
 
 pub use crate::compat::wire::*;
-pub use client::{Answered, Query, Read, ReadReply, Refusal, Reply, Request, When};
+pub use client::{Answered, AuthorityQuery, Query, Read, ReadReply, Refusal, Reply, Request, When};
 pub use peer::{
     BftSmart, Brd, BrdReport, ComplaintCertificate, Consensus, Credential, FastPath, FastReport, HotStuff, Message,
     Ping, Pong, Prepared, StopData,

@@ -61,6 +61,12 @@ pub enum Message {
     Claims(Era, Vec<Claim>),
     /// From version 2. I lead this view, and am about to stop.
     Resign(Epoch, View),
+    /// From version 2. Digests of what this cluster has decided, as I hold it, from this height on.
+    Chain(ClusterId, Round, Vec<Digest>),
+    /// From version 2. My commit proof for a height at which your chain differs.
+    Conflict(Box<CommitProof>),
+    /// From version 2. Two commit proofs for one height, with different decisions.
+    Fork(Box<[CommitProof; 2]>),
 }
 
 /// A request for a read lease, which also shows whether the receiver is up.

@@ -42,7 +42,7 @@ pub struct Manifest {
 /// What the bytes of a snapshot chunk encode: keys with their values, ascending.
 pub type Chunk = Vec<(Bytes, Bytes)>;
 
-/// A question. The first three are open to any key; the others to replicas, learners and the authority.
+/// A question. The first three are open to any key; the others to replicas, learners and keys that take backups.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum SyncRequest {
     /// Where do you stand?

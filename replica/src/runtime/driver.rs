@@ -144,6 +144,7 @@ impl Driver {
             self.node.handle_hangup(link);
         }
         let Self { node, transport, telemetry, review_at, released, .. } = self;
+        node.set_wall_clock(std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
         node.flush(now, &mut |output| match output {
             Output::Send(keys, message) => {
                 let frame = Bytes::from(codec::encode(&message));

@@ -98,6 +98,11 @@ impl Telemetry {
             Event::FastPathEnded { has_decided } => {
                 metrics.fast_path.with_label_values(&[if has_decided { "decided" } else { "late" }]).inc();
             }
+            Event::ForkProven(fork) => {
+                let (cluster, height) = (&fork.membership.name, fork.height().0);
+                let signers: Vec<&String> = fork.signers().map(|member| &member.name).collect();
+                tracing::error!(cluster, height, ?signers, "a cluster has certified two blocks at one height");
+            }
             Event::Released => {}
         }
     }

@@ -79,6 +79,7 @@ impl Events {
                 });
                 ensure!(first == roster, Agreement, "{name} has {roster:?}, others {first:?}");
             }
+            Event::ForkProven(_) => counters.count("fork: proven"),
             Event::FastPathEnded { has_decided: true } => counters.count("fast path: decided"),
             Event::FastPathEnded { has_decided: false } => counters.count("fast path: late"),
             Event::Released => counters.count("replicas released"),

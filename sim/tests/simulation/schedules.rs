@@ -74,7 +74,7 @@ impl Member {
         let operations = Vec::from_iter(command.map(|command| Bytes::from(encode(&command))));
         self.application.execute(&mut state, &operations, false).unwrap();
         for (key, notice) in [1, 2].into_iter().filter_map(|seed| Some((PublicKey([seed; 32]), notice.as_ref()?))) {
-            let observe = NoticeSender { key, cluster: ClusterId(1), epoch: Epoch(0), needed: 2 };
+            let observe = NoticeSender { key, cluster: ClusterId(1), epoch: Epoch(0), needed: 2, clusters: 1 };
             self.application.notice(&mut state, observe, notice).unwrap();
         }
         self.application.end_round(&mut state).unwrap();

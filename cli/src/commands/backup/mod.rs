@@ -12,7 +12,7 @@ pub(crate) use restore::Restore;
 pub(crate) use take::Backup;
 
 /// What a backup holds, for people.
-fn describe(Summary { label, usage, clients }: &Summary) -> String {
+fn describe(Summary { label, usage, clients, other_clients }: &Summary) -> String {
     // The formatter knows no year after 9999.
     let taken = SystemTime::UNIX_EPOCH + Duration::from_secs(label.taken.min(253_402_300_799));
     let mut lines = vec![
@@ -22,7 +22,7 @@ fn describe(Summary { label, usage, clients }: &Summary) -> String {
         format!("Revision:  {}", usage.revision),
         format!("Keys:      {} ({})", usage.keys, BinaryBytes(usage.bytes)),
         format!("Leases:    {}", usage.leases),
-        format!("Clients:   {}", clients.len()),
+        format!("Clients:   {}", clients.len() + other_clients.len()),
     ];
     if !label.lost.is_empty() {
         lines.push(format!("Without:   {}", crate::output::printable(label.lost.join(", ").as_bytes())));

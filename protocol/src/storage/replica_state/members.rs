@@ -111,7 +111,9 @@ impl ReplicaState {
     /// The last round of our cluster, if it is being removed.
     pub fn last_round(&self) -> Option<Round> {
         let entry = self.executor()?.directory().seat(self.cluster)?;
-        let roster = self.batches.notes().newest_roster();
+        // A captured cluster could make up a roster. So the state has to show that the root wants our cluster gone.
+        let is_wanted = self.executor()?.roster_change().is_some_and(|change| change.seats.contains(&self.cluster));
+        let roster = self.batches.notes().newest_roster().filter(|_| !is_wanted);
         let unseating = roster.filter(|roster| entry.first != UNSEATED && !roster.seats.contains(&self.cluster));
         entry.last.or(unseating.map(|roster| roster.start.back(1)))
     }

@@ -4,7 +4,10 @@
 //! durable, so a crash never leaves the store ahead of the log. The store is synced before the log is cut, so the log always bridges the gap.
 
 mod blocks;
+mod forks;
 mod members;
+
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
@@ -18,7 +21,7 @@ use crate::execution::{Executed, Executor, RecentStates, UNSEATED};
 use crate::inter_cluster::{ClusterQueue, PendingBatches};
 use crate::node::Context;
 use crate::ordering::SafetyState;
-use crate::{Application, CertifiedBatch, ChangeRequest, ClusterId, Enrollment};
+use crate::{Application, CertifiedBatch, ChangeRequest, ClusterId, Enrollment, Fork};
 use crate::{Phase, PublicKey, Round, Time, Verified, Version};
 
 /// About what the writes of one operation take in memory, beside its own bytes.
@@ -38,6 +41,7 @@ pub(crate) struct ReplicaState {
     /// The cluster that a new cluster learns from.
     sponsor: Option<EpochStore>,
     known: KnownClusters,
+    forks: BTreeMap<ClusterId, Fork>,
     /// The floor at which the log is cut once the store has synced.
     cutting: Option<Round>,
     /// Whether the store keeps a round in memory whose commit proof may not be synced.
@@ -70,6 +74,7 @@ impl ReplicaState {
             enrollment.sponsor.map(|lineage| EpochStore::open(&cx.network, lineage, &mut *store)).transpose()?;
         let mut state = Self {
             known: KnownClusters::open(&*store.freeze())?,
+            forks: forks::load(&*store.freeze())?,
             me: cx.me,
             cluster: epochs.newest().cluster,
             journal,
@@ -89,6 +94,7 @@ impl ReplicaState {
 
     fn load(&mut self, cx: &Context) -> Result<(), StorageError> {
         self.executor = Executor::open(&self.epochs.root().genesis, &*self.store, &mut *self.application)?;
+        self.forks.keys().for_each(|cluster| self.batches.notes_mut().on_fork(*cluster));
         self.note_state(cx, 0)
     }
 
@@ -156,7 +162,7 @@ impl ReplicaState {
 
     /// The version of the next round to execute.
     pub fn version(&self) -> Version {
-        self.executor.as_ref().map_or(Version::V1, |executor| executor.schedule().version_in(executor.round().next()))
+        self.executor.as_ref().map_or(Version::V1, Executor::version)
     }
 
     pub fn logged_batch(&mut self, cluster: ClusterId, round: Round) -> Result<Option<CertifiedBatch>, StorageError> {

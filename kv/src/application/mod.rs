@@ -1,19 +1,24 @@
 //! The store as the protocol sees it.
 
+mod encoding;
+mod queries;
+
 use std::sync::{Arc, Mutex, PoisonError};
 
-use borsh::BorshDeserialize;
 use bytes::Bytes;
+use hamava_protocol::authority::Rights;
 use hamava_protocol::storage::{State, StorageError, Transaction};
-use hamava_protocol::{Application, NoticeSender, Time, Version, codec};
+use hamava_protocol::{Application, NoticeSender, Principal, Time, Version, codec};
 
+use self::encoding::{checked_command, checked_query, decode, encode_result};
+use self::queries::{answer, answer_all, answer_as};
+use crate::auth::{self, Actor, AuditRecord, AuthCommand, Permits, Request};
 use crate::expiry::{Expiry, NOTICE_LEASES, Notice};
-use crate::limits::{MAX_COMMAND_BYTES, MAX_READ_QUERIES};
 use crate::store::budget::Budget;
-use crate::store::layout::{self, COUNTERS, Counters, StoredLease};
+use crate::store::layout::{COUNTERS, Counters};
 use crate::store::write::Writer;
-use crate::store::{Stop, changes, clock, compact, lease, prefetch, read, separate};
-use crate::{Answer, Applied, Command, Effect, KvError, Lease, Query, Usage};
+use crate::store::{Stop, clock, compact, lease, prefetch, separate};
+use crate::{Applied, Command, Effect, KvError, Lease, Query, Usage};
 
 /// The key-value store. Its operations are [`Command`]s and its queries are [`Query`]s.
 #[derive(Default)]
@@ -59,7 +64,6 @@ impl KvApplication {
         budget: &mut Budget,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T, Stop>,
     ) -> Result<T, Stop> {
-        budget.begin()?;
         let mut writer = Writer::new(state, self.counters, budget);
         let done = change(&mut writer)?;
         writer.finish()?;
@@ -69,19 +73,50 @@ impl KvApplication {
         Ok(done)
     }
 
+    /// Executes one operation of version 2, and adds to `audit` if it was an administrative one.
+    fn apply_as(
+        &mut self,
+        (state, budget): (&mut Transaction<'_>, &mut Budget),
+        operation: &[u8],
+        (permits, by_authority): (&mut Permits<'_>, bool),
+        audit: &mut Vec<Bytes>,
+    ) -> Result<Applied, Stop> {
+        budget.begin()?;
+        let (actor, request) = auth::open(operation)?;
+        let (applied, record) = match request {
+            Request::Data(bytes) => {
+                let command = checked_command(bytes)?;
+                permits.get(state, budget, &actor)?.command(state, budget, &command)?;
+                let record = match command {
+                    Command::Configure { quota_bytes, history_bytes } => {
+                        Some(AuditRecord::Configure { quota_bytes, history_bytes })
+                    }
+                    _ => None,
+                };
+                (self.apply(state, budget, command, by_authority)?, record)
+            }
+            Request::Auth(bytes) => {
+                let command: AuthCommand = decode(bytes)?;
+                permits.get(state, budget, &actor)?.manage_users()?;
+                self.atomically(state, budget, |writer| auth::carry_out(writer, &command))?;
+                permits.forget();
+                let user = if let Actor::User { name, .. } = actor { Some(name) } else { None };
+                let applied = Applied { revision: self.counters.usage.revision, effect: Effect::Done };
+                (applied, Some(AuditRecord::Auth { user, command: command.without_hash() }))
+            }
+        };
+        audit.extend(record.map(|record| codec::encode(&record).into()));
+        Ok(applied)
+    }
+
     fn apply(
         &mut self,
         state: &mut Transaction<'_>,
         budget: &mut Budget,
-        operation: &[u8],
+        command: Command,
         by_authority: bool,
     ) -> Result<Applied, Stop> {
-        let (command, effect) = self.atomically(state, budget, |writer| {
-            let command: Command = decode(operation)?;
-            command.check()?;
-            let effect = carry_out(writer, &command, by_authority)?;
-            Ok((command, effect))
-        })?;
+        let effect = self.atomically(state, budget, |writer| carry_out(writer, &command, by_authority))?;
         match (command, &effect) {
             (Command::Revoke(id), _) => self.expiry.ended(id),
             (_, Effect::Lease(Lease { id, ttl: ttl @ 1.. })) => {
@@ -91,14 +126,6 @@ impl KvApplication {
         }
         Ok(Applied { revision: self.counters.usage.revision, effect })
     }
-}
-
-fn decode<T: BorshDeserialize>(bytes: &[u8]) -> Result<T, KvError> {
-    if bytes.len() > MAX_COMMAND_BYTES {
-        return Err(KvError::CommandTooLarge);
-    }
-    borsh::from_slice(bytes)
-        .map_err(|error| error.get_ref().and_then(|cause| cause.downcast_ref().copied()).unwrap_or(KvError::Malformed))
 }
 
 fn carry_out(writer: &mut Writer<'_>, command: &Command, by_authority: bool) -> Result<Effect, Stop> {
@@ -118,47 +145,6 @@ fn carry_out(writer: &mut Writer<'_>, command: &Command, by_authority: bool) -> 
         }
     }
     Ok(Effect::Done)
-}
-
-fn answer(state: &dyn State, counters: &Counters, budget: &mut Budget, query: &[u8]) -> Result<Answer, Stop> {
-    budget.begin()?;
-    let query: Query = decode(query)?;
-    query.check()?;
-    let revision = counters.usage.revision;
-    Ok(match query {
-        Query::Get(key) => Answer::Get(read::get(state, budget, &key)?),
-        Query::Range(range) => {
-            read::check_revision(counters, range.revision)?;
-            Answer::Range(read::range(state, budget, counters, &range, true)?)
-        }
-        Query::Txn(txn) => Answer::Txn(Writer::new(state, *counters, budget).txn(&txn)?),
-        Query::Changes(query) => Answer::Changes(changes::page(state, budget, counters, &query)?),
-        Query::Lease { id, keys } => {
-            let stored: Option<StoredLease> = layout::get(state, &layout::lease_key(id))?;
-            let keys = if keys { lease::keys(state, budget, id)? } else { Vec::new() };
-            Answer::Lease { revision, lease: stored.map(|lease| Lease { id, ttl: lease.ttl }), keys }
-        }
-        Query::Leases => {
-            let mut ids = Vec::new();
-            lease::all(state, |id, _| -> Result<(), Stop> {
-                ids.push(id);
-                Ok(budget.work(1).and(budget.answer(size_of_val(&id)))?)
-            })?;
-            Answer::Leases { revision, ids }
-        }
-        Query::Usage => Answer::Usage(counters.usage),
-    })
-}
-
-fn encode_result<T: borsh::BorshSerialize>(
-    result: Result<T, Stop>,
-    budget: &mut Budget,
-) -> Result<Bytes, StorageError> {
-    let result = separate(result)?;
-    if result.is_err() {
-        budget.discard_answer();
-    }
-    Ok(codec::encode(&result).into())
 }
 
 impl Application for KvApplication {
@@ -187,7 +173,25 @@ impl Application for KvApplication {
         by_authority: bool,
     ) -> Result<Vec<Bytes>, StorageError> {
         let budget = &mut Budget::default();
-        operations.iter().map(|bytes| encode_result(self.apply(state, budget, bytes, by_authority), budget)).collect()
+        let execute = |bytes: &Bytes| {
+            let command = budget.begin().and_then(|()| checked_command(bytes)).map_err(Stop::from);
+            encode_result(command.and_then(|command| self.apply(state, budget, command, by_authority)), budget)
+        };
+        operations.iter().map(execute).collect()
+    }
+
+    fn execute_as(
+        &mut self,
+        state: &mut Transaction<'_>,
+        operations: &[Bytes],
+        principal: Principal<'_>,
+        audit: &mut Vec<Bytes>,
+    ) -> Result<Vec<Bytes>, StorageError> {
+        let (budget, permits) = (&mut Budget::default(), &mut Permits::new(principal.rights));
+        let execute = |bytes: &Bytes| {
+            encode_result(self.apply_as((state, budget), bytes, (permits, principal.is_authority), audit), budget)
+        };
+        operations.iter().map(execute).collect()
     }
 
     fn notice(&mut self, state: &mut Transaction<'_>, from: NoticeSender, notice: &[u8]) -> Result<(), StorageError> {
@@ -198,9 +202,11 @@ impl Application for KvApplication {
         let budget = &mut Budget::default();
         for (id, renewal) in expired.into_iter().take(NOTICE_LEASES) {
             // What does not fit the budget is named again.
-            if separate(self.atomically(state, budget, |writer| writer.record_expiry_report(from, id, renewal)))?
-                == Ok(true)
-            {
+            let report = |writer: &mut Writer<'_>| {
+                writer.budget.begin()?;
+                writer.record_expiry_report(from, id, renewal)
+            };
+            if separate(self.atomically(state, budget, report))? == Ok(true) {
                 self.expiry.ended(id);
             }
         }
@@ -223,16 +229,23 @@ impl Application for KvApplication {
     }
 
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError> {
-        let counters = Counters::read(state)?;
-        let budget = &mut Budget::default();
-        if counters.is_v2() && queries.len() > MAX_READ_QUERIES {
-            return Ok(vec![encode_result::<Answer>(Err(KvError::TooManyQueries.into()), budget)?]);
-        }
-        queries.iter().map(|query| encode_result(answer(state, &counters, budget, query), budget)).collect()
+        answer_all(state, queries, |counters, budget, bytes| {
+            let query = budget.begin().and_then(|()| checked_query(bytes)).map_err(Stop::from);
+            encode_result(query.and_then(|query| answer(state, counters, budget, query)), budget)
+        })
+    }
+
+    fn query_as(&self, state: &dyn State, queries: &[Bytes], rights: &Rights) -> Result<Vec<Bytes>, StorageError> {
+        let permits = &mut Permits::new(rights);
+        answer_all(state, queries, |counters, budget, bytes| answer_as((state, counters), budget, permits, bytes))
     }
 
     fn prefetch(&self, state: &dyn State, operations: &[Bytes]) -> Result<(), StorageError> {
-        operations.iter().filter_map(|bytes| decode(bytes).ok()).try_for_each(|it| prefetch::command(state, &it))
+        let command = |bytes: &Bytes| match auth::open(bytes) {
+            Ok((_, Request::Data(bytes))) => decode(bytes).ok(),
+            _ => None,
+        };
+        operations.iter().filter_map(command).try_for_each(|it| prefetch::command(state, &it))
     }
 
     fn estimate(&self, query: &[u8], now: Time) -> u64 {
