@@ -14,6 +14,7 @@ mod error;
 mod gateway;
 mod limits;
 mod metrics;
+mod password;
 mod quorum;
 mod refusals;
 mod server;
@@ -27,6 +28,8 @@ use serde_json::json;
 use tokio::net::{TcpListener, TcpSocket};
 
 pub use args::Args;
+#[doc(hidden)]
+pub use password::hash_password;
 
 use crate::auth::Auth;
 use crate::gateway::Gateway;
