@@ -1,6 +1,8 @@
 //! The store, driven through the interface that replicas use.
 
+mod auth;
 mod bounds;
+mod captured;
 mod history;
 mod leases;
 mod model;
