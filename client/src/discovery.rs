@@ -41,8 +41,9 @@ impl VerifiedMembership {
         &self.newest
     }
 
-    fn home(&self) -> (Digest, ClusterId) {
-        (self.network.id, self.newest.cluster)
+    /// The first members count, and not only the id, since a stolen key can sign other ones for the same id.
+    fn home(&self) -> (Digest, Digest) {
+        (self.network.id, Digest::of(&self.proof.charter.membership))
     }
 
     /// Applies the new epoch changes, and returns whether there were any. Those before an invalid change are kept.

@@ -33,7 +33,7 @@ pub enum AuditEvent {
         joined: Vec<Member>,
         left: Vec<Member>,
     },
-    /// The application's own record.
+    /// The application's own record. It is empty for an [`Action::Execute`] of which the application made none.
     Application(Bytes),
 }
 

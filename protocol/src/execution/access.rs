@@ -15,7 +15,7 @@ pub(super) static ALL_RIGHTS: LazyLock<Arc<Rights>> = LazyLock::new(|| Arc::new(
 /// Who has allowed a replica to follow, join or leave a cluster. The signature has been checked.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sanction {
-    cluster: ClusterId,
+    pub cluster: ClusterId,
     signer: PublicKey,
     subject: PublicKey,
     is_leave: bool,

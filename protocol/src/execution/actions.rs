@@ -61,11 +61,12 @@ impl SystemState {
         actor: Actor,
         action: Action,
     ) -> Result<StoredOutcome, StorageError> {
-        let mut results = Vec::new();
         let verdict = match (&action, actor) {
             (Action::AdmitClient(entry), _) => self.admit_client(writes, actor.region(), entry),
             (Action::RevokeClient(key), _) => match self.check_owner(actor.region(), *key) {
-                Ok(()) if !self.clients.remove(&mut writes.system, *key) => return Ok(StoredOutcome::Applied(results)),
+                Ok(()) if !self.clients.remove(&mut writes.system, *key) => {
+                    return Ok(StoredOutcome::Applied(Vec::new()));
+                }
                 verdict => verdict,
             },
             (Action::RevokeAdmission(cluster, ..), Actor::Region(own, _)) if *cluster != own => {
@@ -100,12 +101,15 @@ impl SystemState {
             (Action::Execute(operation), _) => {
                 let (operations, root) = ([operation.clone()], Principal { rights: &ALL_RIGHTS, is_authority: true });
                 self.directory.service = RestoreState::Serving;
-                results = writes.application.execute_as(&mut writes.data, &operations, root, &mut Vec::new())?;
-                Ok(())
+                let mut records = Vec::new();
+                let results = writes.application.execute_as(&mut writes.data, &operations, root, &mut records)?;
+                // The operation itself may hold a value or a password's hash, and keys that may not read those read the log.
+                actor.audit(writes, AuditEvent::Application(records.pop().unwrap_or_default()))?;
+                return Ok(StoredOutcome::Applied(results));
             }
         };
         match verdict {
-            Ok(()) => actor.audit(writes, AuditEvent::Action(action)).map(|()| StoredOutcome::Applied(results)),
+            Ok(()) => actor.audit(writes, AuditEvent::Action(action)).map(|()| StoredOutcome::Applied(Vec::new())),
             Err(refused) => Ok(StoredOutcome::rejected(writes.version, refused)),
         }
     }

@@ -1,5 +1,8 @@
 //! Rounds that would cost too much if they were executed whole, and the switch between versions.
 
+mod governance;
+mod outcomes;
+
 use bytes::Bytes;
 
 use super::{Executed, Executor, keys};
@@ -35,7 +38,14 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        let genesis = genesis();
+        Self::of(genesis())
+    }
+
+    fn at_version_2() -> Self {
+        Self::of(genesis().starting_at(Version::V2))
+    }
+
+    fn of(genesis: Genesis) -> Self {
         let mut store = MemoryStore::default();
         store.apply(Executor::founding_state(&genesis)).unwrap();
         let executor = Executor::open(&genesis, &store, &mut LargeResults).unwrap().unwrap();
@@ -63,7 +73,7 @@ impl Rig {
     }
 
     fn outcomes(&mut self, bundles: &[Bundle]) -> Vec<(BundleId, Outcome)> {
-        let (cluster, round) = (ClusterId(1), self.executor.round().next());
+        let (cluster, round) = (self.genesis.clusters[0].cluster, self.executor.round().next());
         let batch = Batch { cluster, round, reconfigures: false, bundles: bundles.into() };
         let slot = Slot { cluster, epoch: Epoch(0), round, view: View(0) };
         let ballot = VoteData { slot, phase: Phase::Commit, digest: batch.digest() };
@@ -79,7 +89,8 @@ impl Rig {
     }
 
     fn order(&mut self, signer: u8, payload: &Payload) -> Outcome {
-        let bundle = self.sign(signer, self.executor.round().0.into(), payload);
+        let round = self.executor.round();
+        let bundle = Bundle::sign(&self.genesis.network(), &key(signer), round.0.into(), round + 8, payload);
         self.outcomes(&[bundle]).remove(0).1
     }
 

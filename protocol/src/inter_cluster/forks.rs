@@ -99,6 +99,11 @@ pub(crate) fn on_fork(
     let have_signed = |members: &&Membership| proofs.iter().all(|proof| proof.verify(&cx.network, members).is_ok());
     if let Some(membership) = members.filter(|_| is_new && differ).filter(have_signed).cloned() {
         let fork = Fork { membership, proofs };
+        // Keys can be stolen one after the other, and some after they have left. That is no fault of today's members.
+        let is_current = |now: &Membership| fork.signers().filter(|it| now.contains(it.key)).count() > now.faults();
+        if !state.batches().get(fork.membership.cluster).is_some_and(|queue| is_current(&queue.membership)) {
+            return Ok(());
+        }
         state.record_fork(fork.clone())?;
         announce(cx, state, &fork, 0);
         cx.report(Event::ForkProven(Box::new(fork)));

@@ -178,11 +178,15 @@ impl PendingBatches {
         self.notes.standing_in(era, cluster).map(|standing| standing.held_of(cluster))
     }
 
+    /// The place of the last block of `cluster` that has a note.
+    fn reached(&self, cluster: ClusterId) -> Option<Place> {
+        self.notes.standing(cluster).map(|it| Place { era: it.roster().era, round: it.held_of(cluster) })
+    }
+
     /// Whether the batches of `cluster` in `era` are logged or executed, through `round`.
     pub fn holds(&self, era: Era, cluster: ClusterId, round: Round) -> bool {
         let start = self.notes.entry(era).map(|entry| entry.next.start);
-        let reached = self.notes.standing(cluster).map(|it| Place { era: it.roster().era, round: it.held_of(cluster) });
-        Some(round) < start || reached.max(Some(self.executed)) >= Some(Place { era, round })
+        Some(round) < start || self.reached(cluster).max(Some(self.executed)) >= Some(Place { era, round })
     }
 
     /// The rounds of `era` after `round` in which `cluster` has a batch that is not empty and has not executed.
@@ -194,8 +198,9 @@ impl PendingBatches {
 
     /// Whether a block at `place` may take the place of those before it: every batch up to it has executed or was
     /// dropped, and its standing replaces their notes.
-    pub fn may_skip_to(&self, place: Place) -> bool {
-        place.era > Era(0) && place <= self.executed
+    pub fn may_skip_to(&self, cluster: ClusterId, place: Place) -> bool {
+        // A captured cluster could otherwise go back, and cover a round twice.
+        place.era > Era(0) && place <= self.executed && self.reached(cluster) <= Some(place)
     }
 
     /// Whether a block is new, and within the bounds of what is held.
@@ -208,8 +213,10 @@ impl PendingBatches {
             height == queue.tip.next() && place.round <= executed + CATCH_UP_ROUNDS && self.bytes < CATCH_UP_BYTES;
         let is_near = place.round <= executed + 2 * window && height <= queue.tip + 2 * window + EARLY_NOTES;
         let is_in_reach = self.notes.newest_roster().is_some() && place.era <= self.executed.era + MAX_ERAS_AHEAD;
+        // Only a captured cluster has more batches than that for two windows of rounds.
+        let is_near = is_near && queue.pending.len() as u64 <= 8 * window;
         let has_room = (is_near || is_catching_up) && (place.era == Era(0) || is_in_reach);
-        self.may_skip_to(place) || (has_room && !queue.early.contains_key(&height))
+        self.may_skip_to(cluster, place) || (has_room && !queue.early.contains_key(&height))
     }
 
     /// Goes on at `height` with `members`, and returns the memberships before and after if they differ.

@@ -26,6 +26,9 @@ impl MembershipProof {
         self.genesis.check()?;
         let network = self.genesis.network();
         self.charter.verify(&network)?;
+        let first = &self.charter.membership;
+        let is_founded_so = self.genesis.clusters.iter().all(|it| it.cluster != first.cluster || it == first);
+        ensure(is_founded_so, "the network was founded with other members in this cluster")?;
         self.changes.iter().try_fold(self.charter.membership.clone(), |known, proof| known.follow(&network, proof))
     }
 }

@@ -231,6 +231,10 @@ impl Journal {
         self.votes.epoch
     }
 
+    pub fn has_voted(&self) -> bool {
+        self.votes.round > Round(0)
+    }
+
     pub fn floor(&self) -> Round {
         self.floor
     }

@@ -71,7 +71,10 @@ impl Installer {
         }
         let genuine = self.manifest.chunks.get(index as usize) == Some(&Digest::of_bytes(bytes));
         ensure(genuine, "a chunk does not match its manifest").inspect_err(|_| self.drop_server(from))?;
-        self.received.insert(index, decode(bytes)?);
+        let chunk: Chunk = decode(bytes)?;
+        let is_replicated = |(key, _): &(Bytes, Bytes)| (REPLICATED.0..REPLICATED.1).contains(&&key[..]);
+        ensure(chunk.iter().all(is_replicated), "a chunk has a key outside the replicated state")?;
+        self.received.insert(index, chunk);
         Ok(())
     }
 

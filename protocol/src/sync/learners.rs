@@ -9,7 +9,8 @@ use crate::storage::ReplicaState;
 use crate::wire::Credential;
 use crate::{PublicKey, Time};
 
-const MAX_LEARNERS: usize = 4 * MAX_MEMBERS;
+/// For each cluster that they are to join, so that no region's key can take the places of another's learners.
+const MAX_LEARNERS: usize = 2 * MAX_MEMBERS;
 
 struct Learner {
     credential: Credential,
@@ -33,7 +34,8 @@ impl Learners {
         };
         let check = || known.map(|known| known.sanction).or_else(|| executor.sanction_learner(from, &credential));
         let sanction = applies.then(check).flatten().filter(|sanction| executor.upholds(sanction));
-        if let Some(sanction) = sanction.filter(|_| self.0.len() < MAX_LEARNERS) {
+        let others = |new: &Sanction| self.0.values().filter(|it| it.sanction.cluster == new.cluster).count();
+        if let Some(sanction) = sanction.filter(|new| others(new) < MAX_LEARNERS) {
             self.0.insert(from, Learner { credential, sanction, shown: cx.now });
         }
     }

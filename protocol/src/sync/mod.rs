@@ -9,7 +9,8 @@
 //!   members vouch for (`state_transfer.rs`, `installer.rs`).
 //! - With eras, a whole cluster can fall that far behind. Its members then take a snapshot from other clusters,
 //!   and two of those have to vouch for it if two are there.
-//! - Upon a quorum of heartbeats with another state digest than its own, a replica gives up its state.
+//! - Upon a quorum of heartbeats with another state digest than its own, of which `f + 1` agree, a replica gives up its
+//!   state.
 //! - Upon such requests, a replica answers members, learners and keys that take backups in turns (`server.rs`).
 //!
 //! # Deviations from the paper
@@ -40,11 +41,11 @@ use state_transfer::StateTransfer;
 pub(crate) use throttle::RateLimit;
 
 use crate::limits::MAX_CLUSTERS;
-use crate::node::Context;
+use crate::node::{Context, Throttle};
 use crate::ordering::Voter;
 use crate::storage::{ReplicaState, StorageError};
 use crate::types::error::at_most;
-use crate::wire::Heartbeat;
+use crate::wire::{Heartbeat, Message, SyncRequest};
 use crate::{ClusterId, Event, Invalid, PublicKey, Round};
 
 /// Rounds pass while a heartbeat travels, so a replica that keeps up is still a little behind.
@@ -60,6 +61,7 @@ pub(crate) struct CatchUp {
     pub server: SyncServer,
     /// The round at which the state was found to differ from a quorum's, until a snapshot has replaced it.
     diverged: Option<Round>,
+    polling: Throttle,
 }
 
 impl CatchUp {
@@ -131,7 +133,13 @@ impl CatchUp {
         let Some(round) = state.executed() else {
             return Ok(());
         };
-        self.diverged = self.peers.is_outvoted(state.newest()).then_some(round);
+        let is_outvoted = self.peers.is_outvoted(state.newest());
+        // A captured cluster can give each member a state of its own, and then none may give up what it has.
+        self.diverged = (is_outvoted && self.peers.agree_on_another_state(state.newest())).then_some(round);
+        if is_outvoted && self.diverged.is_none() && self.polling.allows(cx.now, cx.config.grace()) {
+            // Answers that are given together tend to be about the same round.
+            cx.send(state.newest().keys(), Message::Ask(SyncRequest::Beacon));
+        }
         if self.diverged.is_some() {
             cx.report(Event::Diverged(round));
             self.peers.forget_comparisons();

@@ -50,6 +50,13 @@ impl PeerTracker {
         members.keys().filter(differs).count() >= members.quorum()
     }
 
+    /// Whether the last heartbeats of `f + 1` such members name the same round and digest.
+    pub fn agree_on_another_state(&self, members: &Membership) -> bool {
+        let differing = members.keys().filter_map(|key| self.heard.get(&key)).filter(|heard| heard.diverged);
+        let claims: Vec<_> = differing.filter_map(|it| Some((it.heartbeat.executed?, it.heartbeat.digest))).collect();
+        claims.iter().any(|claim| claims.iter().filter(|other| *other == claim).count() >= members.weak_quorum())
+    }
+
     /// The peers that claim another digest than this replica's.
     pub fn diverged(&self) -> impl Iterator<Item = PublicKey> + '_ {
         self.heard.iter().filter(|(_, heard)| heard.diverged).map(|(key, _)| *key)

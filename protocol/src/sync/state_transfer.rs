@@ -4,7 +4,7 @@
 //! ones ask all.
 //!
 //! Another cluster may be captured as a whole. So a replica turns to other clusters only if their claims fit together,
-//! and then `f + 1` members of each of two have to vouch, unless just one of them is that far.
+//! and then `f + 1` members of each of two have to vouch, unless no second one is heard for a while.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -20,6 +20,8 @@ use crate::{Digest, Invalid, Membership, PublicKey, Round, Time};
 /// An attempt that makes no progress gets this many leader timeouts, and twice as many after each that ran out.
 const ATTEMPT_TIMEOUTS: u32 = 4;
 const MAX_DOUBLINGS: u32 = 10;
+/// For how many leader timeouts a third cluster may be unheard before the word of one other cluster is taken.
+const LONE_OFFER_TIMEOUTS: u32 = 5;
 
 /// One try at one round's snapshot, with the members of one epoch.
 struct Attempt {
@@ -42,6 +44,8 @@ pub(crate) struct StateTransfer {
     has_tried: bool,
     timeouts: u32,
     starting: Throttle,
+    /// Since when one other cluster has offered a snapshot that no third can vouch for.
+    lone_offer: Option<Time>,
 }
 
 impl StateTransfer {
@@ -83,7 +87,7 @@ impl StateTransfer {
         // Fetching may have got there first, and a snapshot must never take the state back.
         self.attempt.take_if(|attempt| state.executed() >= Some(attempt.round));
         if self.attempt.is_none() {
-            let wanted = Attempt::begin(cx, state, peers, self.has_tried);
+            let wanted = Attempt::begin(cx, state, peers, (self.has_tried, &mut self.lone_offer));
             if wanted.is_none() && state.executor().is_some() {
                 (self.has_tried, self.timeouts) = (false, 0);
             }
@@ -107,7 +111,13 @@ impl StateTransfer {
 impl Attempt {
     /// A replica that has state gives it up only when a correct member's log no longer reaches it. Liars alone
     /// cannot make it.
-    fn begin<'a>(cx: &Context, state: &'a ReplicaState, peers: &PeerTracker, asks_all: bool) -> Option<Self> {
+    fn begin<'a>(
+        cx: &Context,
+        state: &'a ReplicaState,
+        peers: &PeerTracker,
+        (asks_all, lone_offer): (bool, &mut Option<Time>),
+    ) -> Option<Self> {
+        let lone_since = lone_offer.take().unwrap_or(cx.now);
         let floor = |members: &Membership| peers.vouched(cx, members, |heartbeat| Some(heartbeat.floor));
         let out_of_reach = |members: &&Membership| state.executed().is_none_or(|own| floor(members) > Some(own));
         let newest = |sources: &mut dyn Iterator<Item = &'a Membership>| {
@@ -118,7 +128,8 @@ impl Attempt {
                 offers.filter(|(round, _)| Some(*round) > state.executed() && *round >= state.journal().floor());
             later.max_by_key(|(round, _)| *round)
         };
-        let (own, sponsors) = (state.newest(), state.sponsors().filter(|_| state.own_queue().is_none()));
+        let (own, sponsors) =
+            (state.newest(), state.sponsors().filter(|_| state.own_queue().is_none() && !state.journal().has_voted()));
         let predecessors = state.predecessors().filter(|_| !peers.holds(own, own.cluster, state.epochs().since()));
         let (round, sources) = match newest(&mut predecessors.into_iter().chain([own]).chain(sponsors)) {
             Some((round, members)) => (round, vec![members]),
@@ -126,7 +137,10 @@ impl Attempt {
                 // Another cluster is asked only if ours has nothing that leads back into that cluster's log.
                 let is_ahead = |it: &&Membership| it.cluster != own.cluster && peers.executed(cx, own) < floor(it);
                 let sound = state.known_clusters().filter(|it| state.fork(it.cluster).is_none());
-                corroborate(cx, state, peers, newest(&mut sound.filter(is_ahead))?)?
+                let (round, sources) = corroborate(cx, state, peers, newest(&mut sound.filter(is_ahead))?)?;
+                *lone_offer = (sources.len() == 1 && !planted!(OneClusterGivesState)).then_some(lone_since);
+                let is_early = |since: Time| cx.now.since(since) < cx.config.leader_timeout * LONE_OFFER_TIMEOUTS;
+                (!lone_offer.is_some_and(is_early)).then_some((round, sources))?
             }
         };
         let ask = |members: &Membership| {
@@ -221,14 +235,15 @@ fn corroborate<'a>(
     let floor = peers.vouched(cx, first, |heartbeat| Some(heartbeat.floor))?;
     let is_third = |it: &&Membership| ![state.cluster(), first.cluster].contains(&it.cluster);
     let others = state.known_clusters().filter(is_third).filter(|it| state.fork(it.cluster).is_none());
-    let heard = others.filter_map(|members| Some((peers.executed(cx, members)?, members)));
+    let executed = |members| peers.vouched(cx, members, |heartbeat| Some(heartbeat.executed.unwrap_or_default()));
+    let heard = others.filter_map(|members| Some((executed(members)?, members)));
     let (level, behind): (Vec<_>, Vec<_>) = heard.partition(|(executed, _)| *executed >= floor);
     match level.into_iter().max_by_key(|(executed, _)| *executed) {
         Some((executed, second)) => Some((round.min(executed), vec![first, second]))
             .filter(|(round, _)| Some(*round) > state.executed() && *round >= state.journal().floor()),
         None => {
             // `s` is less than half of the clusters. A cluster that has no seat yet does not count against it.
-            let own = usize::from(state.own_queue().is_some_and(|queue| queue.is_seated));
+            let own = usize::from(state.own_queue().is_none_or(|queue| queue.is_seated));
             (2 * (behind.len() + own) < state.known_clusters().count()).then(|| (round, vec![first]))
         }
     }

@@ -16,7 +16,7 @@ impl ReplicaState {
         let epoch = certified.seal.commit.ballot.slot.epoch;
         Ok(match self.batches.get(certified.batch.cluster).map(|queue| &queue.membership) {
             Some(members) if epoch <= members.epoch => Some(Cow::Borrowed(members)),
-            Some(members) if self.batches.may_skip_to(certified.batch.place().0) => {
+            Some(members) if self.batches.may_skip_to(certified.batch.cluster, certified.batch.place().0) => {
                 known_clusters::membership_at(&*self.store.freeze(), &cx.network, members, epoch)?.map(Cow::Owned)
             }
             _ => None,
@@ -44,7 +44,7 @@ impl ReplicaState {
         };
         let block = self.journal.blocks().needed(cluster, queue.tip, self.batches.place(), known.epoch).next().copied();
         let is_next = |block: &LoggedBlock| {
-            let may_skip = self.batches.may_skip_to(block.place) && block.epoch <= known.epoch;
+            let may_skip = self.batches.may_skip_to(cluster, block.place) && block.epoch <= known.epoch;
             (block.height == queue.tip.next() || may_skip)
                 && self.batches.wants(cx.window, cluster, block.height, block.place)
         };
@@ -55,7 +55,7 @@ impl ReplicaState {
     /// Adds a verified block, and logs it once it continues its chain.
     pub fn accept(&mut self, cx: &Context, certified: Verified<CertifiedBatch>) -> Result<Vec<Appended>, StorageError> {
         let mut skipped = None;
-        if self.batches.may_skip_to(certified.batch.place().0) {
+        if self.batches.may_skip_to(certified.batch.cluster, certified.batch.place().0) {
             let Some(signers) = self.signers(cx, &certified)?.map(Cow::into_owned) else {
                 return Ok(Vec::new());
             };
