@@ -1,16 +1,21 @@
 //! How a command finds its network: by `--seeds`, or else in the data directory of `hamava dev`.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hamava_client::admin::Admin;
 use hamava_client::{Client, Config, Consistency, Directory, Membership, PublicKey};
+use hamava_kv::auth::Actor;
 use hamava_net::keys;
+use hamava_protocol::ClusterId;
 
 use crate::dev::{DataDir, Endpoints};
+use crate::need::Need;
 use crate::parse;
+use crate::rights::user_name;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -21,7 +26,7 @@ pub(crate) struct Connection {
     /// The secret key to sign with [default: the authority's of `hamava dev`]
     #[arg(long, env = "HAMAVA_KEY_FILE", value_name = "FILE")]
     pub(crate) key_file: Option<PathBuf>,
-    /// The authority's public key [default: that of `hamava dev`; with --seeds, that of --key-file]
+    /// The network's first public key, also after a rotation [default: that of `hamava dev`; with --seeds, that of --key-file]
     #[arg(long, env = "HAMAVA_AUTHORITY", value_name = "KEY", value_parser = parse::public_key)]
     pub(crate) authority: Option<PublicKey>,
     /// The cluster to talk to [default: that of the seeds, or the first by name]
@@ -73,8 +78,51 @@ impl Connection {
         Ok(names.map(|name| Self { cluster: Some(name), ..self.clone() }).collect())
     }
 
-    pub(crate) async fn admin(&self) -> Result<Admin> {
-        Ok(Admin::new(self.client().await?)?)
+    /// Connects, and checks that the key meets `need`. `request` is what the root could be asked for instead.
+    pub(crate) async fn admin(&self, need: Need<'_>, request: Option<&str>) -> Result<Admin> {
+        let client = self.client().await?;
+        need.check(&client, self.config()?.authority, request).await?;
+        Ok(Admin::with_any_key(client))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct AsUser {
+    /// Do only what this user may too, while authentication is enabled
+    #[arg(long, value_name = "NAME", value_parser = user_name)]
+    as_user: Option<String>,
+}
+
+impl AsUser {
+    pub(crate) async fn apply(&self, client: Client) -> Result<Client> {
+        let Some(name) = self.as_user.clone() else { return Ok(client) };
+        require_version_2(&client).await?;
+        Ok(client.acting_as(Actor::User { name, login: None }))
+    }
+}
+
+pub(crate) async fn require_version_2(client: &Client) -> Result<()> {
+    let has_users = Admin::with_any_key(client.clone()).runs_version_2().await?;
+    ensure!(has_users, "the network runs version 1, which has no users; run `hamava upgrade` first");
+    Ok(())
+}
+
+/// The ids of all clusters by name, with those that the root has approved and that are still to be added.
+pub(crate) async fn clusters(admin: &Admin) -> Result<BTreeMap<String, ClusterId>> {
+    let seats = admin.client().directory(Consistency::Linearizable).await?.seats;
+    let seated = seats.into_iter().map(|entry| (entry.membership.name, entry.membership.cluster));
+    Ok(admin.regions().await?.into_iter().map(|region| (region.name, region.cluster)).chain(seated).collect())
+}
+
+/// The id of the cluster `name`. A key that the network does not know can learn only that of the seeds' cluster.
+pub(crate) async fn cluster_id(admin: &Admin, name: &str) -> Result<ClusterId> {
+    let home = admin.client().membership();
+    match clusters(admin).await {
+        Ok(clusters) => clusters.get(name).copied().with_context(|| no_cluster(name, clusters.keys())),
+        Err(error) if home.name == name && error.downcast_ref() == Some(&hamava_client::Error::Denied) => {
+            Ok(home.cluster)
+        }
+        Err(error) => Err(error.context(format!("cannot look up the cluster {name}"))),
     }
 }
 

@@ -8,7 +8,9 @@ pub mod dev;
 mod commands;
 mod connection;
 mod http;
+mod need;
 mod output;
+mod rights;
 mod shutdown;
 mod wait;
 

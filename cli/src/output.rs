@@ -2,7 +2,10 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::time::{Duration, SystemTime};
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
 /// The choice of `--output`.
@@ -29,6 +32,20 @@ pub(crate) fn note(text: impl fmt::Display) {
 /// Prints a value as one line of JSON.
 pub(crate) fn json(value: &impl Serialize) -> anyhow::Result<()> {
     Ok(line(serde_json::to_string(value)?)?)
+}
+
+/// Sets `field` of a JSON object. Bytes that are not UTF-8 go into `fieldBase64` instead.
+pub(crate) fn set_bytes(object: &mut serde_json::Value, field: &str, bytes: &[u8]) {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[field] = text.into(),
+        Err(_) => object[format!("{field}Base64")] = BASE64_STANDARD.encode(bytes).into(),
+    }
+}
+
+/// Seconds since 1970 as a date and time in UTC.
+pub(crate) fn time(seconds: u64) -> impl fmt::Display {
+    // The formatter knows no year after 9999.
+    humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799)))
 }
 
 /// Bytes as one line of text. What is not printable UTF-8 is escaped, so stored data cannot steer a terminal.

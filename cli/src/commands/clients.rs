@@ -1,16 +1,22 @@
 //! `hamava client`.
 
-use anyhow::{Result, bail};
-use hamava_protocol::{Access, Grant, PublicKey};
+use anyhow::{Result, bail, ensure};
+use hamava_client::Consistency;
+use hamava_client::admin::Admin;
+use hamava_client::admin::approval::describe_rights;
+use hamava_protocol::PublicKey;
+use hamava_protocol::authority::{Action, ClientEntry, Delegation};
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::need::Need;
 use crate::output::{self, Format, Table};
 use crate::parse;
+use crate::rights::{self, RightsArgs, access_name};
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {
-    /// Let a key read and write, or change its name or access
+    /// Let a key read and write, or change its name or rights
     Admit {
         /// A name for it, for people
         #[arg(value_parser = parse::name)]
@@ -18,9 +24,8 @@ pub(crate) enum Command {
         /// Its public half, as `hamava keygen` prints it
         #[arg(value_parser = parse::public_key)]
         key: PublicKey,
-        /// Let it only read
-        #[arg(long)]
-        read_only: bool,
+        #[command(flatten)]
+        rights: RightsArgs,
         #[command(flatten)]
         connection: Connection,
     },
@@ -45,43 +50,80 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) async fn run(self) -> Result<()> {
         match self {
-            Self::Admit { name, key, read_only, connection } => {
-                let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
-                connection.admin().await?.admit_client(Grant { key, name: name.clone(), access }).await?;
-                Ok(output::line(format_args!("Admitted {name} ({}).", access_name(access)))?)
+            Self::Admit { name, key, rights, connection } => {
+                let entry = ClientEntry { key, name, rights: rights.rights()?, region: None };
+                let request = format!("admit-client {} {key}", entry.name);
+                admit(&connection.admin(Need::AnyRegion, Some(&request)).await?, entry).await
             }
             Self::Revoke { client, connection } => {
-                let (admin, key) = (connection.admin().await?, client.parse().ok());
-                let mut grants = admin.clients().await?;
-                grants.retain(|grant| grant.name == client || Some(grant.key) == key);
-                match &grants[..] {
-                    [] => bail!("no admitted client has the name or key {client}"),
-                    [grant] => admin.revoke_client(grant.key).await?,
-                    _ => bail!("{} keys are named {client}; give the key, from `hamava client list`", grants.len()),
-                }
-                Ok(output::line(format_args!("Revoked {client}."))?)
+                let admin = connection.admin(Need::AnyRegion, Some(&format!("revoke-client {client}"))).await?;
+                revoke(&admin, &client).await
             }
-            Self::List { output, connection } => list(connection.admin().await?.clients().await?, output),
+            Self::List { output, connection } => list(&connection.admin(Need::KnownKey, None).await?, output).await,
         }
     }
 }
 
-fn list(mut grants: Vec<Grant>, format: Format) -> Result<()> {
-    grants.sort_by(|a, b| a.name.cmp(&b.name));
-    let rows = grants.into_iter().map(|grant| [grant.name, access_name(grant.access).into(), grant.key.to_string()]);
-    if format == Format::Json {
-        let clients: Vec<_> =
-            rows.map(|[name, access, key]| json!({"name": name, "access": access, "key": key})).collect();
-        return output::json(&json!({ "clients": clients }));
-    }
-    let mut table = Table::new(["CLIENT", "ACCESS", "KEY"]);
-    rows.for_each(|row| table.row(row));
-    Ok(output::line(table.to_string().trim_end())?)
+/// The region that the key acts for. The authority acts for none.
+async fn own_region(admin: &Admin) -> Result<Option<Delegation>> {
+    let powers = admin.client().powers(Consistency::Linearizable).await?;
+    Ok(powers.region.filter(|_| !powers.is_authority))
 }
 
-fn access_name(access: Access) -> &'static str {
-    match access {
-        Access::ReadOnly => "read-only",
-        Access::ReadWrite => "read-write",
+async fn admit(admin: &Admin, mut entry: ClientEntry) -> Result<()> {
+    if let Some(Delegation { cluster, name, rights, .. }) = own_region(admin).await? {
+        if let Some(lacking) = rights.lacking(&entry.rights) {
+            bail!("the region {name} may not grant {lacking}; its clients may at most {}", describe_rights(&rights));
+        }
+        entry.region = Some(cluster);
+    }
+    // Version 1 knows only plain grants.
+    if let Some(grant) = entry.plain_grant() {
+        admin.admit_client(grant).await?;
+        return Ok(output::line(format_args!("Admitted {} ({}).", entry.name, access_name(entry.rights.access)))?);
+    }
+    admin.act(Action::AdmitClient(entry.clone())).await?;
+    Ok(output::line(format_args!("Admitted {}. It may {}.", entry.name, describe_rights(&entry.rights)))?)
+}
+
+async fn revoke(admin: &Admin, client: &str) -> Result<()> {
+    let entry = client_named(admin.client_entries().await?, client)?;
+    match own_region(admin).await? {
+        None => admin.revoke_client(entry.key).await?,
+        Some(Delegation { cluster, name, .. }) => {
+            let advice = format!("ask the root with `hamava request --out FILE revoke-client {}`", entry.key);
+            ensure!(entry.region == Some(cluster), "{client} is not a client of the region {name}; {advice}");
+            admin.act(Action::RevokeClient(entry.key)).await?;
+        }
+    }
+    Ok(output::line(format_args!("Revoked {client}."))?)
+}
+
+/// The one client with this key or else this name. A key comes first, since any region can choose any name.
+pub(super) fn client_named(mut entries: Vec<ClientEntry>, client: &str) -> Result<ClientEntry> {
+    let key = client.parse().ok().filter(|key| entries.iter().any(|entry| entry.key == *key));
+    entries.retain(|entry| key.map_or(entry.name == client, |key| entry.key == key));
+    match &entries[..] {
+        [] => bail!("no admitted client has the name or key {client}"),
+        [entry] => Ok(entry.clone()),
+        _ => bail!("{} keys are named {client}; give the key, from `hamava client list`", entries.len()),
+    }
+}
+
+async fn list(admin: &Admin, format: Format) -> Result<()> {
+    let (mut entries, regions) = (admin.client_entries().await?, admin.regions().await?);
+    entries.sort_by(|a, b| a.name.cmp(&b.name));
+    let (mut table, mut clients) = (Table::new(["CLIENT", "ACCESS", "KEY", "REGION", "IT MAY"]), Vec::new());
+    for ClientEntry { key, name, rights, region } in entries {
+        let (access, key) = (access_name(rights.access), key.to_string());
+        let region = regions.iter().find(|it| Some(it.cluster) == region).map(|it| it.name.as_str());
+        clients.push(
+            json!({"name": name, "access": access, "key": key, "region": region, "rights": rights::to_json(&rights)}),
+        );
+        table.row([name, access.into(), key, region.unwrap_or("-").into(), describe_rights(&rights)]);
+    }
+    match format {
+        Format::Text => Ok(output::line(table.to_string().trim_end())?),
+        Format::Json => output::json(&json!({ "clients": clients })),
     }
 }

@@ -6,15 +6,13 @@ use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use hamava_client::{Client, Consistency};
 use hamava_kv::limits::MAX_VALUE_BYTES;
 use hamava_kv::{self as kv, Answer, Command, Effect, Entry, KeyRange, Operation, Query, Range, RangeResult, Revision};
 use serde_json::{Value, json};
 
-use crate::connection::Connection;
+use crate::connection::{AsUser, Connection};
 use crate::output::{self, Format, printable};
 use crate::shutdown;
 
@@ -40,7 +38,15 @@ struct Common {
     #[arg(long, short, value_enum, default_value_t)]
     output: Format,
     #[command(flatten)]
+    as_user: AsUser,
+    #[command(flatten)]
     connection: Connection,
+}
+
+impl Common {
+    async fn client(&self) -> Result<Client> {
+        self.as_user.apply(self.connection.client().await?).await
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
@@ -76,10 +82,7 @@ fn describe(entry: &Entry, with_value: bool) -> Value {
         "version": entry.version,
     });
     for (field, bytes) in [("key", &entry.key)].into_iter().chain(with_value.then_some(("value", &entry.value))) {
-        match str::from_utf8(bytes) {
-            Ok(text) => json[field] = text.into(),
-            Err(_) => json[format!("{field}Base64")] = BASE64_STANDARD.encode(bytes).into(),
-        }
+        output::set_bytes(&mut json, field, bytes);
     }
     json
 }
@@ -96,7 +99,7 @@ pub(crate) struct Get {
 
 impl Get {
     pub(crate) async fn run(self) -> Result<()> {
-        let (client, key) = (self.common.connection.client().await?, bytes(self.key));
+        let (client, key) = (self.common.client().await?, bytes(self.key));
         let entry = client.get(key.clone(), self.consistency.into()).await?.ok_or_else(|| missing(&key))?;
         let mut stdout = io::stdout().lock();
         match self.common.output {
@@ -127,7 +130,7 @@ pub(crate) struct Put {
 impl Put {
     pub(crate) async fn run(self) -> Result<()> {
         let (key, value) = (bytes(self.key), self.value.map(bytes).map_or_else(read_value, Ok)?);
-        let client = self.common.connection.client().await?;
+        let client = self.common.client().await?;
         let revision = match self.if_revision {
             Some(expected) => swap(&client, &key, expected, Operation::Put(kv::Put::new(key.clone(), value))).await?,
             None => client.put(key, value).await?,
@@ -175,7 +178,7 @@ impl Del {
     pub(crate) async fn run(self) -> Result<()> {
         // An unset shell variable must not empty the store.
         ensure!(!self.key.is_empty(), "the key is empty");
-        let (client, key) = (self.common.connection.client().await?, bytes(self.key));
+        let (client, key) = (self.common.client().await?, bytes(self.key));
         let delete =
             kv::Delete::new(if self.prefix { KeyRange::prefix(key.clone()) } else { KeyRange::key(key.clone()) });
         let (revision, count) = match self.if_revision {
@@ -215,7 +218,7 @@ pub(crate) struct List {
 
 impl List {
     pub(crate) async fn run(self) -> Result<()> {
-        let client = self.common.connection.client().await?;
+        let client = self.common.client().await?;
         let keys = KeyRange::prefix(self.prefix.map(bytes).unwrap_or_default());
         let keys = self.after.map_or(keys.clone(), |after| keys.after(&bytes(after)));
         let mut next = Some(Range { limit: self.limit, keys_only: !self.values, ..Range::new(keys) });
@@ -263,7 +266,7 @@ impl Watch {
     }
 
     async fn follow(self) -> Result<()> {
-        let client = self.common.connection.client().await?;
+        let client = self.common.client().await?;
         let mut watch = client.watch(KeyRange::prefix(self.prefix.map(bytes).unwrap_or_default()), self.from).await?;
         loop {
             let change = match watch.next().await {

@@ -3,12 +3,14 @@
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use hamava_client::Consistency;
-use hamava_client::admin::{ClusterPlan, replica_status};
-use hamava_protocol::{Directory, quorum};
+use hamava_client::admin::{Admin, ClusterPlan, replica_status};
+use hamava_protocol::authority::Action;
+use hamava_protocol::{Directory, PublicKey, quorum};
 use serde_json::json;
 
 use super::found::cluster_plan;
-use crate::connection::{Connection, cluster_named};
+use crate::connection::{Connection, cluster_id, cluster_named};
+use crate::need::Need;
 use crate::output::{self, Format, Table};
 use crate::parse;
 use crate::wait::WaitArgs;
@@ -43,6 +45,17 @@ pub(crate) enum Member {
         #[command(flatten)]
         connection: Connection,
     },
+    /// Void the admission of a replica that has not joined yet
+    Revoke {
+        /// The cluster that it was admitted to
+        #[arg(value_name = "CLUSTER", value_parser = parse::name)]
+        from: String,
+        /// The replica's public key
+        #[arg(value_parser = parse::public_key)]
+        key: PublicKey,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// List the members of all clusters, as the network has certified them
     List {
         /// How to print
@@ -59,7 +72,7 @@ impl Member {
             Self::Add { to, replicas, replace, wait_args, connection } => {
                 // A mistyped address fails now, and not after `--wait`.
                 let statuses = try_join_all(replicas.iter().map(|url| replica_status(url))).await?;
-                let (admin, to) = (&connection.admin().await?, &to);
+                let (admin, to) = (&region_admin(&connection, &to).await?, &to);
                 let joins = replicas.iter().map(|url| wait_args.until_done(|| admin.admit_replica(to, url, replace)));
                 try_join_all(joins).await?;
                 for status in statuses {
@@ -68,7 +81,7 @@ impl Member {
                 Ok(())
             }
             Self::Remove { from, name, wait_args, connection } => {
-                let admin = connection.admin().await?;
+                let admin = region_admin(&connection, &from).await?;
                 let directory = admin.client().directory(Consistency::Linearizable).await?;
                 let members = &cluster_named(&directory, &from)?.members;
                 let leaver = members.iter().find(|member| member.name == name);
@@ -76,11 +89,30 @@ impl Member {
                 wait_args.until_done(|| admin.remove_replica(&from, key)).await?;
                 Ok(output::line(format_args!("{name} is out of {from}. Stop it once its role is `left`."))?)
             }
+            Self::Revoke { from, key, connection } => {
+                let request = format!("revoke-admission {from} {key}");
+                let admin = connection.admin(Need::Region(&from), Some(&request)).await?;
+                let cluster = cluster_id(&admin, &from).await?;
+                admin.act(Action::RevokeAdmission(cluster, from.clone(), key)).await?;
+                output::line(format_args!("The admission of {key} to {from} is revoked."))?;
+                let directory = admin.client().directory(Consistency::Monotonic).await?;
+                if let Some(member) = directory.seat(cluster).and_then(|entry| entry.membership.member(key)) {
+                    let name = &member.name;
+                    output::line(format_args!(
+                        "It has joined already, and stays until `hamava member remove {from} {name}`."
+                    ))?;
+                }
+                Ok(())
+            }
             Self::List { output, connection } => {
                 list(&connection.client().await?.directory(Consistency::Local).await?, output)
             }
         }
     }
+}
+
+async fn region_admin(connection: &Connection, cluster: &str) -> Result<Admin> {
+    connection.admin(Need::Region(cluster), Some(&format!("region-key {cluster} KEY"))).await
 }
 
 fn list(directory: &Directory, format: Format) -> Result<()> {
@@ -132,12 +164,13 @@ impl Cluster {
         match self {
             Self::Add { plan, wait_args, connection } => {
                 try_join_all(plan.replicas.iter().map(|url| replica_status(url))).await?;
-                let admin = connection.admin().await?;
+                let request = format!("add-region {} KEY", plan.name);
+                let admin = connection.admin(Need::Region(&plan.name), Some(&request)).await?;
                 wait_args.until_done(|| admin.add_cluster(&plan)).await?;
                 Ok(output::line(format_args!("Cluster {} serves.", plan.name))?)
             }
             Self::Remove { name, wait_args, connection } => {
-                let admin = connection.admin().await?;
+                let admin = connection.admin(Need::Authority, Some(&format!("remove-cluster {name}"))).await?;
                 let directory = admin.client().directory(Consistency::Linearizable).await?;
                 cluster_named(&directory, &name)?;
                 ensure!(directory.seats.len() > 1, "{name} is the network's last cluster");

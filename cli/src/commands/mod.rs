@@ -12,8 +12,10 @@ mod gateway;
 mod keygen;
 mod membership;
 mod quota;
+mod root;
 mod status;
 mod upgrade;
+mod users;
 
 use std::io;
 use std::process::ExitCode;
@@ -57,7 +59,7 @@ enum Command {
     Replica(replica::Args),
     /// Serve the HTTP and etcd APIs of one cluster
     Gateway(gateway::Args),
-    /// Make a key for the authority or a client, and print its public half
+    /// Make a key for the root, a region or a client, and print its public half
     Keygen(keygen::Args),
     /// Found a network on replicas that are running
     Found(found::Args),
@@ -70,6 +72,22 @@ enum Command {
     /// Admit, revoke and list client keys
     #[command(subcommand)]
     Client(clients::Command),
+    /// Add, change and list users
+    User(users::Args<users::User>),
+    /// Add, change and list roles
+    Role(users::Args<users::Role>),
+    /// Turn logins on or off
+    Auth(users::Args<users::Auth>),
+    /// Show the root's keys and the regions' keys
+    Root(root::Show),
+    /// Write a request for the root to approve
+    Request(root::Request),
+    /// Show a request in plain words and sign it, without a network
+    Approve(root::Approve),
+    /// Have the network execute a signed approval
+    Deliver(root::Deliver),
+    /// List the administrative operations, with their signers
+    Audit(root::Audit),
     /// Show how full the store is, or set its limits
     Quota(quota::Args),
     /// Show how many clusters may be lost while the others serve, or set it
@@ -105,6 +123,14 @@ impl Command {
             Self::Member(command) => command.run().await,
             Self::Cluster(command) => command.run().await,
             Self::Client(command) => command.run().await,
+            Self::User(args) => args.run().await,
+            Self::Role(args) => args.run().await,
+            Self::Auth(args) => args.run().await,
+            Self::Root(args) => args.run().await,
+            Self::Request(args) => args.run().await,
+            Self::Approve(args) => args.run(),
+            Self::Deliver(args) => args.run().await,
+            Self::Audit(args) => args.run().await,
             Self::Quota(args) => args.run().await,
             Self::Survive(args) => args.run().await,
             Self::Upgrade(args) => args.run().await,
@@ -161,5 +187,17 @@ mod tests {
     #[test]
     fn no_two_flags_clash() {
         <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+
+    #[test]
+    fn connection_flags_go_before_or_after_a_subcommand() {
+        for line in [
+            "hamava request --timeout 7s --out file survive 1",
+            "hamava request survive 1 --out file --timeout 7s",
+            "hamava role grant-permission app read a --prefix --timeout 7s",
+        ] {
+            let cli = <super::Cli as clap::Parser>::try_parse_from(line.split(' ')).unwrap();
+            assert!(format!("{cli:?}").contains("timeout: 7s"), "{cli:?}");
+        }
     }
 }

@@ -7,6 +7,7 @@ use indicatif::BinaryBytes;
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::need::Need;
 use crate::output::{self, Format};
 use crate::parse;
 
@@ -27,10 +28,15 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let client = self.connection.client().await?;
-        if self.data.or(self.history).is_some() {
-            client.execute(Command::Configure { quota_bytes: self.data, history_bytes: self.history }).await?;
-        }
+        let flags = [("data", self.data), ("history", self.history)];
+        let flags: String = flags.iter().filter_map(|(flag, size)| Some(format!(" --{flag} {}", (*size)?))).collect();
+        let client = if flags.is_empty() {
+            self.connection.client().await?
+        } else {
+            let admin = self.connection.admin(Need::Authority, Some(&format!("quota{flags}"))).await?;
+            admin.client().execute(Command::Configure { quota_bytes: self.data, history_bytes: self.history }).await?;
+            admin.client().clone()
+        };
         let Answer::Usage(usage) = client.query(Query::Usage, Consistency::Monotonic).await?.answer else {
             bail!("the cluster answered another question");
         };

@@ -11,6 +11,7 @@ use hamava_protocol::limits::MAX_CLUSTERS;
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::need::Need;
 use crate::output::{self, Format};
 use crate::wait::WaitArgs;
 
@@ -62,7 +63,10 @@ pub(crate) fn conclude_founding(outcome: Result<()>, given: Option<u8>) -> Resul
 
 impl Args {
     pub(crate) async fn run(self) -> Result<()> {
-        let admin = self.connection.admin().await?;
+        let admin = match self.clusters {
+            Some(clusters) => self.connection.admin(Need::Authority, Some(&format!("survive {clusters}"))).await?,
+            None => self.connection.admin(Need::KnownKey, None).await?,
+        };
         if let Some(clusters) = self.clusters {
             self.wait_args.until_done(|| admin.survive(clusters)).await?;
         }

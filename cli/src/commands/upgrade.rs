@@ -6,6 +6,7 @@ use hamava_protocol::Version;
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::need::Need;
 use crate::output::{self, Format, Table};
 use crate::wait::WaitArgs;
 
@@ -27,7 +28,7 @@ impl Args {
     pub(crate) async fn run(self) -> Result<()> {
         let client = match self.to {
             Some(version) => {
-                let admin = self.connection.admin().await?;
+                let admin = self.connection.admin(Need::Authority, None).await?;
                 self.wait_args.until_done(|| admin.upgrade(Version(version))).await?;
                 admin.client().clone()
             }

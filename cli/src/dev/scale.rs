@@ -25,6 +25,7 @@ pub(super) async fn run(
     engine: Option<Engine>,
     timeout: Duration,
 ) -> Result<String> {
+    dev.check_authority().await?;
     let plan = dev.replan(|plan| plan_change(dev, plan, name, size, engine))?;
     let cluster = plan.cluster(name).context("the cluster is not in the plan")?;
     let change = Change { dev, admin: dev.admin().await?, cluster, timeout };

@@ -9,9 +9,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::future::{join_all, try_join_all};
 use hamava_client::admin::{self, Admin, NetworkPlan, Progress, replica_status};
-use hamava_client::{Config, Consistency, Error};
+use hamava_client::{Client, Config, Consistency, Error};
 use hamava_net::status::Role;
-use hamava_protocol::{Access, Grant, PublicKey, SecretKey};
+use hamava_protocol::authority::{Action, ClientEntry, Rights};
+use hamava_protocol::{Access, SecretKey};
 
 use super::child::Child;
 use super::control::ControlRequest;
@@ -33,7 +34,7 @@ pub(super) struct Supervisor {
     program: PathBuf,
     tuning: Tuning,
     authority: SecretKey,
-    gateway_key: PublicKey,
+    gateway_key: SecretKey,
     http: Http,
     plan: Mutex<Plan>,
     cuts: Mutex<Cuts>,
@@ -71,7 +72,7 @@ impl Supervisor {
             program: std::env::current_exe().context("cannot find this program's file")?,
             tuning,
             authority: data_dir::key(&dir.authority_key(), plan.founded)?,
-            gateway_key: data_dir::key(&dir.gateway_key(), plan.founded)?.public(),
+            gateway_key: data_dir::key(&dir.gateway_key(), plan.founded)?,
             http: Http::new(Duration::from_secs(15)),
             dir,
             plan: Mutex::new(plan),
@@ -117,12 +118,18 @@ impl Supervisor {
             }
         }
         if let Some(clusters) = survive.or((!plan.founded).then_some(survive::DEFAULT)) {
+            self.check_authority().await.context("cannot apply --survive")?;
             let admin = self.admin().await?;
             until_done(LAUNCH_TIMEOUT, || admin.survive(clusters)).await.context("cannot apply --survive")?;
         }
         let plan = self.plan();
         let settled = plan.clusters.iter().filter(|cluster| cluster.scaling_to.is_none());
         try_join_all(settled.map(|cluster| self.open(cluster, LAUNCH_TIMEOUT))).await?;
+        if plan.founded
+            && let Err(error) = self.update_gateway_rights().await
+        {
+            output::note(format_args!("warning: the gateways may be unable to log users in: {error:#}"));
+        }
         self.replan(|plan| {
             plan.founded = true;
             Ok(())
@@ -136,15 +143,55 @@ impl Supervisor {
         until_done(LAUNCH_TIMEOUT, || async { admin::found(&self.authority, network).await.map(|_| Progress::Done) })
             .await?;
         let admin = self.admin().await?;
-        let grant = Grant { key: self.gateway_key, name: "gateway".into(), access: Access::ReadWrite };
-        until_done(LAUNCH_TIMEOUT, || async { admin.admit_client(grant.clone()).await.map(|()| Progress::Done) }).await
+        until_done(LAUNCH_TIMEOUT, || async { self.admit_gateways(&admin).await.map(|()| Progress::Done) }).await
+    }
+
+    async fn admit_gateways(&self, admin: &Admin) -> Result<(), Error> {
+        let rights = Rights { authenticates: true, manages_users: true, ..Rights::plain(Access::ReadWrite) };
+        let entry = ClientEntry { key: self.gateway_key.public(), name: "gateway".into(), rights, region: None };
+        match entry.grant() {
+            Some(grant) if !admin.runs_version_2().await? => admin.admit_client(grant).await,
+            _ => admin.act(Action::AdmitClient(entry)).await,
+        }
+    }
+
+    /// A network that was founded on version 1 has admitted its gateways without the rights that users need.
+    async fn update_gateway_rights(&self) -> Result<()> {
+        let admin = self.admin().await?;
+        if admin.runs_version_2().await? && admin.client().powers(Consistency::Monotonic).await?.is_authority {
+            let rights = admin.client().rights_of(self.gateway_key.public(), Consistency::Monotonic).await?;
+            if rights == Some(Rights::plain(Access::ReadWrite)) {
+                self.admit_gateways(&admin).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the root is known to be rotated. The network still serves then, but `dev` has no key to change it.
+    pub(super) async fn check_authority(&self) -> Result<()> {
+        for cluster in &self.plan().clusters {
+            if serves(cluster).await
+                && let Ok(admin) = self.admin_at(cluster).await
+                && let Ok(powers) = admin.client().powers(Consistency::Local).await
+            {
+                let advice = "use `hamava request`, or `hamava member` with a region's key";
+                ensure!(
+                    powers.is_authority,
+                    "the root has been rotated, so `hamava dev` cannot change the network; {advice}"
+                );
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Starts a cluster's gateway unless it runs, and waits until the cluster serves through it.
     pub(super) async fn open(&self, cluster: &Cluster, timeout: Duration) -> Result<()> {
         let gateway = self.running(&cluster.gateway_name()).map_or_else(|| self.spawn_gateway(cluster), Ok)?;
-        let admin = self.admin_at(cluster).await?;
-        let read = || async { admin.client().directory(Consistency::Linearizable).await.map(|_| Progress::Done) };
+        // The first key may read nothing once the root has been rotated.
+        let config = Config::new(cluster.seeds(), self.authority.public(), self.gateway_key.clone());
+        let client = Client::connect(config).await?;
+        let read = || async { client.directory(Consistency::Linearizable).await.map(|_| Progress::Done) };
         until_done(timeout, read).await.with_context(|| format!("cluster {} does not serve", cluster.name))?;
         self.answers(&gateway, format!("{}/readyz", cluster.gateway_url())).await
     }
@@ -316,6 +363,7 @@ impl Supervisor {
                 if status.role != Role::Unenrolled {
                     return Ok(format!("{name} is running."));
                 }
+                self.check_authority().await.with_context(|| format!("{name} has lost its data"))?;
                 let admin = self.admin().await?;
                 until_done(timeout, || admin.admit_replica(&cluster.name, &url, true)).await?;
                 return Ok(format!("{name} had lost its data, and has joined again with a new key."));

@@ -49,7 +49,7 @@ impl Location {
         }
     }
 
-    /// Reads the label. With `signer`, that of any other authority is an error, which ends in `advice`.
+    /// Reads the label. With `signer`, that of any other key is an error, which ends in `advice`.
     pub async fn open(&self, signer: Option<PublicKey>, advice: &str) -> Result<Reader<Box<dyn AsyncRead + Unpin>>> {
         let source: Box<dyn AsyncRead + Unpin> = if self.is_stream() {
             ensure!(!io::stdin().is_terminal(), "expected a backup on standard input, which is a terminal");
@@ -60,7 +60,7 @@ impl Location {
         let reader = Reader::open(source).await.map_err(|error| self.with_path(error))?;
         let found = reader.label().authority;
         let expected = signer.unwrap_or(found);
-        ensure!(found == expected, "{} is signed by the authority {found}, not {expected}{advice}", self.name());
+        ensure!(found == expected, "{} is signed by the key {found}, not {expected}{advice}", self.name());
         Ok(reader)
     }
 

@@ -7,14 +7,13 @@ use hamava_net::keys;
 use hamava_protocol::Genesis;
 use hamava_protocol::limits::MAX_WINDOW;
 
-use super::describe;
 use super::location::Location;
+use super::{ADVICE, describe};
 use crate::commands::found::{authority_config, cluster_plan};
 use crate::commands::survive;
 use crate::connection::Connection;
+use crate::need::Need;
 use crate::{output, parse};
-
-const ADVICE: &str = "; if you trust that authority, name it with --signed-by";
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Restore {
@@ -30,7 +29,7 @@ pub(crate) struct Restore {
     /// When founding, how many clusters may be lost while the others serve [default: 1]
     #[arg(long, value_name = "N", value_parser = survive::count, requires = "clusters")]
     survive: Option<u8>,
-    /// The authority that signed the backup [default: that of the new network]
+    /// The key that took the backup, and so signed it [default: the new network's authority]
     #[arg(long, value_name = "KEY", value_parser = parse::public_key)]
     signed_by: Option<PublicKey>,
     #[command(flatten)]
@@ -51,7 +50,7 @@ impl Restore {
         }
         let reader = self.file.open(Some(signer), ADVICE).await?;
         let admin = if self.clusters.is_empty() {
-            self.connection.admin().await?
+            self.connection.admin(Need::Authority, None).await?
         } else {
             self.found(key, &reader.label().name).await?
         };
