@@ -28,16 +28,19 @@ pub struct Args {
     /// The gateway's client key, which the authority has admitted
     #[arg(long, value_name = "FILE")]
     pub(crate) key_file: PathBuf,
-    /// The token that callers must present. Off loopback, this or --tls-client-ca is required
+    /// The token that callers must present, or two on two lines. Off loopback, this or --tls-client-ca is required
     #[arg(long, value_name = "FILE")]
     pub(crate) token_file: Option<PathBuf>,
+    /// How long the token lasts that a user gets for a password
+    #[arg(long, value_name = "SECONDS", default_value_t = 300, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    pub(crate) login_ttl: u64,
     /// Serve TLS with this PEM certificate chain
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub(crate) tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     pub(crate) tls_key: Option<PathBuf>,
-    /// Admit callers whose TLS certificate one of these PEM authorities signed, without a token
+    /// Admit callers whose TLS certificate one of these PEM authorities signed. Its common name is their user
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     pub(crate) tls_client_ca: Option<PathBuf>,
     /// Keep the cluster's newest membership here, so that a restart does not need the seeds

@@ -2,6 +2,7 @@
 
 use hamava_client::Error;
 use hamava_client::kv::KvError;
+use hamava_client::kv::auth::AuthError;
 use hyper::StatusCode;
 
 /// Why a request failed.
@@ -13,9 +14,18 @@ pub enum Failure {
     /// The caller has no valid credential.
     #[error("{0}")]
     Unauthenticated(&'static str),
-    /// An etcd client logged in with something other than the token.
-    #[error("the password is not the gateway's token")]
+    /// The caller has to log in again.
+    #[error("{0}")]
+    InvalidToken(&'static str),
+    /// A login had neither a user's password nor the gateway's token.
+    #[error("the user's name or the password is wrong")]
     WrongPassword,
+    /// The user logs in by certificate. Only etcd's API tells this from a wrong password.
+    #[error("the user's name or the password is wrong")]
+    NoPassword,
+    /// A user tried to log in while nobody has to.
+    #[error("authentication is not enabled, so users cannot log in")]
+    AuthDisabled,
     /// There is no such key or path.
     #[error("{0}")]
     NotFound(&'static str),
@@ -49,6 +59,9 @@ impl From<KvError> for Failure {
 }
 
 impl Failure {
+    pub(crate) const LOGINS_ENDED: Self =
+        Self::InvalidToken("authentication is not enabled, so only the gateway's token is accepted");
+
     pub(crate) fn overloaded(cause: String) -> Self {
         Error::Overloaded(cause).into()
     }
@@ -62,8 +75,10 @@ impl Failure {
     pub(crate) fn classify(&self) -> (StatusCode, &'static str) {
         use KvError::*;
         match self {
-            Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid"),
-            Self::Unauthenticated(_) | Self::WrongPassword => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+            Self::Invalid(_) | Self::AuthDisabled => (StatusCode::BAD_REQUEST, "invalid"),
+            Self::Unauthenticated(_) | Self::InvalidToken(_) | Self::WrongPassword | Self::NoPassword => {
+                (StatusCode::UNAUTHORIZED, "unauthenticated")
+            }
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
             Self::WrongMethod(_) => (StatusCode::METHOD_NOT_ALLOWED, "invalid"),
             Self::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
@@ -71,7 +86,12 @@ impl Failure {
             Self::TooSlow(_) => (StatusCode::TOO_MANY_REQUESTS, "too_slow"),
             Self::NoQuorum | Self::Draining => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             Self::Client(error) => match error {
-                Error::Denied | Error::Store(NotAuthority) => (StatusCode::FORBIDDEN, "denied"),
+                Error::Denied | Error::Store(NotAuthority | KeyLacks(_) | UserLacks(_)) => {
+                    (StatusCode::FORBIDDEN, "denied")
+                }
+                Error::Store(Auth(AuthError::LoginRequired | AuthError::LoginRevoked)) => {
+                    (StatusCode::UNAUTHORIZED, "unauthenticated")
+                }
                 Error::Overloaded(_) | Error::Store(Crowded) => (StatusCode::TOO_MANY_REQUESTS, "overloaded"),
                 Error::Store(KeyTooLarge | ValueTooLarge | CommandTooLarge | AnswerTooLarge | TooMuchWork) => {
                     (StatusCode::PAYLOAD_TOO_LARGE, "too_large")

@@ -3,12 +3,12 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use hamava_client::kv::{Answer, KvError, Query, Range, RangeResult, Txn, TxnResult, Usage};
+use hamava_client::kv::{Answer, KvError, Query, Usage};
 use hamava_client::{Client, Config, Consistency, Error};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::auth::Auth;
+use crate::auth::{Auth, Mode};
 use crate::backlog::Backlog;
 use crate::error::Failure;
 use crate::http::Events;
@@ -62,9 +62,11 @@ impl Gateway {
             tokio::time::sleep(RETRY).await;
         };
         tracing::info!(cluster = %client.membership().name, "found the cluster");
-        let (client, hub) = self.home.get_or_init(|| (client.clone(), Arc::new(WatchHub::new(client))));
+        let hub = Arc::new(WatchHub::new(client.clone(), self.auth.mode.clone()));
+        let (client, hub) = self.home.get_or_init(|| (client, hub));
         tokio::select! {
             never = hub.run() => match never {},
+            never = self.auth.mode.follow(client) => match never {},
             never = self.quorum.run(client) => match never {},
         }
     }
@@ -118,23 +120,10 @@ impl Gateway {
         }
     }
 
-    /// The first page of a range.
-    pub async fn page(&self, range: Range, consistency: Consistency) -> Result<RangeResult, Failure> {
-        match self.client()?.query(Query::Range(range), consistency).await?.answer {
-            Answer::Range(page) => Ok(page),
-            _ => Err(Failure::unexpected()),
-        }
-    }
-
-    /// Runs a transaction. A read-only transaction needs no round, and gets the given consistency.
-    pub async fn txn(&self, txn: Txn, consistency: Consistency) -> Result<TxnResult, Failure> {
-        if !txn.is_read_only() {
-            return Ok(self.client()?.txn(txn).await?);
-        }
-        match self.client()?.query(Query::Txn(txn), consistency).await?.answer {
-            Answer::Txn(result) => Ok(result),
-            _ => Err(Failure::unexpected()),
-        }
+    /// The mode as of now, or the last one while the cluster has no quorum.
+    pub async fn current_mode(&self) -> Result<Mode, Failure> {
+        let (mode, client) = (&self.auth.mode, self.client()?);
+        if self.has_quorum() { mode.refresh(client, Consistency::Linearizable).await } else { mode.get(client).await }
     }
 }
 

@@ -14,9 +14,9 @@ mod error;
 mod gateway;
 mod limits;
 mod metrics;
-mod password;
 mod quorum;
 mod refusals;
+mod requester;
 mod server;
 mod watch_hub;
 
@@ -29,7 +29,7 @@ use tokio::net::{TcpListener, TcpSocket};
 
 pub use args::Args;
 #[doc(hidden)]
-pub use password::hash_password;
+pub use auth::hash_password;
 
 use crate::auth::Auth;
 use crate::gateway::Gateway;
@@ -69,6 +69,7 @@ pub async fn run(args: Args, shutdown: impl Future<Output = ()>) -> Result<()> {
     tokio::select! {
         () = drained => Ok(()),
         error = gateway.follow(config) => Err(error.into()),
+        never = gateway.auth.files.clone().follow() => match never {},
         never = gateway.backlog.run(&gateway.metrics.slow_readers) => match never {},
     }
 }

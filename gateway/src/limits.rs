@@ -1,6 +1,8 @@
-//! What callers may hold at once. One address gets half of each limit, so it cannot shut out the others.
+//! What callers may hold at once. One user, or else one address, gets half of each limit, so it cannot shut out the
+//! others. Connections always count by address.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -32,7 +34,7 @@ pub enum Resource {
 }
 
 impl Resource {
-    /// The limit for one address.
+    /// The limit for one user or address.
     pub const fn share(self) -> usize {
         match self {
             Self::Connections => 4096,
@@ -57,16 +59,25 @@ type Counts = [AtomicUsize; 5];
 pub struct Callers {
     all: Arc<Counts>,
     by_address: Mutex<HashMap<IpAddr, Caller>>,
+    by_user: Mutex<HashMap<String, Caller>>,
 }
 
 impl Callers {
     pub fn at(&self, address: IpAddr) -> Caller {
-        let mut callers = lock(&self.by_address);
+        self.account(&self.by_address, address, "this address")
+    }
+
+    pub fn of_user(&self, name: &str) -> Caller {
+        self.account(&self.by_user, name.into(), "this user")
+    }
+
+    fn account<K: Hash + Eq>(&self, callers: &Mutex<HashMap<K, Caller>>, key: K, who: &'static str) -> Caller {
+        let mut callers = lock(callers);
         if callers.len() == callers.capacity() {
             callers.retain(|_, caller| Arc::strong_count(&caller.0) > 1);
         }
-        let new = || Caller(Arc::new(Account { own: Counts::default(), all: self.all.clone() }));
-        callers.entry(address).or_insert_with(new).clone()
+        let new = || Caller(Arc::new(Account { who, own: Counts::default(), all: self.all.clone() }));
+        callers.entry(key).or_insert_with(new).clone()
     }
 
     pub fn holding(&self, resource: Resource) -> usize {
@@ -75,11 +86,12 @@ impl Callers {
 }
 
 struct Account {
+    who: &'static str,
     own: Counts,
     all: Arc<Counts>,
 }
 
-/// One address's account.
+/// One user's or address's account.
 #[derive(Clone)]
 pub struct Caller(Arc<Account>);
 
@@ -101,19 +113,19 @@ impl Caller {
         held
     }
 
-    /// Whether over half of this address's limit is in use, or of the gateway's.
+    /// Whether over half of this caller's limit is in use, or of the gateway's.
     pub fn is_short_of(&self, resource: Resource) -> bool {
         let (own, all) = self.holding(resource);
         own > resource.share() / 2 || all > resource.share()
     }
 
-    /// Whether one and a half times the gateway's limit is in use, and this address has more than a small part of it.
+    /// Whether one and a half times the gateway's limit is in use, and this caller has more than a small part of it.
     pub fn is_far_over(&self, resource: Resource) -> bool {
         let (own, all) = self.holding(resource);
         all > 3 * resource.share() && own > resource.share() / 32
     }
 
-    /// What this address holds, and what all do.
+    /// What this caller holds, and what all do.
     fn holding(&self, resource: Resource) -> (usize, usize) {
         (self.0.own[resource as usize].load(Relaxed), self.0.all[resource as usize].load(Relaxed))
     }
@@ -134,7 +146,7 @@ impl Reservation {
     pub fn grow(&mut self, amount: usize) -> Result<(), Failure> {
         let share = self.resource.share();
         match self.add(amount) {
-            (own, _) if own > share => Err(self.resource.exceeded("this address", share)),
+            (own, _) if own > share => Err(self.resource.exceeded(self.caller.0.who, share)),
             (_, all) if all > 2 * share => Err(self.resource.exceeded("the gateway", 2 * share)),
             _ => Ok(()),
         }
@@ -201,6 +213,15 @@ mod tests {
         assert!(refusal(3).contains("the gateway is at its limit of 20000 watchers"));
         drop(first);
         assert!(take(3, share).is_ok());
+    }
+
+    #[test]
+    fn a_user_has_one_share_of_its_own() {
+        let callers = Callers::default();
+        let take = |name, amount| callers.of_user(name).take(Resource::Watchers, amount);
+        let _all = take("ann", Resource::Watchers.share()).unwrap();
+        assert!(take("ann", 1).err().unwrap().to_string().contains("this user is at its limit"));
+        assert!(take("bob", 1).is_ok());
     }
 
     #[test]

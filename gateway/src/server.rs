@@ -2,32 +2,36 @@
 
 use std::convert::Infallible;
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::response::Response;
 use futures::FutureExt;
+use hamava_client::kv::auth::Actor;
 use hamava_net::descriptors;
 use hamava_net::logging::{Throttle, failed_handshake};
+use hamava_protocol::limits::MAX_USER_BYTES;
 use hyper::body::Incoming;
 use hyper::header::{CONNECTION, HeaderValue};
 use hyper::service::service_fn;
-use hyper::{Request, Version};
+use hyper::{HeaderMap, Request, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
+use crate::auth::{common_name, identify};
 use crate::backlog::Sender;
 use crate::error::Failure;
 use crate::gateway::Gateway;
 use crate::limits::{Caller, Resource};
 use crate::refusals::{Refusals, connection_capacity};
-use crate::{etcd, http};
+use crate::requester::Requester;
+use crate::{etcd, http, lock};
 
 /// The most requests at once on one HTTP/2 connection.
 const MAX_STREAMS: u32 = 4096;
@@ -57,8 +61,11 @@ pub struct Connection {
     pub gateway: Arc<Gateway>,
     pub caller: Caller,
     pub sender: Sender,
-    /// Whether the caller presented a trusted certificate.
-    pub certified: bool,
+    pub address: IpAddr,
+    /// Who makes the requests that have no credential. `None` if they are refused.
+    pub actor: Option<Actor>,
+    /// That of the last request, which is likely that of the next.
+    requester: Mutex<Option<Arc<Requester>>>,
     /// Set if the connection is over a limit.
     refusal: Option<Failure>,
     used: AtomicBool,
@@ -99,8 +106,16 @@ async fn start(gateway: &Arc<Gateway>, refusals: &mut Refusals, stream: TcpStrea
         caller.take(Resource::Connections, 1)
     };
     let (sender, refusal) = (Sender::new(gateway.backlog.clone(), caller.clone()), held.as_ref().err().cloned());
-    let connection =
-        Connection { gateway: gateway.clone(), caller, sender, certified: false, refusal, used: false.into() };
+    let connection = Connection {
+        gateway: gateway.clone(),
+        caller,
+        sender,
+        address: address.ip(),
+        actor: gateway.auth.open.then_some(Actor::Anonymous),
+        requester: Mutex::default(),
+        refusal,
+        used: false.into(),
+    };
     let serve = connection.secure(stream, address, api);
     match held {
         Ok(held) => drop(gateway.tasks.spawn(serve.map(|()| drop(held)))),
@@ -120,12 +135,15 @@ async fn start(gateway: &Arc<Gateway>, refusals: &mut Refusals, stream: TcpStrea
 impl Connection {
     async fn secure(mut self, stream: TcpStream, peer: SocketAddr, api: Api) {
         let _ = stream.set_nodelay(true);
-        let Some(acceptor) = &self.gateway.auth.tls else {
+        let Some(acceptor) = self.gateway.auth.files.tls() else {
             return self.serve(stream, api).await;
         };
         match timeout(HANDSHAKE, acceptor.accept(stream)).await.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())) {
             Ok(stream) => {
-                self.certified = stream.get_ref().1.peer_certificates().is_some();
+                if let Some([certificate, ..]) = stream.get_ref().1.peer_certificates() {
+                    let name = common_name(certificate).filter(|name| name.len() <= MAX_USER_BYTES);
+                    self.actor = Some(name.map_or(Actor::Anonymous, |name| Actor::User { name, login: None }));
+                }
                 Box::pin(self.serve(stream, api)).await;
             }
             Err(error) => failed_handshake(peer, &error.into()),
@@ -170,6 +188,24 @@ impl Connection {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
         response
+    }
+
+    /// Finds out who makes a request.
+    pub async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Requester>, Failure> {
+        let identity = identify(self, headers).await?;
+        if identity.actor != Actor::Key
+            && let Ok(client) = self.gateway.client()
+        {
+            self.gateway.auth.mode.get(client).await?;
+        }
+        let mut last = lock(&self.requester);
+        let same = last.take().filter(|last| last.is_for(&identity));
+        Ok(last.insert(same.unwrap_or_else(|| Arc::new(Requester::new(self, identity)))).clone())
+    }
+
+    /// For the calls that need no credential.
+    pub fn anonymous(&self) -> Arc<Requester> {
+        Arc::new(Requester::new(self, Actor::Anonymous.into()))
     }
 
     /// Fails if the connection is over a limit.

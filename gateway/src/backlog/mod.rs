@@ -147,6 +147,11 @@ impl Sender {
         Self { backlog, caller, hang_up: CancellationToken::new() }
     }
 
+    /// The same connection's way, for answers that count against `caller`.
+    pub fn on_behalf_of(&self, caller: Caller) -> Self {
+        Self { caller, ..self.clone() }
+    }
+
     /// Queues the answer to a request that may have taken effect, and so cannot be refused.
     pub fn send(&self, answer: Bytes) -> Chunks {
         let Ok(chunks) = self.queue(answer, 0, |_| Ok::<_, Infallible>(()));

@@ -1,21 +1,21 @@
-//! What clients call on their own: status, members, alarms, logging in, and health.
+//! What clients call on their own: status, members, alarms, and health.
 
 use std::time::Duration;
 
 use futures::{Stream, stream};
-use hamava_client::kv::{Answer, Query, Usage};
+use hamava_client::kv::auth::{Actor, AuthError};
+use hamava_client::kv::{Answer, KvError, Query, Usage};
 use hamava_client::{Consistency, Round};
 use hyper::Uri;
 use tonic::Streaming;
 
 use super::grpc::Streamed;
 use super::proto::{
-    AlarmMember, AlarmRequest, AlarmResponse, AuthenticateRequest, AuthenticateResponse, HealthCheckResponse, Ignored,
-    Member, MemberListResponse, StatusResponse,
+    AlarmMember, AlarmRequest, AlarmResponse, HealthCheckResponse, Ignored, Member, MemberListResponse, StatusResponse,
 };
 use super::{Context, errors, member_id};
 use crate::error::Failure;
-use crate::gateway::{Gateway, no_space};
+use crate::gateway::no_space;
 
 /// The etcd whose API this is. Clients choose features by it.
 const VERSION: &str = "3.7.0";
@@ -25,26 +25,38 @@ const HEALTH_POLL: Duration = Duration::from_secs(1);
 const STATUS_POLL: Duration = Duration::from_millis(250);
 
 /// The store's counters and their round. Without a quorum, they are the last that the gateway has seen.
-async fn counters(gateway: &Gateway) -> Result<(Round, Usage), Failure> {
+async fn counters(context: &Context) -> Result<(Round, Usage), Failure> {
+    let gateway = context.gateway();
     let lost = async {
         tokio::time::sleep(STATUS_POLL).await;
         while gateway.has_quorum() {
             tokio::time::sleep(STATUS_POLL).await;
         }
     };
-    let client = gateway.client()?;
+    let client = context.client()?;
     tokio::select! {
         proven = client.query(Query::Usage, Consistency::Monotonic) => {
             let proven = proven?;
             let Answer::Usage(usage) = proven.answer else { return Err(Failure::unexpected()) };
             Ok((proven.round, usage))
         }
-        () = lost => gateway.quorum.last_usage().ok_or(Failure::NoQuorum),
+        () = lost => require_login(context).await.and(gateway.quorum.last_usage().ok_or(Failure::NoQuorum)),
+    }
+}
+
+/// For the answers that do not come from the replicas. Without a quorum, a login is not checked for revocation.
+async fn require_login(context: &Context) -> Result<(), Failure> {
+    let gateway = context.gateway();
+    match context.requester.actor() {
+        Actor::Key => Ok(()),
+        _ if gateway.has_quorum() => context.requester.check_readable(None).await.map(drop),
+        Actor::Anonymous if gateway.auth.mode.is_enabled() => Err(KvError::Auth(AuthError::LoginRequired).into()),
+        _ => Ok(()),
     }
 }
 
 pub async fn status(context: Context, _: Ignored) -> Result<StatusResponse, Failure> {
-    let (round, usage) = counters(context.gateway()).await?;
+    let (round, usage) = counters(&context).await?;
     let has_quorum = context.gateway().has_quorum();
     let no_leader = (!has_quorum).then(|| errors::NO_LEADER.to_owned());
     let full = no_space(&usage).map(|error| format!("memberID:{} alarm:NOSPACE ({error})", context.member_id));
@@ -69,7 +81,8 @@ pub async fn status(context: Context, _: Ignored) -> Result<StatusResponse, Fail
 /// `called` is the address that the client used. Unlike the one that the gateway listens on, it is known to work.
 pub async fn members(context: Context, called: Uri) -> Result<MemberListResponse, Failure> {
     let gateway = context.gateway();
-    let scheme = if gateway.auth.tls.is_some() { "https" } else { "http" };
+    require_login(&context).await?;
+    let scheme = if gateway.auth.files.tls().is_some() { "https" } else { "http" };
     let own = called.authority().map(|authority| format!("{scheme}://{authority}"));
     let urls = if gateway.etcd_members.is_empty() { own.as_slice() } else { &gateway.etcd_members };
     let member = |url: &String| {
@@ -87,21 +100,10 @@ pub async fn alarm(context: Context, request: AlarmRequest) -> Result<AlarmRespo
             "Hamava's only alarm, NOSPACE, ends by itself; delete keys, or raise the quota with `hamava quota`",
         ));
     }
+    require_login(&context).await?;
     let usage = context.gateway().usage().await?;
     let alarm = usage.is_full().then_some(AlarmMember { member_id: context.member_id, alarm: NOSPACE });
     Ok(AlarmResponse { header: context.header(usage.revision), alarms: alarm.into_iter().collect() })
-}
-
-/// The password is the gateway's token, and goes back to the client as the token to send with each call.
-pub async fn authenticate(context: Context, request: AuthenticateRequest) -> Result<AuthenticateResponse, Failure> {
-    let (auth, header) = (&context.gateway().auth, context.header(0));
-    if auth.is_token(request.password.as_bytes()) {
-        Ok(AuthenticateResponse { header, token: request.password })
-    } else if auth.open || context.connection.certified {
-        Ok(AuthenticateResponse { header, token: "unneeded".into() })
-    } else {
-        Err(Failure::WrongPassword)
-    }
 }
 
 fn health_now(context: &Context) -> HealthCheckResponse {

@@ -8,12 +8,12 @@ use hamava_client::kv::{
 use super::proto::{self, KeyValue, ResponseHeader};
 use crate::error::Failure;
 
-fn invalid(message: &str) -> Failure {
+pub fn invalid(message: &str) -> Failure {
     Failure::Invalid(format!("etcdserver: {message}"))
 }
 
 /// The option that a protobuf enumeration's number stands for.
-fn pick<T, const N: usize>(number: i32, options: [T; N], otherwise: &str) -> Result<T, Failure> {
+pub fn pick<T, const N: usize>(number: i32, options: [T; N], otherwise: &str) -> Result<T, Failure> {
     usize::try_from(number).ok().and_then(|index| options.into_iter().nth(index)).ok_or_else(|| invalid(otherwise))
 }
 

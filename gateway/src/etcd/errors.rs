@@ -2,14 +2,17 @@
 
 use hamava_client::Error;
 use hamava_client::kv::KvError;
+use hamava_client::kv::auth::AuthError;
 use tonic::{Code, Status};
 
 use crate::error::Failure;
 
 pub const COMPACTED: &str = "etcdserver: mvcc: required revision has been compacted";
 pub const NO_LEADER: &str = "etcdserver: no leader";
+const INVALID_TOKEN: (Code, &str) = (Code::Unauthenticated, "etcdserver: invalid auth token");
 
-/// Where etcd's message takes the place of ours, ours goes in this trailer. It names the limit.
+/// Where etcd's message takes the place of ours, ours goes in this trailer. It names the limit, or the
+/// missing right.
 const CAUSE: &str = "hamava-cause";
 
 pub fn status(failure: &Failure) -> Status {
@@ -31,14 +34,21 @@ fn as_in_etcd(failure: &Failure) -> Option<(Code, &'static str)> {
         Failure::WrongPassword => {
             return Some((Code::InvalidArgument, "etcdserver: authentication failed, invalid user ID or password"));
         }
+        Failure::NoPassword => {
+            return Some((Code::Unknown, "auth: authentication failed, password was given for no password user"));
+        }
+        Failure::InvalidToken(_) => return Some(INVALID_TOKEN),
         Failure::Client(error) => error,
         _ => return None,
     };
     Some(match error {
-        Error::Denied => (Code::PermissionDenied, "etcdserver: permission denied"),
+        Error::Denied | Error::Store(KeyLacks(_) | UserLacks(_)) => {
+            (Code::PermissionDenied, "etcdserver: permission denied")
+        }
         Error::Unknown(_) => (Code::Unavailable, "etcdserver: request timed out"),
         Error::Overloaded(_) | Error::Store(Crowded) => (Code::ResourceExhausted, "etcdserver: too many requests"),
         Error::Store(error) => match error {
+            Auth(error) => return auth_error(*error),
             EmptyKey => (Code::InvalidArgument, "etcdserver: key is not provided"),
             KeyNotFound => (Code::InvalidArgument, "etcdserver: key not found"),
             KeyTooLarge | ValueTooLarge | CommandTooLarge => {
@@ -56,6 +66,33 @@ fn as_in_etcd(failure: &Failure) -> Option<(Code, &'static str)> {
         },
         _ => return None,
     })
+}
+
+fn auth_error(error: AuthError) -> Option<(Code, &'static str)> {
+    use AuthError::*;
+    Some(match error {
+        LoginRevoked => INVALID_TOKEN,
+        LoginRequired | EmptyUser => (Code::InvalidArgument, "etcdserver: user name is empty"),
+        EmptyRole => (Code::InvalidArgument, "etcdserver: role name is empty"),
+        EmptyRange | RootIsNeeded => (Code::InvalidArgument, "etcdserver: invalid auth management"),
+        UserNotFound => (Code::FailedPrecondition, "etcdserver: user name not found"),
+        UserExists => (Code::FailedPrecondition, "etcdserver: user name already exists"),
+        RoleNotFound => (Code::FailedPrecondition, "etcdserver: role name not found"),
+        RoleExists => (Code::FailedPrecondition, "etcdserver: role name already exists"),
+        RoleNotGranted => (Code::FailedPrecondition, "etcdserver: role is not granted to the user"),
+        PermissionNotGranted => (Code::FailedPrecondition, "etcdserver: permission is not granted to the role"),
+        NoRootUser => (Code::FailedPrecondition, "etcdserver: root user does not exist"),
+        NoRootRole => (Code::FailedPrecondition, "etcdserver: root user does not have root role"),
+        _ => return None,
+    })
+}
+
+/// Why a watch is refused or ended. For a missing right or login, etcd gives the text of Go's error.
+pub fn cancel_reason(failure: &Failure) -> String {
+    match as_in_etcd(failure).filter(|_| matches!(failure.classify().1, "denied" | "unauthenticated")) {
+        Some((code, message)) => format!("rpc error: code = {code:?} desc = {message}"),
+        None => failure.to_string(),
+    }
 }
 
 fn code(failure: &Failure) -> Code {
@@ -83,9 +120,6 @@ pub fn unimplemented(path: &str) -> Failure {
         Some(("Cluster", _)) => {
             "Hamava changes members with `hamava member` and `hamava cluster`, or by scaling a HamavaCluster"
         }
-        Some(("Auth", _)) => {
-            "Hamava has no users or roles; give each group of callers a gateway with its own token and client key"
-        }
         Some(("Maintenance", "Snapshot")) => "Hamava takes snapshots with `hamava backup`",
         Some(("Maintenance", "Defragment")) => "Hamava's replicas reclaim disk space by themselves",
         Some(("Maintenance", "Hash" | "HashKV")) => "`hamava status` compares the digests of Hamava's replicas",
@@ -94,6 +128,6 @@ pub fn unimplemented(path: &str) -> Failure {
         _ if path.starts_with("/v3lockpb.") || path.starts_with("/v3electionpb.") => {
             "Hamava serves locks and elections through leases and transactions, as etcdctl and Go's concurrency do"
         }
-        _ => "Hamava serves etcd's KV, Watch and Lease services, Status, MemberList and gRPC health",
+        _ => "Hamava serves etcd's KV, Watch, Lease and Auth services, Status, MemberList and gRPC health",
     })
 }

@@ -88,7 +88,7 @@ impl Call<'_> {
         *self.operation = operation;
         let request = read(&mut self.held, self.body).await?;
         let answer = handle(self.context.clone(), request).await?;
-        Ok(single(self.context.connection.sender.send(encode(&answer))))
+        Ok(single(self.context.requester.sender.send(encode(&answer))))
     }
 
     /// Answers a stream of requests with a stream of responses.
@@ -103,12 +103,13 @@ impl Call<'_> {
         *self.operation = operation;
         let decoder = ProstCodec::<A, Q>::new().decoder();
         let requests = Streaming::new_request(decoder, self.body, None, Some(MAX_STREAMED_BYTES));
-        let (gateway, responses) = (self.context.connection.gateway.clone(), handle(self.context.clone(), requests));
+        let (gateway, responses) = (self.context.requester.gateway.clone(), handle(self.context.clone(), requests));
         // Such a stream has no end of its own. Its client connects again, to another gateway.
-        let requires_leader = self.requires_leader;
+        let (requires_leader, requester) = (self.requires_leader, self.context.requester.clone());
         let interruption = async move {
             tokio::select! {
                 () = gateway.draining.cancelled() => Failure::Draining,
+                failure = requester.login_ended() => failure,
                 () = gateway.quorum.lost(), if requires_leader => Failure::NoQuorum,
             }
         };
@@ -137,7 +138,7 @@ pub fn many<A: Streamed>(
         let (context, held, mut messages) = state?;
         let trailers = match messages.next().await {
             Some(Ok(message)) => {
-                let sender = &context.connection.sender;
+                let sender = &context.requester.sender;
                 let chunks = sender.send_next(PREFIX_BYTES + message.own_bytes(), || encode(&message)).await;
                 return Some(((chunks, None), Some((context, held, messages))));
             }

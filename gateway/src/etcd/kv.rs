@@ -35,7 +35,7 @@ impl Pages {
     /// Adds the next page to `whole`, and returns its size.
     async fn read(&mut self, context: &Context) -> Result<usize, Failure> {
         let Some(range) = self.rest.take() else { return Ok(0) };
-        let page = context.gateway().page(range.clone(), self.consistency).await?;
+        let page = context.requester.page(range.clone(), self.consistency).await?;
         let bytes = page.entries.iter().map(Entry::size).sum();
         (self.rest, self.consistency) = (range.absorb(page, &mut self.whole), Consistency::Monotonic);
         Ok(bytes)
@@ -53,7 +53,7 @@ pub async fn range(Call { context, mut held, body, operation, .. }: Call<'_>) ->
         held.grow(pages.read(&context).await?)?;
     }
     let answer = grpc::encode(&convert::ranged(context.header(pages.whole.revision), pages.whole));
-    Ok(grpc::single(context.connection.sender.try_send(answer)?))
+    Ok(grpc::single(context.requester.sender.try_send(answer)?))
 }
 
 impl Streamed for RangeStreamResponse {}
@@ -99,7 +99,7 @@ pub async fn delete(context: Context, request: DeleteRangeRequest) -> Result<Del
 
 pub async fn txn(context: Context, request: TxnRequest) -> Result<TxnResponse, Failure> {
     let consistency = consistency(is_serializable(&request));
-    let result = context.gateway().txn(convert::txn(request)?, consistency).await?;
+    let result = context.requester.txn(convert::txn(request)?, consistency).await?;
     Ok(convert::transacted(context.header(result.revision), result))
 }
 

@@ -49,7 +49,7 @@ pub fn keep_alive(
         let context = context.clone();
         // A task, so that it ends and frees its room even if the client stops reading.
         let task = tokio::spawn(async move {
-            let _held = context.connection.caller.admit()?;
+            let _held = context.requester.caller.admit()?;
             begin_life(context, Command::Renew(id)).await
         });
         let renewal = AbortOnDropHandle::new(task).map(|ended| ended.unwrap_or(Err(Failure::Draining)));

@@ -1,5 +1,6 @@
 //! etcd's v3 gRPC API, and a small client of it.
 
+mod auth;
 mod client;
 mod cluster;
 mod convert;
@@ -27,11 +28,12 @@ use self::proto::ResponseHeader;
 use crate::error::Failure;
 use crate::gateway::Gateway;
 use crate::metrics::Operation;
+use crate::requester::Requester;
 use crate::server::{Api, Connection};
 
 const PUT: &str = "/etcdserverpb.KV/Put";
 const RANGE: &str = "/etcdserverpb.KV/Range";
-const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
+const AUTH: &str = "/etcdserverpb.Auth/";
 const HEALTH: &str = "/grpc.health.v1.Health/";
 /// With this header, a client asks for an error instead of a wait while the cluster does not work.
 const REQUIRE_LEADER: &str = "hasleader";
@@ -44,20 +46,24 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
     let (path, mut operation) = (head.uri.path(), Operation::Other);
     let serve = async {
         connection.check()?;
-        if path != AUTHENTICATE && !path.starts_with(HEALTH) {
-            connection.gateway.auth.check(&head.headers, connection.certified)?;
-        }
+        let requester = match path.strip_prefix(AUTH) {
+            Some("Authenticate") => connection.anonymous(),
+            Some("AuthStatus") if connection.gateway.auth.mode.is_enabled() => connection.anonymous(),
+            _ if path.starts_with(HEALTH) => connection.anonymous(),
+            _ => connection.authenticate(&head.headers).await?,
+        };
         let requires_leader = head.headers.get(REQUIRE_LEADER).is_some_and(|value| value == "true");
         if requires_leader && connection.gateway.quorum.is_lost() {
             return Err(Failure::NoQuorum);
         }
-        let context = Context { connection: connection.clone(), member_id: member_id(&head.uri) };
-        let call = Call { context, held: connection.caller.admit()?, body, requires_leader, operation: &mut operation };
+        let held = requester.caller.admit()?;
+        let context = Context { requester, member_id: member_id(&head.uri) };
+        let call = Call { context, held, body, requires_leader, operation: &mut operation };
         // Each call's future is as large as the largest here, so the rarer ones are boxed.
         match path {
             PUT => call.unary(Operation::Put, kv::put).await,
             RANGE => kv::range(call).await,
-            _ => Box::pin(dispatch(call, &head.uri)).await,
+            _ => Box::pin(dispatch(connection, call, &head.uri)).await,
         }
     };
     let result = serve.await;
@@ -65,7 +71,7 @@ pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incom
     result.unwrap_or_else(|failure| errors::status(&failure).into_http())
 }
 
-async fn dispatch(call: Call<'_>, uri: &Uri) -> Result<Response, Failure> {
+async fn dispatch(connection: &Connection, call: Call<'_>, uri: &Uri) -> Result<Response, Failure> {
     match uri.path() {
         "/etcdserverpb.KV/RangeStream" => kv::range_stream(call).await,
         "/etcdserverpb.KV/DeleteRange" => call.unary(Operation::Delete, kv::delete).await,
@@ -82,27 +88,29 @@ async fn dispatch(call: Call<'_>, uri: &Uri) -> Result<Response, Failure> {
         "/etcdserverpb.Cluster/MemberList" => {
             call.unary(Operation::Other, |context, proto::Ignored {}| cluster::members(context, uri.clone())).await
         }
-        AUTHENTICATE => call.unary(Operation::Other, cluster::authenticate).await,
         "/grpc.health.v1.Health/Check" => call.unary(Operation::Other, cluster::health).await,
         "/grpc.health.v1.Health/Watch" => call.streaming(Operation::Other, cluster::watch_health),
-        path => Err(errors::unimplemented(path)),
+        path => match path.strip_prefix(AUTH) {
+            Some(method) => Box::pin(auth::serve(connection, call, method)).await,
+            None => Err(errors::unimplemented(path)),
+        },
     }
 }
 
 /// What a handler needs besides its request.
 #[derive(Clone)]
 struct Context {
-    connection: Arc<Connection>,
+    requester: Arc<Requester>,
     member_id: u64,
 }
 
 impl Context {
     fn gateway(&self) -> &Gateway {
-        &self.connection.gateway
+        &self.requester.gateway
     }
 
     fn client(&self) -> Result<&hamava_client::Client, Failure> {
-        Ok(self.gateway().client()?)
+        Ok(self.requester.client()?)
     }
 
     fn header(&self, revision: Revision) -> Option<ResponseHeader> {

@@ -45,6 +45,20 @@ struct Watch {
     floor: Revision,
 }
 
+/// Why a watch is not created.
+enum Refusal {
+    /// The reason to give, on a stream that goes on.
+    Watch(String),
+    /// The stream ends, so that its client tries again.
+    Stream(Failure),
+}
+
+impl From<&str> for Refusal {
+    fn from(reason: &str) -> Self {
+        Self::Watch(reason.into())
+    }
+}
+
 struct Session {
     context: Context,
     /// Watches outlive the client's half of the stream.
@@ -93,7 +107,7 @@ pub fn serve(
 
 impl Session {
     async fn next(&mut self) -> Result<WatchResponse, Failure> {
-        let gateway = self.context.connection.gateway.clone();
+        let gateway = self.context.requester.gateway.clone();
         loop {
             if let Some(response) = self.outbox.pop_front().or_else(|| self.answer_progress()) {
                 return Ok(response);
@@ -126,7 +140,11 @@ impl Session {
         }
         match request.request {
             Some(WatchAction::Create(request)) => {
-                let (id, refusal) = self.create(request).map_or_else(|why| (NO_WATCH, Some(why)), |id| (id, None));
+                let (id, refusal) = match self.create(request).await {
+                    Ok(id) => (id, None),
+                    Err(Refusal::Watch(why)) => (NO_WATCH, Some(why)),
+                    Err(Refusal::Stream(failure)) => return Err(failure),
+                };
                 let (canceled, cancel_reason) = (refusal.is_some(), refusal.unwrap_or_default());
                 let response = self.response(id, self.revision);
                 self.outbox.push_back(WatchResponse { created: true, canceled, cancel_reason, ..response });
@@ -138,13 +156,22 @@ impl Session {
         Ok(())
     }
 
-    /// Returns the new watch's id, or the reason that there is none.
-    fn create(&mut self, request: WatchCreateRequest) -> Result<i64, String> {
+    /// Returns the new watch's id.
+    async fn create(&mut self, request: WatchCreateRequest) -> Result<i64, Refusal> {
         let start = if request.key.is_empty() { Bytes::from_static(&[0]) } else { request.key };
         let keys = KeyRange { start, end: request.range_end };
         if request.start_revision < 0 {
             return Err(errors::COMPACTED.into());
         }
+        let requester = self.context.requester.clone();
+        let refuse = |failure: Failure| {
+            requester.gateway.metrics.failed(Api::Etcd, Operation::Watch, &failure);
+            Refusal::Watch(errors::cancel_reason(&failure))
+        };
+        let stamp = requester.check_readable(Some(keys.clone())).await.map_err(|failure| match &failure {
+            Failure::Client(error) if error.is_transient() => Refusal::Stream(failure),
+            _ => refuse(failure),
+        })?;
         if keys.limit().is_some_and(|limit| limit <= keys.start) {
             return Err("mvcc: watcher range is empty".into());
         }
@@ -156,12 +183,9 @@ impl Session {
             return Err("mvcc: duplicate watch ID provided on the WatchStream".into());
         }
         let from = if request.start_revision == 0 { self.revision + 1 } else { request.start_revision };
-        let (gateway, caller) = (self.context.gateway(), &self.context.connection.caller);
-        let hub = gateway.hub().map_err(|error| error.to_string())?;
-        let watcher = hub.watch(caller, keys, Cursor::at(from), request.prev_kv, self.revision).map_err(|failure| {
-            gateway.metrics.failed(Api::Etcd, Operation::Watch, &failure);
-            failure.to_string()
-        })?;
+        let hub = requester.gateway.hub().map_err(|error| refuse(error.into()))?;
+        let watcher =
+            hub.watch(&requester, keys, Cursor::at(from), request.prev_kv, (self.revision, stamp)).map_err(refuse)?;
         let subscription = watcher.subscription();
         let batches =
             stream::unfold(watcher, move |mut watcher| async move { Some(((id, watcher.next().await), watcher)) });
@@ -186,7 +210,7 @@ impl Session {
         self.context.gateway().metrics.failed(Api::Etcd, Operation::Watch, failure);
         match failure {
             Failure::Client(Error::Store(KvError::Compacted { oldest })) => self.cancel(id, *oldest, String::new()),
-            _ => self.cancel(id, 0, failure.to_string()),
+            _ => self.cancel(id, 0, errors::cancel_reason(failure)),
         }
     }
 

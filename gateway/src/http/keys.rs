@@ -16,9 +16,8 @@ use serde::Serialize;
 use super::json::{self, EntryJson};
 use super::request::{Parameters, decode_conditions};
 use crate::error::Failure;
-use crate::gateway::Gateway;
 use crate::limits::Reservation;
-use crate::server::Connection;
+use crate::requester::Requester;
 
 const DEFAULT_LIMIT: i64 = 1000;
 const MAX_LIMIT: i64 = 10_000;
@@ -32,15 +31,15 @@ fn written(revision: Revision) -> Response {
     json::respond(format!("{{\"revision\":{revision}}}\n"))
 }
 
-pub async fn get(connection: &Connection, key: Bytes, parameters: Parameters) -> Result<Response, Failure> {
+pub async fn get(requester: &Requester, key: Bytes, parameters: Parameters) -> Result<Response, Failure> {
     let [consistency] = parameters.only(["consistency"])?;
-    let entry = connection.gateway.client()?.get(key, consistency.consistency()?).await?.ok_or(NO_KEY)?;
+    let entry = requester.client()?.get(key, consistency.consistency()?).await?.ok_or(NO_KEY)?;
     let headers = ([(ETAG, etag(entry.mod_revision))], [(X_CONTENT_TYPE_OPTIONS, "nosniff")]);
-    Ok((headers.0, headers.1, Body::from(connection.sender.try_send(entry.value)?)).into_response())
+    Ok((headers.0, headers.1, Body::from(requester.sender.try_send(entry.value)?)).into_response())
 }
 
 pub async fn put(
-    gateway: &Gateway,
+    requester: &Requester,
     mut held: Reservation,
     key: Result<Bytes, Failure>,
     parameters: Parameters,
@@ -50,7 +49,7 @@ pub async fn put(
     // The body comes first, so that a refusal leaves the connection fit for the next request.
     let value = held.read(body, MAX_VALUE_BYTES, KvError::ValueTooLarge.into()).await?;
     let (key, []) = (key?, parameters.only([])?);
-    let (client, compare) = (gateway.client()?, decode_conditions(&key, headers)?);
+    let (client, compare) = (requester.client()?, decode_conditions(&key, headers)?);
     let revision = if compare.is_empty() {
         client.put(key, value).await?
     } else {
@@ -60,13 +59,13 @@ pub async fn put(
 }
 
 pub async fn delete(
-    gateway: &Gateway,
+    requester: &Requester,
     key: Bytes,
     parameters: Parameters,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
     let ([], compare) = (parameters.only([])?, decode_conditions(&key, headers)?);
-    let result = write_if(gateway.client()?, compare, Operation::Delete(Delete::new(KeyRange::key(key)))).await?;
+    let result = write_if(requester.client()?, compare, Operation::Delete(Delete::new(KeyRange::key(key)))).await?;
     match result.responses.first() {
         Some(kv::Response::Deleted(deleted)) if deleted.count > 0 => Ok(written(result.revision)),
         _ => Err(NO_KEY),
@@ -85,7 +84,7 @@ struct Listing<'a> {
     more: bool,
 }
 
-pub async fn list(connection: &Connection, parameters: Parameters) -> Result<Response, Failure> {
+pub async fn list(requester: &Requester, parameters: Parameters) -> Result<Response, Failure> {
     let [prefix, limit, after, revision, keys_only, consistency] =
         parameters.only(["prefix", "limit", "after", "revision", "keysOnly", "consistency"])?;
     let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
@@ -99,7 +98,7 @@ pub async fn list(connection: &Connection, parameters: Parameters) -> Result<Res
     let (mut consistency, mut whole) = (consistency.consistency()?, RangeResult::default());
     // One of the store's pages is enough, unless it passed only deleted keys and so gives no key to go on after.
     let more = loop {
-        let page = connection.gateway.page(range.clone(), consistency).await?;
+        let page = requester.page(range.clone(), consistency).await?;
         match range.absorb(page, &mut whole) {
             Some(rest) if whole.entries.is_empty() => (range, consistency) = (rest, Consistency::Monotonic),
             rest => break whole.more || rest.is_some(),
@@ -107,5 +106,5 @@ pub async fn list(connection: &Connection, parameters: Parameters) -> Result<Res
     };
     let entries = json::show(&whole.entries, with_value);
     let listing = Listing { revision: at.unwrap_or(whole.revision), entries, more };
-    Ok(json::respond(connection.sender.try_send(json::encode(&listing))?))
+    Ok(json::respond(requester.sender.try_send(json::encode(&listing))?))
 }

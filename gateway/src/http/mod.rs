@@ -3,6 +3,7 @@
 mod events;
 mod json;
 mod keys;
+mod login;
 mod request;
 mod txn;
 mod watch;
@@ -28,6 +29,7 @@ use crate::metrics::Operation;
 use crate::server::{Api, Connection};
 
 const KEY_PATH: &str = "/v1/kv/";
+const LOGIN_PATH: &str = "/v1/login";
 
 pub(crate) async fn respond(connection: &Arc<Connection>, request: Request<Incoming>) -> Response {
     let (gateway, began) = (&connection.gateway, Instant::now());
@@ -56,11 +58,12 @@ fn route(method: &Method, path: &str) -> Result<Operation, Failure> {
         ("/v1/kv", "GET" | "HEAD") => Ok(Operation::List),
         ("/v1/kv", _) => Err(Failure::WrongMethod("GET, HEAD")),
         ("/v1/txn", "POST") => Ok(Operation::Txn),
-        ("/v1/txn", _) => Err(Failure::WrongMethod("POST")),
+        (LOGIN_PATH, "POST") => Ok(Operation::Other),
+        ("/v1/txn" | LOGIN_PATH, _) => Err(Failure::WrongMethod("POST")),
         ("/v1/watch", "GET") => Ok(Operation::Watch),
         ("/v1/watch", _) => Err(Failure::WrongMethod("GET")),
         _ if !path.starts_with(KEY_PATH) => {
-            Err(Failure::NotFound("no such path; the API has /v1/kv/{key}, /v1/kv, /v1/txn and /v1/watch"))
+            Err(Failure::NotFound("no such path; the API has /v1/kv/{key}, /v1/kv, /v1/txn, /v1/watch and /v1/login"))
         }
         (_, "GET" | "HEAD") => Ok(Operation::Get),
         (_, "PUT") => Ok(Operation::Put),
@@ -74,19 +77,23 @@ async fn serve(
     operation: Result<Operation, Failure>,
     request: Request<Incoming>,
 ) -> Result<Response, Failure> {
-    let (gateway, (head, body)) = (&connection.gateway, request.into_parts());
+    let (head, body) = request.into_parts();
     connection.check()?;
-    gateway.auth.check(&head.headers, connection.certified)?;
-    let (operation, held) = (operation?, connection.caller.admit()?);
+    if head.uri.path() == LOGIN_PATH {
+        operation?;
+        return Box::pin(login::run(connection, &head, body)).await;
+    }
+    let requester = &connection.authenticate(&head.headers).await?;
+    let (operation, held) = (operation?, requester.caller.admit()?);
     let parameters = Parameters::decode(head.uri.query().unwrap_or_default())?;
     let key = || decode_key(head.uri.path().strip_prefix(KEY_PATH).unwrap_or_default());
     match operation {
-        Operation::Get => keys::get(connection, key()?, parameters).await,
-        Operation::Put => keys::put(gateway, held, key(), parameters, &head.headers, body).await,
-        Operation::Delete => keys::delete(gateway, key()?, parameters, &head.headers).await,
-        Operation::List => keys::list(connection, parameters).await,
-        Operation::Txn => txn::run(connection, held, parameters, body).await,
-        _ => watch::start(connection, parameters, &head.headers).await,
+        Operation::Get => keys::get(requester, key()?, parameters).await,
+        Operation::Put => keys::put(requester, held, key(), parameters, &head.headers, body).await,
+        Operation::Delete => keys::delete(requester, key()?, parameters, &head.headers).await,
+        Operation::List => keys::list(requester, parameters).await,
+        Operation::Txn => txn::run(requester, held, parameters, body).await,
+        _ => Box::pin(watch::start(requester, parameters, &head.headers)).await,
     }
 }
 
@@ -105,7 +112,7 @@ impl IntoResponse for Failure {
         let (status, code) = self.classify();
         let mut response = (status, json::respond(json::encode(&self.to_json()))).into_response();
         let (name, value) = match (self, code) {
-            (Self::Unauthenticated(_), _) => (WWW_AUTHENTICATE, "Bearer"),
+            (_, "unauthenticated") => (WWW_AUTHENTICATE, "Bearer"),
             (Self::WrongMethod(allowed), _) => (ALLOW, allowed),
             (_, "overloaded" | "unavailable") => (RETRY_AFTER, "1"),
             _ => return response,

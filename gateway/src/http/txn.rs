@@ -13,7 +13,7 @@ use super::json::{self, EntryJson};
 use super::request::Parameters;
 use crate::error::Failure;
 use crate::limits::Reservation;
-use crate::server::Connection;
+use crate::requester::Requester;
 
 /// Leaves room for base64 and for JSON's own bytes.
 const MAX_BODY_BYTES: usize = 2 * MAX_COMMAND_BYTES;
@@ -171,14 +171,14 @@ enum Done<'a> {
 }
 
 pub(super) async fn run(
-    connection: &Connection,
+    requester: &Requester,
     mut held: Reservation,
     parameters: Parameters,
     body: Incoming,
 ) -> Result<Response, Failure> {
     let txn = decode_txn(&held.read(body, MAX_BODY_BYTES, KvError::CommandTooLarge.into()).await?)?;
     let [consistency] = parameters.only(["consistency"])?;
-    let result = connection.gateway.txn(txn, consistency.consistency()?).await?;
+    let result = requester.txn(txn, consistency.consistency()?).await?;
     let results = result.responses.iter().map(|response| match response {
         kv::Response::Range(range) => Ok(Done::Get { entries: json::show(&range.entries, true) }),
         kv::Response::Put(_) => Ok(Done::Put {}),
@@ -187,5 +187,5 @@ pub(super) async fn run(
     });
     let results = results.collect::<Result<_, _>>()?;
     let outcome = Outcome { revision: result.revision, succeeded: result.succeeded, results };
-    Ok(json::respond(connection.sender.send(json::encode(&outcome))))
+    Ok(json::respond(requester.sender.send(json::encode(&outcome))))
 }

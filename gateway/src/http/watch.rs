@@ -6,7 +6,8 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use futures::{StreamExt, stream};
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, stream};
 use hamava_client::kv::{Cursor, KeyRange, KvError};
 use hyper::HeaderMap;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -17,44 +18,50 @@ use super::request::Parameters;
 use crate::backlog::Chunks;
 use crate::error::Failure;
 use crate::metrics::Operation;
-use crate::server::{Api, Connection};
+use crate::requester::Requester;
+use crate::server::Api;
 use crate::watch_hub::Watcher;
 
 /// A quiet stream gets a comment this often, which keeps proxies from closing it and finds dead consumers.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
 pub async fn start(
-    connection: &Arc<Connection>,
+    requester: &Arc<Requester>,
     parameters: Parameters,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
     let [prefix, from] = parameters.only(["prefix", "from"])?;
     let resumed = headers.get("last-event-id").map(|id| decode_id(id.as_bytes())).transpose()?;
     let from = resumed.or(from.number(1, i64::MAX)?.map(Cursor::at));
-    let gateway = &connection.gateway;
-    let usage = gateway.usage().await?;
+    let (gateway, keys) = (&requester.gateway, KeyRange::prefix(prefix.value.unwrap_or_default()));
+    let (usage, stamp) = tokio::try_join!(gateway.usage(), requester.check_readable(Some(keys.clone())))?;
     let from = from.unwrap_or(Cursor::at(usage.revision + 1));
     if from.revision < usage.compacted {
         return Err(KvError::Compacted { oldest: usage.compacted }.into());
     }
-    let keys = KeyRange::prefix(prefix.value.unwrap_or_default());
-    let watcher = gateway.hub()?.watch(&connection.caller, keys, from, false, usage.revision)?;
+    let watcher = gateway.hub()?.watch(requester, keys, from, false, (usage.revision, stamp))?;
 
-    let events = stream::unfold(Some((connection.clone(), watcher)), |state| async {
-        let (connection, mut watcher) = state?;
-        let (text, goes_on) = next(&connection, &mut watcher).await?;
-        Some((text, goes_on.then_some((connection, watcher))))
+    let state = (requester.clone(), watcher, requester.clone().login_ended().boxed());
+    let events = stream::unfold(Some(state), |state| async {
+        let (requester, mut watcher, mut login_ended) = state?;
+        let (text, goes_on) = next(&requester, &mut watcher, &mut login_ended).await?;
+        Some((text, goes_on.then_some((requester, watcher, login_ended))))
     });
     let body = stream::iter([Ok(place(from))]).chain(events.flat_map(stream::iter));
     Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(body)).into_response())
 }
 
 /// The next part of the stream, and whether more will follow.
-async fn next(connection: &Connection, watcher: &mut Watcher) -> Option<(Chunks, bool)> {
-    let (gateway, sender) = (&connection.gateway, &connection.sender);
+async fn next(
+    requester: &Requester,
+    watcher: &mut Watcher,
+    login_ended: &mut BoxFuture<'_, Failure>,
+) -> Option<(Chunks, bool)> {
+    let (gateway, sender) = (&requester.gateway, &requester.sender);
     let batch = tokio::select! {
         biased;
         () = gateway.draining.cancelled() => return None,
+        failure = login_ended => Err(failure),
         batch = watcher.next() => batch,
         () = sleep(HEARTBEAT) => {
             // A consumer of quiet keys then resumes from here, and not from history that may be gone.

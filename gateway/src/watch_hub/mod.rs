@@ -4,6 +4,10 @@
 //! Once the watcher reaches the end, it subscribes to the hub. The hub asks for the ranges of all subscriptions in one
 //! query, from the earliest position that any of them needs, and gives each subscription the pages that concern it.
 //!
+//! The hub reads with the gateway's own rights, and each page has a stamp that stands for all permissions. A watcher
+//! takes the hub's page only if it was found to be allowed under that stamp. Its own reads are made on its caller's
+//! behalf, so the replicas check those.
+//!
 //! All pages live in one pool of bounded size, and watchers hold only weak references. So a watcher that stops
 //! reading holds no memory, and one page serves any number of watchers.
 
@@ -23,6 +27,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 pub use self::watcher::{Batch, Subscription, Watcher};
 
 use self::page::{Page, Pool};
+use crate::auth::{KnownMode, Mode};
 use crate::error::Failure;
 use crate::lock;
 
@@ -37,6 +42,7 @@ const COMPACTION_WAIT: Duration = Duration::from_secs(2);
 
 pub struct WatchHub {
     client: Client,
+    mode: Arc<KnownMode>,
     subscriptions: Mutex<Subscriptions>,
     pool: Mutex<Pool>,
     readers: Semaphore,
@@ -57,9 +63,10 @@ struct Subscriptions {
 }
 
 impl WatchHub {
-    pub fn new(client: Client) -> Self {
+    pub fn new(client: Client, mode: Arc<KnownMode>) -> Self {
         Self {
             client,
+            mode,
             subscriptions: Mutex::default(),
             pool: Mutex::default(),
             readers: Semaphore::new(READERS),
@@ -121,7 +128,7 @@ impl WatchHub {
             self.wakeup.notified().await;
             let not_before = Instant::now() + MIN_INTERVAL;
             while let Some(query) = self.plan() {
-                match Page::read(&self.client, query).await {
+                match self.read(query).await {
                     Ok(page) => {
                         let more = page.more();
                         self.publish(page);
@@ -137,6 +144,13 @@ impl WatchHub {
                 }
             }
             sleep_until(not_before).await;
+        }
+    }
+
+    async fn read(&self, query: Changes) -> Result<Page, Failure> {
+        match self.mode.get(&self.client).await? {
+            Mode::Unsupported => Page::read(&self.client, query).await,
+            _ => Page::read_stamped(&self.client, query).await,
         }
     }
 

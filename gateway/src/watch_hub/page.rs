@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hamava_client::kv::auth::{AuthAnswer, AuthQuery, Stamp};
 use hamava_client::kv::{Answer, Change, ChangePage, Changes, Cursor, KeyRange, Query, Revision};
 use hamava_client::{Client, Consistency};
 use tokio::time::Instant;
@@ -23,21 +24,50 @@ pub struct Page {
     pub next: Cursor,
     /// The store's revision.
     pub revision: Revision,
+    pub stamp: Option<Stamp>,
     changes: Vec<Change>,
     /// The indices of `changes`, in the order of their keys.
     by_key: Vec<usize>,
 }
 
 impl Page {
-    pub async fn read(client: &Client, mut query: Changes) -> Result<Self, Failure> {
-        let (from, mut changes, mut bytes) = (query.from, Vec::new(), 0);
+    /// Fails unless all the keys may be read.
+    pub async fn read(client: &Client, query: Changes) -> Result<Self, Failure> {
+        Self::gather(query, |query| async {
+            match client.query(Query::Changes(query), Consistency::Monotonic).await?.answer {
+                Answer::Changes(part) => Ok((part, None)),
+                _ => Err(Failure::unexpected()),
+            }
+        })
+        .await
+    }
+
+    /// Leaves out the keys that may not be read.
+    pub async fn read_stamped(client: &Client, query: Changes) -> Result<Self, Failure> {
+        Self::gather(query, |query| async {
+            match client.query_users(&AuthQuery::Changes(query), Consistency::Monotonic).await?.2 {
+                AuthAnswer::Changes(part, stamp) => Ok((part, Some(stamp))),
+                _ => Err(Failure::unexpected()),
+            }
+        })
+        .await
+    }
+
+    async fn gather<F>(mut query: Changes, read: impl Fn(Changes) -> F) -> Result<Self, Failure>
+    where
+        F: Future<Output = Result<(ChangePage, Option<Stamp>), Failure>>,
+    {
+        let (from, mut changes, mut bytes, mut last_stamp) = (query.from, Vec::new(), 0, None);
         loop {
-            let proven = client.query(Query::Changes(query.clone()), Consistency::Monotonic).await?;
-            let Answer::Changes(part) = proven.answer else { return Err(Failure::unexpected()) };
+            let (part, stamp) = read(query.clone()).await?;
+            if last_stamp.replace(stamp).is_some_and(|last| last != stamp) {
+                (query.from, changes, bytes, last_stamp) = (from, Vec::new(), 0, None);
+                continue;
+            }
             bytes += part.changes.iter().map(weight).sum::<usize>();
             changes.extend(part.changes);
             if part.next.index == 0 || part.next.revision > part.revision || bytes >= PAGE_BYTES {
-                return Ok(Self::new(from, ChangePage { changes, ..part }));
+                return Ok(Self { stamp, ..Self::new(from, ChangePage { changes, ..part }) });
             }
             query.from = part.next;
         }
@@ -46,7 +76,7 @@ impl Page {
     pub fn new(from: Cursor, ChangePage { revision, changes, next }: ChangePage) -> Self {
         let mut by_key: Vec<usize> = (0..changes.len()).collect();
         by_key.sort_unstable_by_key(|index| &changes[*index].entry.key);
-        Self { from, next, revision, changes, by_key }
+        Self { from, next, revision, stamp: None, changes, by_key }
     }
 
     /// Whether the store already had changes past this page.

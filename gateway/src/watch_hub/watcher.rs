@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use hamava_client::kv::auth::Stamp;
 use hamava_client::kv::{Change, Changes, Cursor, KeyRange, Query, Revision};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
@@ -12,8 +13,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::page::Page;
 use super::{RETRY, WatchHub};
 use crate::error::Failure;
-use crate::limits::{Caller, Reservation, Resource};
+use crate::limits::{Reservation, Resource};
 use crate::lock;
+use crate::requester::Requester;
 
 /// A watcher with this many pages unread is unsubscribed, and later reads the history by itself.
 const MAX_UNREAD: usize = 64;
@@ -45,6 +47,10 @@ struct Position {
     unread: VecDeque<Unread>,
     /// Whether the hub delivers pages to this watcher.
     subscribed: bool,
+    /// The stamp under which the watcher was last allowed.
+    allowed: Option<Stamp>,
+    /// Another stamp that the hub has seen since. The watcher gets nothing until it is checked again.
+    unchecked: Option<Stamp>,
 }
 
 struct Unread {
@@ -84,6 +90,10 @@ impl Subscription {
 
     pub(super) fn offer(&self, page: &Arc<Page>, now: Instant) {
         let mut position = lock(&self.position);
+        if position.subscribed && page.stamp.is_some_and(|stamp| position.allowed != Some(stamp)) {
+            (position.subscribed, position.unchecked) = (false, page.stamp);
+            self.wakeup.notify_one();
+        }
         if position.subscribed && self.add(&mut position, page, now) {
             position.subscribed = position.unread.len() < MAX_UNREAD;
             self.wakeup.notify_one();
@@ -105,12 +115,15 @@ impl Subscription {
 
     fn take(&self) -> Result<Option<Batch>, Failure> {
         let mut position = lock(&self.position);
+        if position.unchecked.is_some() {
+            return Ok(None);
+        }
         let Some(unread) = position.unread.front_mut() else { return Ok(None) };
         let Some(page) = unread.page.upgrade() else {
             if unread.since.elapsed() > STALL_TIMEOUT {
                 return Err(Failure::TooSlow(unread.from.revision));
             }
-            *position = Position { next: unread.from, ..Position::default() };
+            *position = Position { next: unread.from, allowed: position.allowed, ..Position::default() };
             return Ok(None);
         };
         let mut matching: Vec<&Change> = page.matching(&self.keys, unread.from).collect();
@@ -135,6 +148,7 @@ impl Subscription {
 /// The changes to a range of keys, in order, without gaps or repeats.
 pub struct Watcher {
     hub: Arc<WatchHub>,
+    requester: Arc<Requester>,
     subscription: Arc<Subscription>,
     /// A task, so that a consumer that stops polling does not keep its turn to read.
     reading: Option<AbortOnDropHandle<Result<(), Failure>>>,
@@ -142,35 +156,62 @@ pub struct Watcher {
 }
 
 impl WatchHub {
-    /// Watches `keys` from `from`. `revision` is one that the store had a moment ago.
+    /// Watches `keys` from `from`. `revision` is one that the store had a moment ago, and `allowed` is what
+    /// [`Requester::check_readable`] said of `keys`.
     pub fn watch(
         self: &Arc<Self>,
-        caller: &Caller,
+        requester: &Arc<Requester>,
         keys: KeyRange,
         from: Cursor,
         previous: bool,
-        revision: Revision,
+        (revision, allowed): (Revision, Option<Stamp>),
     ) -> Result<Watcher, Failure> {
         Query::Changes(Changes { from, keys: vec![keys.clone()], previous }).check()?;
-        let held = caller.take(Resource::Watchers, 1)?;
+        let held = requester.caller.take(Resource::Watchers, 1)?;
         // The bounds may be slices that would keep a connection's whole buffer alive.
         let keys = KeyRange { start: keys.start.to_vec().into(), end: keys.end.to_vec().into() };
         let subscription = Arc::new(Subscription::new(keys, previous, from, from.revision > revision));
+        lock(&subscription.position).allowed = allowed;
         if from.revision > revision {
             self.subscribe(subscription.clone());
         }
-        Ok(Watcher { hub: self.clone(), subscription, reading: None, _held: held })
+        Ok(Watcher { hub: self.clone(), requester: requester.clone(), subscription, reading: None, _held: held })
+    }
+
+    /// Checks a watcher's permission again. If the stamp has changed once more, the watcher goes on by itself, so that
+    /// constant changes to users cannot hold it up.
+    async fn check(self: Arc<Self>, requester: Arc<Requester>, subscription: Arc<Subscription>) -> Result<(), Failure> {
+        let allowed = match requester.check_readable(Some(subscription.keys.clone())).await {
+            Err(Failure::Client(error)) if error.is_transient() => {
+                sleep(RETRY).await;
+                return Ok(());
+            }
+            allowed => allowed?,
+        };
+        let is_current = {
+            let mut position = lock(&subscription.position);
+            (position.allowed, position.subscribed) = (allowed, position.unchecked.take() == allowed);
+            position.subscribed
+        };
+        if is_current {
+            self.subscribe(subscription);
+        }
+        Ok(())
     }
 
     /// Reads one page for an unsubscribed watcher, and subscribes the watcher if that page was the last.
-    async fn read_for(self: Arc<Self>, subscription: Arc<Subscription>) -> Result<(), Failure> {
+    async fn read_for(
+        self: Arc<Self>,
+        requester: Arc<Requester>,
+        subscription: Arc<Subscription>,
+    ) -> Result<(), Failure> {
         let _turn = self.readers.acquire().await;
         let query = Changes {
             from: lock(&subscription.position).next,
             keys: vec![subscription.keys.clone()],
             previous: subscription.previous,
         };
-        let page = match Page::read(&self.client, query).await {
+        let page = match Page::read(requester.client()?, query).await {
             Err(Failure::Client(error)) if error.is_transient() => {
                 sleep(RETRY).await;
                 return Ok(());
@@ -206,16 +247,20 @@ impl Watcher {
             if let Some(batch) = self.subscription.take()? {
                 return Ok(batch);
             }
-            let served = {
+            let (is_unchecked, served) = {
                 let position = lock(&self.subscription.position);
-                position.subscribed || !position.unread.is_empty()
+                (position.unchecked.is_some(), position.subscribed || !position.unread.is_empty())
             };
-            if served {
+            if served && !is_unchecked {
                 self.subscription.wakeup.notified().await;
-            } else {
-                let read = self.hub.clone().read_for(self.subscription.clone());
-                self.reading = Some(AbortOnDropHandle::new(tokio::spawn(read)));
+                continue;
             }
+            let (hub, requester, subscription) = (self.hub.clone(), self.requester.clone(), self.subscription());
+            self.reading = Some(AbortOnDropHandle::new(if is_unchecked {
+                tokio::spawn(hub.check(requester, subscription))
+            } else {
+                tokio::spawn(hub.read_for(requester, subscription))
+            }));
         }
     }
 }
@@ -263,6 +308,16 @@ mod tests {
         assert_eq!(subscription.progress(), None);
         assert_eq!(drain(&subscription), [vec![3, 4], vec![5]]);
         assert_eq!(subscription.progress(), Some(5));
+    }
+
+    #[test]
+    fn a_page_with_another_stamp_is_not_taken_and_holds_back_earlier_ones() {
+        let (subscription, earlier, mut later) = (subscription("a", 2), page(2..3, 0), page(3..4, 0));
+        Arc::get_mut(&mut later).unwrap().stamp = Some(Stamp(1));
+        [&earlier, &later].into_iter().for_each(|page| subscription.offer(page, Instant::now()));
+        assert_eq!((drain(&subscription).len(), subscription.progress()), (0, None));
+        assert_eq!(lock(&subscription.position).unchecked.take(), Some(Stamp(1)));
+        assert_eq!((drain(&subscription), lock(&subscription.position).next), (vec![vec![2]], Cursor::at(3)));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The Cluster, Maintenance and Auth services, and gRPC's health service.
+//! The Cluster and Maintenance services, and gRPC's health service.
 
 use prost::Message;
 
@@ -68,20 +68,6 @@ pub struct AlarmResponse {
     pub header: Option<ResponseHeader>,
     #[prost(message, repeated, tag = 2)]
     pub alarms: Vec<AlarmMember>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct AuthenticateRequest {
-    #[prost(string, tag = 2)]
-    pub password: String,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct AuthenticateResponse {
-    #[prost(message, optional, tag = 1)]
-    pub header: Option<ResponseHeader>,
-    #[prost(string, tag = 2)]
-    pub token: String,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -1,6 +1,7 @@
-//! The messages of etcd's `rpc.proto` and `kv.proto` that the gateway uses, with their field numbers. Declaring them
-//! here keeps `protoc` out of the build. Enumerations are plain numbers, which the conversions check.
+//! The messages of etcd's `rpc.proto`, `kv.proto` and `auth.proto` that the gateway uses, with their field numbers.
+//! Declaring them here keeps `protoc` out of the build. Enumerations are plain numbers, which the conversions check.
 
+mod auth;
 mod cluster;
 mod kv;
 mod lease;
@@ -8,6 +9,7 @@ mod watch;
 
 use prost::Message;
 
+pub use self::auth::*;
 pub use self::cluster::*;
 pub use self::kv::*;
 pub use self::lease::*;
