@@ -84,7 +84,9 @@ func network() *page {
 		query{"quantile by (peer_cluster) (0.5, hamava_faults_tolerated" + all + ")", "{{peer_cluster}} tolerates"})
 	p.graph(8, "Diverged members", "none", "1 while most of its cluster has another state digest than a member.",
 		query{"quantile by (peer) (0.5, hamava_peer_diverged" + all + ")", "{{peer}}"})
-	p.graph(8, "Traffic between regions", "Bps", "What each cluster sends to the others. Clouds bill for this.",
+	p.graph(8, "Forked clusters", "none", "How many replicas have proof that a cluster certified two blocks at one height.",
+		query{"sum by (peer_cluster) (hamava_cluster_forked" + all + ")", "{{peer_cluster}}"})
+	p.graph(24, "Traffic between regions", "Bps", "What each cluster sends to the others. Clouds bill for this.",
 		query{
 			`sum by (cluster_name) (` + rate(`hamava_sent_bytes_total{network="$network", scope="remote"}`) + `)`,
 			"{{cluster_name}}",

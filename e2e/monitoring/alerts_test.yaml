@@ -292,3 +292,25 @@ tests:
             exp_annotations:
               summary: eu-4 of shop has had the role learner for 15 minutes.
               runbook: docs/alerts.md#hamavamembershipchangestuck
+
+  - name: one replica's proof of a fork is enough, outlasts its restart, and clears after the cluster is removed
+    interval: 1m
+    input_series:
+      - series: hamava_cluster_forked{network="shop", cluster_name="us", replica="us-0", peer_cluster="us"}
+        values: 0 1 stale _ 1 stale
+      - series: hamava_cluster_forked{network="shop", cluster_name="us", replica="us-1", peer_cluster="us"}
+        values: 0x12
+      - series: hamava_cluster_forked{network="shop", cluster_name="us", replica="us-2", peer_cluster="us"}
+        values: 0x12
+      - series: hamava_cluster_forked{network="shop", cluster_name="us", replica="us-0", peer_cluster="eu"}
+        values: 0x12
+    alert_rule_test:
+      - {eval_time: 30s, alertname: HamavaClusterForked, exp_alerts: []}
+      - eval_time: 3m
+        alertname: HamavaClusterForked
+        exp_alerts:
+          - exp_labels: {severity: critical, network: shop, peer_cluster: us}
+            exp_annotations:
+              summary: The cluster us of shop certified two blocks at one height.
+              runbook: docs/alerts.md#hamavaclusterforked
+      - {eval_time: 10m, alertname: HamavaClusterForked, exp_alerts: []}

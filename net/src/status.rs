@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use hamava_protocol::{Digest, PublicKey, eras};
+use hamava_protocol::{Digest, Member, PublicKey, codec, eras};
 use serde::{Deserialize, Serialize};
 
 /// A replica's role in its cluster.
@@ -128,6 +128,46 @@ pub struct ReplicaStatus {
     pub pending_change: Option<PendingChange>,
     /// Why the replica refuses writes and linearizable reads.
     pub refusal: Option<Refusal>,
+    /// The clusters of which it has proof that they certified two blocks at one height.
+    #[serde(default)]
+    pub forks: Vec<Fork>,
+}
+
+/// A cluster has certified two blocks at one height.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fork {
+    /// The cluster's name.
+    pub cluster: String,
+    pub height: u64,
+    /// The members that signed both blocks.
+    pub signers: Vec<Signer>,
+    /// The encoded [`hamava_protocol::Fork`] in hexadecimal, unless it is over [`Fork::MAX_PROOF_BYTES`].
+    pub proof: Option<String>,
+}
+
+impl Fork {
+    /// The forking cluster chooses the size of the proof, and must not make the status too large for its readers.
+    pub const MAX_PROOF_BYTES: usize = 64 << 10;
+}
+
+impl From<&hamava_protocol::Fork> for Fork {
+    fn from(fork: &hamava_protocol::Fork) -> Self {
+        let signer = |member: &Member| Signer { name: member.name.clone(), key: member.key };
+        Self {
+            cluster: fork.membership.name.clone(),
+            height: fork.height().0,
+            signers: fork.signers().map(signer).collect(),
+            proof: Some(codec::encode(fork)).filter(|proof| proof.len() <= Self::MAX_PROOF_BYTES).map(hex::encode),
+        }
+    }
+}
+
+/// A member that signed both blocks of a fork.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Signer {
+    pub name: String,
+    #[serde(with = "as_text")]
+    pub key: PublicKey,
 }
 
 /// Why a cluster is still suspended.
@@ -247,6 +287,11 @@ pub mod as_optional_text {
 
 #[cfg(test)]
 mod tests {
+    use hamava_protocol::{
+        BatchHeader, Certificate, ClusterId, CommitProof, Engine, Epoch, Membership, Phase, Round, Signature, Slot,
+        View, VoteData,
+    };
+
     use super::*;
 
     #[test]
@@ -273,5 +318,42 @@ mod tests {
         });
         let status: ReplicaStatus = serde_json::from_value(json).unwrap();
         assert_eq!((status.era, status.survive, status.suspended.len(), status.refusal), (0, 0, 0, None));
+        assert_eq!(status.forks, []);
+    }
+
+    /// Members 0 to 2 of four have certified one block, and members 1 to 3 another.
+    fn fork(address: &str) -> hamava_protocol::Fork {
+        let member =
+            |at: u8| Member { name: format!("us-{at}"), key: PublicKey([at; 32]), address: address.to_owned() };
+        let (cluster, epoch, round) = (ClusterId(1), Epoch(0), Round(9));
+        let members = (0..4).map(member).collect();
+        let membership =
+            Membership { cluster, name: "us".into(), epoch, engine: Engine::HotStuff, members, departed: Vec::new() };
+        let signature = codec::decode::<Signature>(&[0; 64]).unwrap();
+        let proof = |first: u8| {
+            let header = BatchHeader { cluster, round, reconfigures: false, contents: Digest([first; 32]) };
+            let ballot = VoteData {
+                slot: Slot { cluster, epoch, round, view: View(0) },
+                phase: Phase::Commit,
+                digest: header.contents,
+            };
+            let signatures = (first..first + 3).map(|at| (at.into(), signature)).collect();
+            CommitProof { header, commit: Certificate { ballot, signatures }, changes: None }
+        };
+        hamava_protocol::Fork { membership, proofs: [proof(0), proof(1)] }
+    }
+
+    #[test]
+    fn a_fork_names_who_signed_twice_and_carries_a_proof_of_bounded_size() {
+        let proven = fork("us:7000");
+        let json = serde_json::to_value(Fork::from(&proven)).unwrap();
+        let signers =
+            [1, 2].map(|at| serde_json::json!({"name": format!("us-{at}"), "key": format!("0{at}").repeat(32)}));
+        assert_eq!((&json["cluster"], &json["height"], &json["signers"]), (&"us".into(), &9.into(), &signers.into()));
+        let proof = hex::decode(json["proof"].as_str().unwrap()).unwrap();
+        assert_eq!(codec::decode::<hamava_protocol::Fork>(&proof).unwrap(), proven);
+
+        let large = Fork::from(&fork(&"a".repeat(Fork::MAX_PROOF_BYTES)));
+        assert_eq!((large.signers.len(), large.proof), (2, None));
     }
 }

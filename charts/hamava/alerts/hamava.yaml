@@ -87,6 +87,14 @@ groups:
           summary: "{{ $labels.replica }} of {{ $labels.network }} is {{ $value }} rounds behind its cluster."
           runbook: docs/alerts.md#hamavareplicalagging
 
+      # One replica's word counts here, since a captured cluster would outvote its last correct members.
+      - alert: HamavaClusterForked
+        expr: max by (network, peer_cluster) (max_over_time(hamava_cluster_forked[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The cluster {{ $labels.peer_cluster }} of {{ $labels.network }} certified two blocks at one height."
+          runbook: docs/alerts.md#hamavaclusterforked
+
       - alert: HamavaDigestsDiverged
         expr: quantile by (network, cluster_name, peer) (0.5, max_over_time(hamava_peer_diverged[1m])) > 0
         labels: {severity: critical}

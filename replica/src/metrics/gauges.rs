@@ -49,6 +49,7 @@ pub(super) fn of(report: &Report, data_dir: &Path) -> Result<Registry> {
         membership(&gauges, status, detail)?;
         progress(&gauges, status, detail)?;
         era(&gauges, status)?;
+        forks(&gauges, status)?;
         resources(&gauges, detail)?;
     }
     Ok(gauges.0)
@@ -128,6 +129,13 @@ fn era(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
     gauges.each("hamava_refusing", "1 while this replica refuses writes for that reason.", "reason", refusals)
 }
 
+fn forks(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
+    let known = status.members.keys().map(|name| (name, 0.0));
+    let forked = status.forks.iter().map(|fork| (&fork.cluster, 1.0));
+    let help = "1 if this replica has proof that the cluster certified two blocks at one height.";
+    gauges.each("hamava_cluster_forked", help, "peer_cluster", known.chain(forked))
+}
+
 fn resources(gauges: &Gauges, detail: &Detail) -> Result<()> {
     let Detail { status, usage, links, .. } = detail;
     gauges.one("hamava_store_size_bytes", "Size of the current keys and values.", usage.bytes as f64)?;
@@ -142,4 +150,25 @@ fn resources(gauges: &Gauges, detail: &Detail) -> Result<()> {
     )?;
     let links = ["member", "admitted", "stranger"].into_iter().zip(links.map(|count| count as f64));
     gauges.each("hamava_links", "Open links, by what their key is known as.", "standing", links)
+}
+
+#[cfg(test)]
+mod tests {
+    use hamava_net::status::Fork;
+    use prometheus::TextEncoder;
+
+    use super::*;
+
+    #[test]
+    fn only_the_forked_cluster_is_marked() {
+        let status = ReplicaStatus {
+            members: ["eu", "us"].map(|name| (name.into(), Vec::new())).into(),
+            forks: vec![Fork { cluster: "us".into(), ..Fork::default() }],
+            ..ReplicaStatus::default()
+        };
+        let gauges = Gauges(Registry::new());
+        forks(&gauges, &status).unwrap();
+        let text = TextEncoder::new().encode_to_string(&gauges.0.gather()).unwrap();
+        assert!(text.contains(r#"{peer_cluster="eu"} 0"#) && text.contains(r#"{peer_cluster="us"} 1"#), "{text}");
+    }
 }

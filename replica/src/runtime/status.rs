@@ -73,6 +73,7 @@ impl Report {
             version: status.schedule.zip(status.executed).map(|(schedule, round)| schedule.version_in(round.next()).0),
             diverged_at: status.diverged.map(|round| round.0),
             survive_asked: status.survive,
+            forks: status.forks.iter().map(Into::into).collect(),
             ..with_era(bare, status)
         };
         Self { status, detail }

@@ -58,6 +58,9 @@ impl Restore {
         let network = admin.client().network();
         output::line(format_args!("The backup is restored, and the network {network} serves it."))?;
         output::line(describe(&summary))?;
+        if signer != admin.client().key() {
+            output::note("This network's authority did not sign the backup, so its clients have to be admitted again.");
+        }
         if self.clusters.is_empty() {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use hamava_net::status::{ReplicaStatus, Role};
+use hamava_net::status::{ReplicaStatus, Role, Signer};
 use hamava_protocol::{Version, quorum};
 use serde::Serialize;
 
@@ -81,6 +81,23 @@ impl Sample {
         })
     }
 
+    /// Reports that differ stay apart, so that one replica cannot change whom the others name.
+    fn forks(&self) -> Vec<Fork> {
+        let mut reporters = BTreeMap::<_, Vec<String>>::new();
+        for status in self.statuses() {
+            for fork in &status.forks {
+                reporters.entry((&fork.cluster, fork.height, &fork.signers)).or_default().push(status.name.clone());
+            }
+        }
+        let forks = reporters.into_iter().map(|((cluster, height, signers), reported_by)| Fork {
+            cluster: cluster.clone(),
+            height,
+            signers: signers.clone(),
+            reported_by,
+        });
+        forks.collect()
+    }
+
     /// Every replica executes every write, so the rate is that of the median replica, not the sum.
     fn writes_per_second(&self, before: &Sample) -> Option<f64> {
         let executed = |now: &Reading| {
@@ -104,6 +121,8 @@ pub(super) enum Health {
     Stalled,
     /// Replicas disagree about the state.
     Diverged,
+    /// A replica has proof that a cluster certified two blocks at one height.
+    Forked,
     /// No member answered.
     Unknown,
 }
@@ -119,9 +138,20 @@ pub(super) struct Summary {
     pub(super) waiting_for: BTreeSet<String>,
     #[serde(flatten)]
     pub(super) eras: EraSummary,
+    pub(super) forks: Vec<Fork>,
     pub(super) writes_per_second: Option<f64>,
     pub(super) clusters: BTreeMap<String, Cluster>,
     pub(super) replicas: Vec<Replica>,
+}
+
+/// A fork, and the replicas that report it.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Fork {
+    pub(super) cluster: String,
+    pub(super) height: u64,
+    pub(super) signers: Vec<Signer>,
+    pub(super) reported_by: Vec<String>,
 }
 
 /// What only a cluster's own replicas can tell is `None` if none of them answered.
@@ -171,7 +201,10 @@ impl Summary {
         if let Some(before) = before.filter(|before| before.round() == sample.round()) {
             waiting_for.extend(&sample.waiting_for() & &before.waiting_for());
         }
-        let health = if sample.diverged() {
+        let forks = sample.forks();
+        let health = if !forks.is_empty() {
+            Health::Forked
+        } else if sample.diverged() {
             Health::Diverged
         } else if sample.members().next().is_none() {
             Health::Unknown
@@ -194,6 +227,7 @@ impl Summary {
             version: sample.statuses().filter_map(running_version).max(),
             waiting_for,
             eras,
+            forks,
             writes_per_second: before.and_then(|before| sample.writes_per_second(before)),
             clusters,
             replicas: sample.readings.iter().map(replica).collect(),
@@ -352,6 +386,21 @@ mod tests {
         let text = Summary::new(&repairing, None).to_string();
         assert!(text.starts_with("Diverged"), "{text}");
         assert!(text.lines().any(|line| line.starts_with("us-3") && line.contains("diverged in round 6")), "{text}");
+    }
+
+    #[test]
+    fn a_fork_comes_before_all_else_and_names_its_signers_and_reporters() {
+        let signers = ["us-1", "us-2"].map(|name| Signer { name: name.into(), ..Signer::default() }).into();
+        let fork = hamava_net::status::Fork { cluster: "us".into(), height: 9, signers, proof: None };
+        let forked = sample(|status| {
+            status.diverged_at = Some(6);
+            status.forks.extend(["eu-0", "eu-3"].contains(&status.name.as_str()).then(|| fork.clone()));
+            true
+        });
+        let text = Summary::new(&forked, None).to_string();
+        assert!(text.starts_with("FORKED"), "{text}");
+        let line = "FORK: us certified two blocks at height 9. Both are signed by us-1, us-2. Reported by eu-0, eu-3.";
+        assert!(text.lines().any(|it| it == line), "{text}");
     }
 
     #[test]

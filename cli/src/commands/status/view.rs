@@ -5,7 +5,7 @@ use std::fmt;
 use hamava_net::status::{Refusal, ReplicaStatus, Role};
 
 use super::era::EraSummary;
-use super::summary::{Health, Replica, Summary, running_version};
+use super::summary::{Fork, Health, Replica, Summary, running_version};
 use crate::output::{Table, printable};
 
 fn cell(value: Option<impl ToString>) -> String {
@@ -29,6 +29,7 @@ impl fmt::Display for Summary {
             Health::Stalled if eras.no_majority => write!(f, "Stalled: no majority without {waiting_for}")?,
             Health::Stalled => write!(f, "Stalled: waiting for {waiting_for}")?,
             Health::Diverged => write!(f, "Diverged: replicas disagree about the state")?,
+            Health::Forked => write!(f, "FORKED: a cluster has more faulty members than it tolerates")?,
             Health::Unknown => write!(f, "Unknown: no member answers")?,
         }
         self.executed_round.map_or(Ok(()), |round| write!(f, ", round {round}"))?;
@@ -43,6 +44,11 @@ impl fmt::Display for Summary {
         }
         if let Some(change) = &eras.pending_change {
             write!(f, "\nThe next era is to have {}, and survive {}", list(&change.clusters), change.survive)?;
+        }
+        for Fork { cluster, height, signers, reported_by } in &self.forks {
+            let (cluster, signers) = (list([cluster]), list(signers.iter().map(|signer| &signer.name)));
+            write!(f, "\nFORK: {cluster} certified two blocks at height {height}. Both are signed by {signers}.")?;
+            write!(f, " Reported by {}.", list(reported_by))?;
         }
 
         let mut clusters = Table::new(["CLUSTER", "ENGINE", "UP", "SPARE", "LEADER", "VIEW", "EPOCH", "NOTES"]);
