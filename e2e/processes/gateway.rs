@@ -15,17 +15,17 @@ fn connect(gateway: &Gateway) -> std::io::Result<TcpStream> {
 }
 
 /// The status and the JSON of the answer to `"METHOD /path"`.
-fn call(gateway: &Gateway, line: &str, headers: &[(&str, &str)], body: &str) -> (u16, Value) {
+pub fn call(gateway: &Gateway, line: &str, headers: &[(&str, &str)], body: &str) -> (u16, Value) {
     let (method, path) = line.split_once(' ').unwrap();
     let reply = request(method, &format!("{}{path}", gateway.url), headers, body.as_bytes()).unwrap();
     (reply.status, reply.json())
 }
 
 /// A stream of server-sent events.
-struct Events(std::io::Lines<BufReader<TcpStream>>);
+pub struct Events(std::io::Lines<BufReader<TcpStream>>);
 
 impl Events {
-    fn open(gateway: &Gateway, query: &str, header: &str) -> Self {
+    pub fn open(gateway: &Gateway, query: &str, header: &str) -> Self {
         let mut stream = connect(gateway).unwrap();
         // HTTP/1.0 has no chunks to undo.
         write!(stream, "GET /v1/watch?{query} HTTP/1.0\r\n{header}\r\n").unwrap();
@@ -34,12 +34,12 @@ impl Events {
         events
     }
 
-    fn field(&mut self, name: &str) -> String {
+    pub fn field(&mut self, name: &str) -> String {
         self.0.find_map(|line| Some(line.unwrap().strip_prefix(name)?.trim().into())).expect("the stream ended")
     }
 
     /// The next event's kind, key and id.
-    fn next(&mut self) -> (String, String) {
+    pub fn next(&mut self) -> (String, String) {
         let (kind, id) = (self.field("event:"), self.field("id:"));
         let data: Value = serde_json::from_str(&self.field("data:")).unwrap();
         (format!("{kind} {}", data["key"].as_str().unwrap()), id)
