@@ -146,8 +146,12 @@ async fn reconcile_named(shared: &Shared, namespace: &str, name: &str, cache: &m
 async fn run_step(reconcile: &Reconcile<'_>, cache: &mut Cache, metrics: &Metrics) -> Result<Option<Duration>> {
     let cluster = reconcile.cluster;
     apply::finalizer::hold(&reconcile.api(), cluster.meta()).await?;
-    let observation = observe::observe(reconcile, cache).await?;
+    let mut observation = observe::observe(reconcile, cache).await?;
     let mut plan = plan::plan(&observation.observed);
+    if matches!(plan.step, Step::Ask(_)) {
+        observation.observed.offer = observe::offer(cluster, &observation).await;
+        plan = plan::plan(&observation.observed);
+    }
     let mut problems = observation.problems.clone();
     if !cluster.spec.paused && !matches!(plan.step, Step::Teardown(_)) {
         let changed = apply::objects(reconcile, &observation, plan.size, &mut problems).await?;
@@ -158,11 +162,11 @@ async fn run_step(reconcile: &Reconcile<'_>, cache: &mut Cache, metrics: &Metric
     let doing = plan.step.reason(&observation.observed);
     let result = apply::step(reconcile, &observation, &plan.step, cache).await;
     cache.failures = if result.is_ok() { 0 } else { cache.failures.saturating_add(1) };
-    if result.is_ok() && !matches!(plan.step, Step::Wait(_) | Step::Blocked(_) | Step::Idle) {
+    if result.is_ok() && !matches!(plan.step, Step::Ask(_) | Step::Wait(_) | Step::Blocked(_) | Step::Idle) {
         metrics.steps.with_label_values(&[doing.code]).inc();
     }
     match (&plan.step, &result) {
-        (Step::Blocked(reason), _) => problems.insert(0, reason.clone()),
+        (Step::Ask(_) | Step::Blocked(_), _) => problems.insert(0, doing.clone()),
         (_, Err(error)) if cache.failures >= FAILURES_TO_REPORT => {
             problems.push(Reason::new("StepFailed", format!("{}: {error:#}", doing.message)));
         }
@@ -184,7 +188,7 @@ async fn run_step(reconcile: &Reconcile<'_>, cache: &mut Cache, metrics: &Metric
     Ok(Some(match plan.step {
         Step::Idle => WHEN_IDLE,
         _ if cluster.spec.paused => WHEN_IDLE,
-        Step::Blocked(_) => WHEN_BLOCKED,
+        Step::Ask(_) | Step::Blocked(_) => WHEN_BLOCKED,
         _ => WHILE_WORKING,
     }))
 }

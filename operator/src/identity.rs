@@ -38,11 +38,19 @@ pub struct Identity {
     pub stage: Stage,
     #[serde(with = "as_text")]
     pub network: Digest,
-    /// The Secret with the authority key.
-    pub authority_secret: String,
+    /// The Secret that held the authority key, unless the cluster joined without one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub authority_secret: Option<String>,
+    /// The digest of the delegation that the operator last made with the authority key.
+    #[serde(default, with = "as_optional_text", skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Digest>,
     /// The gateways' key, once it is admitted.
     #[serde(default, with = "as_optional_text")]
     pub gateway: Option<PublicKey>,
+    /// The digest of that key's entry, once the key belongs to the region. The network is not asked for it, so that a
+    /// key which a person has revoked stays revoked.
+    #[serde(default, with = "as_optional_text", skip_serializing_if = "Option::is_none")]
+    pub gateway_entry: Option<Digest>,
     /// The default for `spec.survive`, from the founding of the network until a setting has been recorded in it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub initial_survive: Option<u8>,
@@ -55,10 +63,20 @@ pub struct Identity {
 
 impl Identity {
     /// A record of the cluster whose history starts like `proof`.
-    pub fn new(stage: Stage, proof: MembershipProof, authority_secret: String) -> Self {
+    pub fn new(stage: Stage, proof: MembershipProof, authority_secret: Option<String>) -> Self {
         let network = proof.genesis.network().id;
         let origin = MembershipProof { changes: Vec::new(), ..proof };
-        Self { stage, network, authority_secret, gateway: None, initial_survive: None, peers: BTreeMap::new(), origin }
+        Self {
+            stage,
+            network,
+            authority_secret,
+            delegation: None,
+            gateway: None,
+            gateway_entry: None,
+            initial_survive: None,
+            peers: BTreeMap::new(),
+            origin,
+        }
     }
 
     pub fn cluster(&self) -> ClusterId {

@@ -17,6 +17,8 @@ pub const CLUSTER_LABEL: &str = "hamava.io/cluster";
 pub const TEMPLATE_HASH: &str = "hamava.io/template-hash";
 /// The annotation with the hash of an object as the operator last applied it.
 pub const APPLIED_HASH: &str = "hamava.io/applied-hash";
+/// The annotation of a `HamavaCluster` in which a person hands in an approval of the root.
+pub const APPROVAL: &str = "hamava.io/approval";
 /// The entry of a Secret that holds a private key.
 pub const KEY_ENTRY: &str = "key";
 /// The entry of a Secret that holds the gateways' token.
@@ -101,6 +103,11 @@ impl HamavaCluster {
     /// The name of the Secret with the gateways' client key.
     pub fn gateway_key_name(&self) -> String {
         format!("{}-gateway-key", self.name_any())
+    }
+
+    /// The name of the Secret with the region's key, and of the ConfigMap that owns it.
+    pub fn region_key_name(&self) -> String {
+        format!("{}-region-key", self.name_any())
     }
 
     /// The name of the Secret with the gateways' token.

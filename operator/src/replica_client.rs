@@ -4,10 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hamava_client::Config;
 use hamava_client::admin::{self, Admin};
+use hamava_client::{Client, Config};
 use hamava_net::status::ReplicaStatus;
-use hamava_protocol::{Digest, Enrollment, SecretKey};
+use hamava_protocol::{Digest, Enrollment, PublicKey, SecretKey};
 use k8s_openapi::api::core::v1::Pod;
 
 use crate::names::REPLICA_HTTP_PORT;
@@ -15,10 +15,10 @@ use crate::names::REPLICA_HTTP_PORT;
 /// Short, because a reconcile that waits reports nothing, and the next one tries again.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Connects as the authority to the cluster that `seeds` belong to.
-pub async fn connect(seeds: Vec<String>, authority: &SecretKey, network: Option<Digest>) -> Result<Admin> {
-    let config = Config { network, timeout: TIMEOUT, ..Config::new(seeds, authority.public(), authority.clone()) };
-    Ok(Admin::connect(config).await?)
+/// Connects with `key` to the cluster that `seeds` belong to, in a network whose first key is `first`.
+pub async fn connect(seeds: Vec<String>, first: PublicKey, key: SecretKey, network: Option<Digest>) -> Result<Admin> {
+    let config = Config { network, timeout: TIMEOUT, ..Config::new(seeds, first, key) };
+    Ok(Admin::with_any_key(Client::connect(config).await?))
 }
 
 /// What the replica in `pod` says of itself.

@@ -1,6 +1,7 @@
 //! The status and the Events. An Event marks each change of a condition's reason, so an idle cluster has none.
 
 use anyhow::Result;
+use hamava_client::admin::approval;
 use hamava_net::status::Suspension;
 use hamava_protocol::quorum;
 use k8s_openapi::api::core::v1::ObjectReference;
@@ -12,7 +13,7 @@ use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Client, Resource};
 use serde_json::json;
 
-use crate::crd::{HamavaCluster, HamavaClusterStatus, SuspendedCluster};
+use crate::crd::{HamavaCluster, HamavaClusterStatus, Request, SuspendedCluster};
 use crate::identity::Stage;
 use crate::names::OPERATOR;
 use crate::observe::Observation;
@@ -92,10 +93,21 @@ pub fn build(
     status.observed_generation = cluster.metadata.generation;
     status.selector = Some(cluster.replica_query());
     status.volume_size = observation.smallest_claim().map(str::to_owned);
-    if let Some(authority) = &observation.authority {
-        status.authority = Some(authority.key.public().to_string());
-        status.authority_secret = Some(authority.secret.clone());
+    if let Some(keys) = &observation.keys {
+        status.authority = Some(keys.first.to_string());
+        status.authority_secret = keys.authority_secret();
+        status.region_key = observed.region_key.map(|key| key.to_string());
     }
+    if observed.governance.is_some() {
+        status.region_rights = observed.delegation().map(|delegation| approval::describe_rights(&delegation.rights));
+    }
+    status.request = match (step, &observed.governance) {
+        (Step::Ask(action), Some(governance)) => Some(Request {
+            description: approval::describe(action),
+            text: approval::to_text(&governance.request(action.clone())),
+        }),
+        _ => None,
+    };
     if let Some(identity) = &observed.identity {
         status.network = Some(identity.network.to_string());
     }

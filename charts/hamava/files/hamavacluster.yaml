@@ -88,7 +88,8 @@ spec:
               authoritySecret:
                 description: |-
                   The Secret whose entry `key` holds the network's authority key, as `hamava keygen` writes it. By default a
-                  founder makes NAME-authority, and a cluster that joins by name uses that cluster's Secret.
+                  founder makes NAME-authority, and a cluster that joins by name uses that cluster's Secret. Once the root is
+                  offline, the Secret need not exist.
                 maxLength: 253
                 nullable: true
                 pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
@@ -203,6 +204,13 @@ spec:
                     minItems: 1
                     nullable: true
                     type: array
+                  authority:
+                    description: |-
+                      The network's first public key, from another cluster's status.authority. With it the cluster needs no
+                      authoritySecret, and waits for the root to approve its status.request.
+                    nullable: true
+                    pattern: ^[0-9a-f]{64}$
+                    type: string
                   cluster:
                     description: A HamavaCluster in this namespace. It need not exist yet.
                     maxLength: 40
@@ -220,6 +228,17 @@ spec:
                 x-kubernetes-validations:
                 - message: set exactly one of cluster and addresses
                   rule: has(self.cluster) != has(self.addresses)
+              keyPrefixes:
+                description: |-
+                  The region asks the root to let its clients, which include its gateways, use only keys with these prefixes. The
+                  empty prefix stands for all keys. Without this field a new region's key asks for all keys.
+                items:
+                  maxLength: 64
+                  type: string
+                maxItems: 16
+                minItems: 1
+                nullable: true
+                type: array
               minReadySeconds:
                 default: 30
                 description: |-
@@ -374,8 +393,8 @@ spec:
             - message: set exactly one of spec.found, in the network's first cluster, and spec.join, in each of the others
               rule: has(self.found) != has(self.join)
             - fieldPath: .authoritySecret
-              message: joining by address needs a copy of the network's authority Secret
-              rule: '!has(self.join) || !has(self.join.addresses) || has(self.authoritySecret)'
+              message: joining by address needs a copy of the network's authority Secret, or its public key in spec.join.authority
+              rule: '!has(self.join) || !has(self.join.addresses) || has(self.authoritySecret) || has(self.join.authority)'
             - fieldPath: .found
               message: a network is founded once, so this cannot be added or changed
               rule: '!has(self.found) || (has(oldSelf.found) && self.found == oldSelf.found)'
@@ -392,11 +411,11 @@ spec:
                   type: string
                 type: array
               authority:
-                description: The authority's public key, which is all that a client needs to trust.
+                description: The network's first public key, which is all that a client needs to trust.
                 nullable: true
                 type: string
               authoritySecret:
-                description: The Secret that holds the authority's private key.
+                description: The Secret that holds the authority's private key, while there is one.
                 nullable: true
                 type: string
               clusters:
@@ -482,6 +501,28 @@ spec:
                 format: int32
                 nullable: true
                 type: integer
+              regionKey:
+                description: The public half of the region's key, which is in the Secret NAME-region-key.
+                nullable: true
+                type: string
+              regionRights:
+                description: The most that the region's key may let clients do. It is set once the root has approved that key.
+                nullable: true
+                type: string
+              request:
+                description: What the operator waits for the root to approve.
+                nullable: true
+                properties:
+                  description:
+                    description: What is asked, in plain words.
+                    type: string
+                  text:
+                    description: The file for `hamava approve`. Once it is signed, put it in the annotation hamava.io/approval.
+                    type: string
+                required:
+                - description
+                - text
+                type: object
               selector:
                 description: The label selector of the replicas' pods.
                 nullable: true

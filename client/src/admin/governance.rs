@@ -116,7 +116,7 @@ impl Admin {
     }
 
     /// The mandate that the client's signatures for `cluster` need. The authority needs none.
-    pub(super) async fn mandate_for(&self, cluster: &str) -> Result<Option<(ClusterId, Box<Mandate>)>, Error> {
+    pub async fn mandate_for(&self, cluster: &str) -> Result<Option<(ClusterId, Box<Mandate>)>, Error> {
         let powers = self.client.powers(Consistency::Monotonic).await?;
         let own = match powers.region {
             _ if powers.is_authority => return Ok(None),

@@ -1,54 +1,58 @@
-//! The steps that are signed with the authority key.
+//! The steps that are signed with the authority key or the region's.
 
 use anyhow::{Context, Result};
 use futures::future::join_all;
 use hamava_client::admin::Admin;
 use hamava_net::keys;
+use hamava_protocol::authority::{Action, Delegation, Mandate};
 use hamava_protocol::{
-    Access, Admin as Operation, Admission, ClusterGenesis, ClusterId, Enrollment, Genesis, Grant, Member, Membership,
-    MembershipProof, Version,
+    Access, Admin as Operation, Admission, ClusterGenesis, ClusterId, Digest, Enrollment, Genesis, Grant, Member,
+    Membership, MembershipProof, SecretKey, Version,
 };
 use kube::ResourceExt;
 
 use super::identity;
 use crate::crd::HamavaCluster;
 use crate::identity::{Identity, Stage};
-use crate::observe::{Authority, Observation};
+use crate::observe::{Keys, Observation};
 use crate::plan::DEFAULT_SURVIVE;
 use crate::replica_client;
 
 /// The identity of a new network.
 pub fn found(cluster: &HamavaCluster, observation: &Observation) -> Result<Identity> {
     let genesis = Genesis {
-        authority: authority(observation)?.key.public(),
+        authority: signing_keys(observation)?.first,
         name: cluster.name_any(),
         window: cluster.spec.found.as_ref().context("the spec founds no network")?.window.try_into()?,
         bundle_lifetime: Genesis::DEFAULT_BUNDLE_LIFETIME,
-        clusters: vec![first_membership(cluster, observation)?],
+        clusters: vec![first_membership(cluster, observation, None)?],
     };
     // This sets the cluster's id, so the cluster genesis is taken from the result.
     let genesis = genesis.starting_at(observation.observed.founding_version());
     genesis.check()?;
     let first = genesis.clusters.first().context("the network has no cluster")?.clone();
     let initial_survive = cluster.spec.survive.is_none().then_some(DEFAULT_SURVIVE);
-    Ok(Identity { initial_survive, ..sign_genesis(observation, Stage::Joined, genesis, first)? })
+    let key = &signing_keys(observation)?.authority.as_ref().context("the authority key is missing")?.key;
+    let charter = ClusterGenesis::sign(&genesis.network(), key, first);
+    let proof = MembershipProof { genesis, charter, changes: Vec::new() };
+    Ok(Identity { initial_survive, ..new_identity(observation, Stage::Joined, proof)? })
 }
 
 /// The identity of a new cluster in the peer's network.
-pub fn sign_for_peer(cluster: &HamavaCluster, observation: &Observation) -> Result<Identity> {
-    let genesis = peer(observation)?.membership_proof().0.genesis;
-    let mut identity = sign_genesis(observation, Stage::Signed, genesis, first_membership(cluster, observation)?)?;
+pub async fn sign_for_peer(cluster: &HamavaCluster, observation: &Observation) -> Result<Identity> {
+    let (key, approved) = signer(cluster, observation, peer(observation)?).await?;
+    let (genesis, (id, mandate)) = (peer(observation)?.membership_proof().0.genesis, approved.unzip());
+    let first = first_membership(cluster, observation, id)?;
+    let charter = ClusterGenesis { mandate, ..ClusterGenesis::sign(&genesis.network(), key, first) };
+    let mut identity =
+        new_identity(observation, Stage::Signed, MembershipProof { genesis, charter, changes: Vec::new() })?;
     identity.peers = observation.observed.identity.as_ref().map(|old| old.peers.clone()).unwrap_or_default();
     Ok(identity)
 }
 
 /// The identity of the cluster that the replicas prove to be.
 pub fn adopt(observation: &Observation) -> Result<Identity> {
-    Ok(Identity::new(
-        Stage::Joined,
-        own_cluster(observation)?.membership_proof().0,
-        authority(observation)?.secret.clone(),
-    ))
+    new_identity(observation, Stage::Joined, own_cluster(observation)?.membership_proof().0)
 }
 
 /// Gives replicas the recorded genesis, with a cluster to learn from unless they are founders.
@@ -61,13 +65,15 @@ pub async fn enroll(observation: &Observation, replicas: &[usize]) -> Result<()>
 }
 
 pub async fn admit(cluster: &HamavaCluster, observation: &Observation, replicas: &[usize]) -> Result<()> {
-    let (proof, key) = (own_cluster(observation)?.membership_proof().0, &authority(observation)?.key);
+    let (key, approved) = signer(cluster, observation, own_cluster(observation)?).await?;
+    let (proof, (_, mandate)) = (own_cluster(observation)?.membership_proof().0, approved.unzip());
     let current = members(observation)?;
     let mut enrollments = Vec::new();
     for &ordinal in replicas {
         let member = member(cluster, observation, ordinal)?;
         let replaces = current.members.iter().find(|old| old.name == member.name).map(|old| old.key);
         let admission = Admission::sign(&proof.genesis.network(), key, current, member, replaces);
+        let admission = Admission { mandate: mandate.clone(), ..admission };
         enrollments.push((ordinal, Enrollment { lineage: proof.clone(), admission: Some(admission), sponsor: None }));
     }
     deliver(observation, enrollments).await
@@ -80,15 +86,38 @@ pub async fn remove_members(observation: &Observation, leavers: &[Member]) -> Re
     Ok(())
 }
 
+/// Gives the cluster to the region's key, and returns the identity that says so.
+pub async fn delegate(observation: &Observation, delegation: &Delegation) -> Result<Identity> {
+    let link = own_cluster(observation)?;
+    // The network remembers each approval, even one that it refuses, so none is sent in vain.
+    delegation.check()?;
+    match link.regions().await?.into_iter().find(|region| region.key == delegation.key) {
+        Some(held) if held == *delegation => {}
+        Some(other) if other.cluster != delegation.cluster => {
+            anyhow::bail!("it is the key of the region {}", other.name)
+        }
+        _ => link.act(Action::Delegate(delegation.clone())).await?,
+    }
+    Ok(Identity { delegation: Some(Digest::of(delegation)), ..identity(observation)?.clone() })
+}
+
 /// Admits the gateways' key, and returns the identity that says so.
 pub async fn admit_gateway(cluster: &HamavaCluster, observation: &Observation) -> Result<Identity> {
-    let (certified, identity) = (own_cluster(observation)?, identity(observation)?);
-    let key = observation.observed.gateway_key.context("the gateways have no key")?;
-    certified.admit_client(Grant { key, name: cluster.gateway_name(), access: Access::ReadWrite }).await?;
-    if let Some(previous) = identity.gateway {
-        certified.revoke_client(previous).await?;
+    let (certified, identity, observed) = (own_cluster(observation)?, identity(observation)?, &observation.observed);
+    let (key, entry) = (observed.gateway_key.context("the gateways have no key")?, observed.gateway_entry());
+    let gateway_entry = entry.as_ref().map(Digest::of);
+    match entry {
+        Some(entry) => certified.act(Action::AdmitClient(entry)).await?,
+        None => certified.admit_client(Grant { key, name: cluster.gateway_name(), access: Access::ReadWrite }).await?,
     }
-    Ok(Identity { gateway: Some(key), ..identity.clone() })
+    match identity.gateway.filter(|previous| *previous != key) {
+        Some(previous) if observed.lacks_authority() && identity.gateway_entry.is_none() => {
+            tracing::warn!(name = observed.name, %previous, "only the root can revoke the gateways' previous key");
+        }
+        Some(previous) => certified.revoke_client(previous).await?,
+        None => {}
+    }
+    Ok(Identity { gateway: Some(key), gateway_entry, ..identity.clone() })
 }
 
 /// Asks the network to add the cluster of the recorded genesis.
@@ -117,22 +146,30 @@ pub async fn set_survive(observation: &Observation, regions: u8) -> Result<Ident
     Ok(Identity { initial_survive: None, ..identity(observation)?.clone() })
 }
 
-fn first_membership(cluster: &HamavaCluster, observation: &Observation) -> Result<Membership> {
+fn first_membership(cluster: &HamavaCluster, observation: &Observation, id: Option<ClusterId>) -> Result<Membership> {
     let members = (0..observation.observed.desired)
         .map(|ordinal| member(cluster, observation, ordinal))
         .collect::<Result<_>>()?;
-    let id = ClusterId(u64::from_le_bytes(keys::random()));
+    let id = id.unwrap_or_else(|| ClusterId(u64::from_le_bytes(keys::random())));
     Ok(Membership::new(id, cluster.name_any(), cluster.spec.engine.into(), members)?)
 }
 
-fn sign_genesis(observation: &Observation, stage: Stage, genesis: Genesis, first: Membership) -> Result<Identity> {
-    let authority = authority(observation)?;
-    let cluster_genesis = ClusterGenesis::sign(&genesis.network(), &authority.key, first);
-    Ok(Identity::new(
-        stage,
-        MembershipProof { genesis, charter: cluster_genesis, changes: Vec::new() },
-        authority.secret.clone(),
-    ))
+fn new_identity(observation: &Observation, stage: Stage, proof: MembershipProof) -> Result<Identity> {
+    Ok(Identity::new(stage, proof, signing_keys(observation)?.authority_secret()))
+}
+
+/// The key that `link` signs with. A region's key comes with its cluster's id and its mandate.
+async fn signer<'a>(
+    cluster: &HamavaCluster,
+    observation: &'a Observation,
+    link: &Admin,
+) -> Result<(&'a SecretKey, Option<(ClusterId, Box<Mandate>)>)> {
+    match signing_keys(observation)? {
+        Keys { authority: Some(authority), first, .. } if *first == link.client().key() => Ok((&authority.key, None)),
+        Keys { region, .. } => {
+            Ok((region.as_ref().context("the region has no key")?, link.mandate_for(&cluster.name_any()).await?))
+        }
+    }
 }
 
 /// Only the key is the pod's word. It cannot choose its name or address, so it can never hold two places.
@@ -151,8 +188,8 @@ async fn deliver(observation: &Observation, enrollments: Vec<(usize, Enrollment)
     join_all(deliveries.collect::<Vec<_>>()).await.into_iter().collect()
 }
 
-fn authority(observation: &Observation) -> Result<&Authority> {
-    observation.authority.as_ref().context("the authority key is missing")
+fn signing_keys(observation: &Observation) -> Result<&Keys> {
+    observation.keys.as_ref().context("the network's first key is unknown")
 }
 
 fn own_cluster(observation: &Observation) -> Result<&Admin> {

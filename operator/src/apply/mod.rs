@@ -8,7 +8,10 @@ mod teardown;
 mod volumes;
 
 use anyhow::{Context, Result};
+use hamava_client::Error;
+use hamava_protocol::authority::Approval;
 use k8s_openapi::api::core::v1::ConfigMap;
+use kube::Resource;
 use kube::api::PostParams;
 
 pub use objects::objects;
@@ -17,13 +20,15 @@ use crate::cache::Cache;
 use crate::controller::Reconcile;
 use crate::identity::Identity;
 use crate::observe::Observation;
-use crate::plan::Step;
+use crate::plan::{Reason, Step};
+use crate::status;
 
 pub async fn step(reconcile: &Reconcile<'_>, observation: &Observation, step: &Step, cache: &mut Cache) -> Result<()> {
     match step {
         Step::Found => write_identity(reconcile, observation, membership::found(reconcile.cluster, observation)?).await,
         Step::SignGenesis => {
-            write_identity(reconcile, observation, membership::sign_for_peer(reconcile.cluster, observation)?).await
+            write_identity(reconcile, observation, membership::sign_for_peer(reconcile.cluster, observation).await?)
+                .await
         }
         Step::Adopt => write_identity(reconcile, observation, membership::adopt(observation)?).await,
         Step::Advance(stage) => {
@@ -36,6 +41,10 @@ pub async fn step(reconcile: &Reconcile<'_>, observation: &Observation, step: &S
         Step::Enroll(replicas) => membership::enroll(observation, replicas).await,
         Step::AddCluster => membership::add_cluster(observation).await,
         Step::RemoveCluster => membership::remove_cluster(observation).await,
+        Step::Delegate(delegation) => {
+            write_identity(reconcile, observation, membership::delegate(observation, delegation).await?).await
+        }
+        Step::Deliver(approval) => deliver(reconcile, observation, approval).await,
         Step::AdmitGateway => {
             write_identity(reconcile, observation, membership::admit_gateway(reconcile.cluster, observation).await?)
                 .await
@@ -57,8 +66,18 @@ pub async fn step(reconcile: &Reconcile<'_>, observation: &Observation, step: &S
             write_identity(reconcile, observation, membership::set_survive(observation, *regions).await?).await
         }
         Step::Teardown(remains) => teardown::tear_down(reconcile, observation, *remains).await,
-        Step::Wait(_) | Step::Blocked(_) | Step::Idle => Ok(()),
+        Step::Ask(_) | Step::Wait(_) | Step::Blocked(_) | Step::Idle => Ok(()),
     }
+}
+
+/// An approval is used up even if it is refused, so the cause is told once, as an Event.
+async fn deliver(reconcile: &Reconcile<'_>, observation: &Observation, approval: &Approval) -> Result<()> {
+    let delivered = observation.any_link().context("no cluster answers")?.deliver(approval).await;
+    if let Err(Error::Rejected(cause)) = &delivered {
+        let reason = Reason::new("ApprovalRefused", format!("the network refused the approval: {cause}"));
+        status::announce(reconcile.client, reconcile.cluster.object_ref(&()), &reason, true).await;
+    }
+    Ok(delivered.map(drop)?)
 }
 
 fn identity(observation: &Observation) -> Result<&Identity> {

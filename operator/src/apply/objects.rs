@@ -19,7 +19,7 @@ pub async fn objects(
     size: usize,
     problems: &mut Vec<Reason>,
 ) -> Result<bool> {
-    let Some(authority) = observation.authority.as_ref().map(|authority| authority.key.public()) else {
+    let Some(authority) = observation.keys.as_ref().map(|keys| keys.first) else {
         return Ok(false);
     };
     let (cluster, observed) = (reconcile.cluster, &observation.observed);
@@ -36,6 +36,7 @@ pub async fn objects(
             pdb::replicas(cluster, max_unavailable(reconcile, observation)),
             pdb::gateway(cluster),
             service::gateway(cluster),
+            config_map::region_key_owner(cluster, authority),
         ]);
         wanted.extend(observed.identity.as_ref().map(|identity| config_map::gateway_seeds(cluster, &identity.peers)));
         // A gateway that starts before its key is admitted could only refuse.

@@ -51,6 +51,11 @@ pub async fn tear_down(reconcile: &Reconcile<'_>, observation: &Observation, rem
     if remains != Retain::Volumes {
         delete_claims(reconcile, observation, &Vec::from_iter(observation.claims.keys().copied())).await?;
     }
+    // A key that the root has approved for a cluster that never joined still holds the cluster's name.
+    let is_pending = observation.observed.stage() != Some(Stage::Joined) && observation.observed.delegation().is_some();
+    if remains != Retain::Volumes && !is_pending {
+        delete_own(reconcile, &reconcile.api::<ConfigMap>(), &cluster.region_key_name()).await?;
+    }
     if remains == Retain::Nothing {
         delete_own(reconcile, &reconcile.api::<ConfigMap>(), &cluster.identity_name()).await?;
     }

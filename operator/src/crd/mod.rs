@@ -3,12 +3,13 @@
 mod pods;
 mod status;
 
+use hamava_protocol::limits::{MAX_RANGE_BOUND_BYTES, MAX_RANGES};
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use pods::{Gateway, Placement, PodMetadata, Resources, Storage, ZoneSpread};
-pub use status::{HamavaClusterStatus, SuspendedCluster};
+pub use status::{HamavaClusterStatus, Request, SuspendedCluster};
 
 /// The cluster that is wanted.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Clone, Debug, PartialEq)]
@@ -50,9 +51,9 @@ pub use status::{HamavaClusterStatus, SuspendedCluster};
 #[x_kube(
     validation = Rule::new("has(self.found) != has(self.join)")
         .message("set exactly one of spec.found, in the network's first cluster, and spec.join, in each of the others"),
-    validation = Rule::new("!has(self.join) || !has(self.join.addresses) || has(self.authoritySecret)")
+    validation = Rule::new("!has(self.join) || !has(self.join.addresses) || has(self.authoritySecret) || has(self.join.authority)")
         .field_path(".authoritySecret")
-        .message("joining by address needs a copy of the network's authority Secret"),
+        .message("joining by address needs a copy of the network's authority Secret, or its public key in spec.join.authority"),
     validation = Rule::new("!has(self.found) || (has(oldSelf.found) && self.found == oldSelf.found)")
         .field_path(".found")
         .message("a network is founded once, so this cannot be added or changed"),
@@ -93,10 +94,17 @@ pub struct HamavaClusterSpec {
     pub survive: Option<i32>,
 
     /// The Secret whose entry `key` holds the network's authority key, as `hamava keygen` writes it. By default a
-    /// founder makes NAME-authority, and a cluster that joins by name uses that cluster's Secret.
+    /// founder makes NAME-authority, and a cluster that joins by name uses that cluster's Secret. Once the root is
+    /// offline, the Secret need not exist.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), pattern(OBJECT_NAME))]
     pub authority_secret: Option<String>,
+
+    /// The region asks the root to let its clients, which include its gateways, use only keys with these prefixes. The
+    /// empty prefix stands for all keys. Without this field a new region's key asks for all keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = MAX_RANGES), inner(length(max = MAX_PREFIX_CHARACTERS)))]
+    pub key_prefixes: Option<Vec<String>>,
 
     /// The names under which all regions reach this cluster's replicas. By default they are
     /// POD.NAME-replicas.NAMESPACE.svc, which works inside one Kubernetes cluster. It cannot change.
@@ -153,6 +161,7 @@ pub struct HamavaClusterSpec {
 }
 
 const MAX_SURVIVE: usize = (hamava_protocol::limits::MAX_CLUSTERS - 1) / 2;
+const MAX_PREFIX_CHARACTERS: usize = MAX_RANGE_BOUND_BYTES / 4;
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 
@@ -214,6 +223,12 @@ pub struct Join {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(pattern("^[0-9a-f]{64}$"))]
     pub network: Option<String>,
+
+    /// The network's first public key, from another cluster's status.authority. With it the cluster needs no
+    /// authoritySecret, and waits for the root to approve its status.request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(pattern("^[0-9a-f]{64}$"))]
+    pub authority: Option<String>,
 }
 
 /// How replicas are named in DNS.

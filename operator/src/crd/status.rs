@@ -68,13 +68,25 @@ pub struct HamavaClusterStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network: Option<String>,
 
-    /// The authority's public key, which is all that a client needs to trust.
+    /// The network's first public key, which is all that a client needs to trust.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub authority: Option<String>,
 
-    /// The Secret that holds the authority's private key.
+    /// The Secret that holds the authority's private key, while there is one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub authority_secret: Option<String>,
+
+    /// The public half of the region's key, which is in the Secret NAME-region-key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region_key: Option<String>,
+
+    /// The most that the region's key may let clients do. It is set once the root has approved that key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region_rights: Option<String>,
+
+    /// What the operator waits for the root to approve.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request: Option<Request>,
 
     /// The size of the smallest volume claim.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -95,4 +107,14 @@ pub struct SuspendedCluster {
     /// Why it is still suspended, if that is known: unreachable, lagging or probation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+}
+
+/// A request to the root.
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq)]
+pub struct Request {
+    /// What is asked, in plain words.
+    pub description: String,
+
+    /// The file for `hamava approve`. Once it is signed, put it in the annotation hamava.io/approval.
+    pub text: String,
 }

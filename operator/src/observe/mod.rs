@@ -1,6 +1,7 @@
 //! Gathers the facts of one cluster. Everything is read afresh: a decision to delete must not rest on a cache.
 
 mod certified;
+mod governance;
 mod pods;
 mod secrets;
 
@@ -9,13 +10,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hamava_client::admin::Admin;
-use hamava_protocol::Version;
+use hamava_protocol::{SecretKey, Version};
 use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace, PersistentVolumeClaim, Pod};
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 
-pub use secrets::{Authority, GatewaySecrets};
+pub use governance::offer;
+pub use secrets::{GatewaySecrets, Keys};
 
 use crate::cache::Cache;
 use crate::controller::{Guarded, Reconcile};
@@ -33,8 +35,8 @@ pub struct Observation {
     pub observed: Observed,
     /// What is wrong, and leaves the replicas' steps possible.
     pub problems: Vec<Reason>,
-    /// The authority, unless there is an obstacle.
-    pub authority: Option<Authority>,
+    /// The keys, unless there is an obstacle.
+    pub keys: Option<Keys>,
     /// The gateways' Secrets, unless one is among the problems.
     pub gateway: Option<GatewaySecrets>,
     /// The version of the identity's ConfigMap.
@@ -50,6 +52,11 @@ pub struct Observation {
 }
 
 impl Observation {
+    /// The connection to another cluster if there is one, and else to this one.
+    pub fn any_link(&self) -> Option<&Admin> {
+        self.peer.as_ref().or(self.certified.as_ref())
+    }
+
     /// What the smallest claim requests.
     pub fn smallest_claim(&self) -> Option<&str> {
         let live = self.claims.values().filter(|claim| claim.metadata.deletion_timestamp.is_none());
@@ -62,7 +69,8 @@ pub fn requested(claim: &PersistentVolumeClaim) -> Option<&str> {
     Some(&claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0)
 }
 
-/// Looks at a cluster. The only things that this writes are the Secrets that a new cluster lacks.
+/// Looks at a cluster. The only things that this writes are the Secrets that a new cluster lacks, and
+/// their owner.
 pub async fn observe(reconcile: &Reconcile<'_>, cache: &mut Cache) -> Result<Observation> {
     let cluster = reconcile.cluster;
     let (name, deleting) = (cluster.name_any(), cluster.metadata.deletion_timestamp.is_some());
@@ -88,22 +96,21 @@ pub async fn observe(reconcile: &Reconcile<'_>, cache: &mut Cache) -> Result<Obs
         Some(name) => reconcile.api::<Guarded>().get_opt(name).await?.and_then(|sponsor| sponsor.0.ok()),
         None => None,
     };
-    let authority = match (stranger, &identity) {
+    let keys = match (stranger, &identity) {
         (Some(reason), _) => Err(reason),
         (None, Err(reason)) => Err(reason.clone()),
         (None, Ok(identity)) => {
-            secrets::authority(reconcile, identity.as_ref(), sponsor.as_ref(), claims.is_empty()).await?
+            secrets::signing_keys(reconcile, identity.as_ref(), sponsor.as_ref(), claims.is_empty()).await?
         }
     };
-    let (gateway, mut problems) = match secrets::gateway(reconcile, authority.is_ok()).await? {
+    let (gateway, mut problems) = match secrets::gateway(reconcile, keys.is_ok()).await? {
         Ok(secrets) => (Some(secrets), Vec::new()),
         Err(problem) => (None, Vec::from_iter(problem)),
     };
     problems.extend(deployment.as_ref().and_then(stuck));
 
-    let template =
-        authority.as_ref().ok().map(|known| stateful_set::template_hash(cluster, reconcile.image, known.key.public()));
-    let unobserved = authority.as_ref().err().map_or("it was not asked", |reason| &reason.message).to_owned();
+    let template = keys.as_ref().ok().map(|known| stateful_set::template_hash(cluster, reconcile.image, known.first));
+    let unobserved = keys.as_ref().err().map_or("it was not asked", |reason| &reason.message).to_owned();
     let mut observed = Observed {
         desired: usize::try_from(cluster.spec.replicas)?,
         founds: cluster.spec.found.is_some(),
@@ -112,7 +119,7 @@ pub async fn observe(reconcile: &Reconcile<'_>, cache: &mut Cache) -> Result<Obs
         min_ready: Duration::from_secs(u64::try_from(cluster.spec.min_ready_seconds)?),
         deleting,
         paused: cluster.spec.paused,
-        obstacle: authority.as_ref().err().cloned(),
+        obstacle: keys.as_ref().err().cloned(),
         identity: identity.ok().flatten(),
         had_network: cluster.status.as_ref().is_some_and(|status| status.network.is_some()),
         size: set.as_ref().and_then(|set| usize::try_from(set.spec.as_ref()?.replicas?).ok()),
@@ -123,20 +130,24 @@ pub async fn observe(reconcile: &Reconcile<'_>, cache: &mut Cache) -> Result<Obs
         peer: Err(unobserved.clone()),
         survival: Err(unobserved),
         versions: None,
+        governance: None,
+        offer: None,
+        region_key: keys.as_ref().ok().and_then(|keys| keys.region.as_ref()).map(SecretKey::public),
+        key_prefixes: cluster.spec.key_prefixes.clone(),
         peer_starting: sponsor.as_ref().is_some_and(is_starting),
         gateway_key: gateway.as_ref().map(|secrets| secrets.key),
         gateways_ready: deployment.as_ref().is_some_and(has_rolled_out),
         siblings: if deleting { siblings(reconcile).await? } else { Vec::new() },
         name,
     };
-    let (certified, peer) = match &authority {
-        Ok(authority) => certified::fetch(cluster, sponsor.as_ref(), authority, &mut observed, cache).await,
+    let (certified, peer) = match &keys {
+        Ok(keys) => certified::fetch(cluster, sponsor.as_ref(), keys, &mut observed, cache).await,
         Err(_) => (None, None),
     };
     Ok(Observation {
         observed,
         problems,
-        authority: authority.ok(),
+        keys: keys.ok(),
         gateway,
         record_version: map.and_then(|map| map.metadata.resource_version),
         set,

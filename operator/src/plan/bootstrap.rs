@@ -3,7 +3,7 @@
 use hamava_net::status::Role;
 use hamava_protocol::Directory;
 
-use super::{Observed, Step, WAITING_FOR_PEER, await_pods, blocked, foreign, wait};
+use super::{Observed, Step, WAITING_FOR_PEER, await_pods, blocked, foreign, governance, wait};
 use crate::identity::{Identity, Stage};
 
 /// The next step of a cluster that is not in the network's directory yet.
@@ -33,9 +33,16 @@ fn begin(observed: &Observed) -> Step {
         return if observed.had_network || in_use { super::scaling::volumes_lost(observed) } else { Step::Found };
     }
     match &observed.peer {
-        Ok(directory) => name_taken(observed, directory).unwrap_or(Step::SignGenesis),
+        Ok(directory) => name_taken(observed, directory).unwrap_or_else(|| sign_genesis(observed)),
         Err(cause) => unreachable_peer(observed, cause),
     }
+}
+
+/// A region's key has one cluster id, by which a learner of an earlier cluster genesis could not be told apart.
+fn sign_genesis(observed: &Observed) -> Step {
+    let learners = observed.reports().filter(|(_, report)| report.role == Role::Learner && observed.lacks_authority());
+    let learners: Vec<usize> = learners.map(|(ordinal, _)| ordinal).collect();
+    if learners.is_empty() { Step::SignGenesis } else { Step::Reprovision(learners) }
 }
 
 fn join(observed: &Observed, identity: &Identity, directory: &Directory) -> Step {
@@ -49,9 +56,10 @@ fn join(observed: &Observed, identity: &Identity, directory: &Directory) -> Step
     }
     let first = &identity.origin.charter.membership;
     let reports = || first.members.iter().filter_map(|member| Some((member, observed.report_of(member)?)));
-    if identity.stage == Stage::Signed && reports().any(|(member, report)| report.key != member.key) {
-        // A volume was lost, and nobody depends on this cluster genesis yet.
-        return await_pods(observed).unwrap_or(Step::SignGenesis);
+    let is_void = observed.delegation().is_some_and(|delegation| delegation.cluster != identity.cluster());
+    if identity.stage == Stage::Signed && (is_void || reports().any(|(member, report)| report.key != member.key)) {
+        // A volume was lost or the authority has gone, and nobody depends on this cluster genesis yet.
+        return await_pods(observed).unwrap_or_else(|| sign_genesis(observed));
     }
     let id = Some(identity.cluster().to_string());
     let caught_up =
@@ -86,6 +94,9 @@ pub fn name_taken(observed: &Observed, directory: &Directory) -> Option<Step> {
 }
 
 fn unreachable_peer(observed: &Observed, cause: &str) -> Step {
+    if let Some(step) = governance::ask_for_key(observed) {
+        return step;
+    }
     if observed.peer_starting {
         return wait(WAITING_FOR_PEER, "waiting for the cluster in spec.join.cluster to serve");
     }

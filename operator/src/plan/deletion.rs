@@ -2,9 +2,10 @@
 
 use hamava_net::status::Role;
 use hamava_protocol::Directory;
+use hamava_protocol::authority::Action;
 use hamava_protocol::limits::MIN_MEMBERS;
 
-use super::{Observed, Retain, Step, Volume, blocked, bootstrap, record_peers, survival, wait};
+use super::{Observed, Offer, Retain, Step, Volume, blocked, bootstrap, governance, record_peers, survival, wait};
 use crate::identity::{Identity, Stage};
 
 /// The next step of a cluster that is being deleted.
@@ -38,8 +39,32 @@ pub fn step(observed: &Observed) -> Step {
         (Stage::Joined, ..) if identity.peers.is_empty() && observed.siblings.is_empty() => {
             Step::Teardown(Retain::Volumes)
         }
+        // A removed region's key can read no directory, so the executed approval is the evidence.
+        _ if observed.is_unapproved() => match &observed.offer {
+            Some(Offer::Used(used)) if *used == removal(observed, identity) => {
+                let takes_part = observed.reports().any(|(_, it)| matches!(it.role, Role::Member | Role::Leaving));
+                if takes_part { handing_over() } else { gone }
+            }
+            _ => remove(observed, identity),
+        },
         (_, Err(cause), _) => cannot_leave(cause),
     }
+}
+
+fn removal(observed: &Observed, identity: &Identity) -> Action {
+    Action::RemoveCluster(identity.cluster(), observed.name.clone())
+}
+
+fn remove(observed: &Observed, identity: &Identity) -> Step {
+    if observed.lacks_authority() {
+        governance::ask(observed, removal(observed, identity))
+    } else {
+        Step::RemoveCluster
+    }
+}
+
+fn handing_over() -> Step {
+    wait("RemovingCluster", "waiting until the other clusters no longer need this one")
 }
 
 fn cannot_leave(cause: &str) -> Step {
@@ -50,7 +75,6 @@ fn leave(observed: &Observed, identity: &Identity, directory: &Directory) -> Ste
     if let Some(step) = bootstrap::enroll(observed, identity) {
         return step;
     }
-    let handing_over = || wait("RemovingCluster", "waiting until the other clusters no longer need this one");
     if directory.seat(identity.cluster()).is_none_or(|entry| entry.last.is_some()) {
         return handing_over();
     }
@@ -62,7 +86,7 @@ fn leave(observed: &Observed, identity: &Identity, directory: &Directory) -> Ste
     if !remaining.remove(&identity.cluster()) {
         handing_over()
     } else if !remaining.is_empty() {
-        survival::refuse_removal(survival, directory, &remaining).unwrap_or(Step::RemoveCluster)
+        survival::refuse_removal(survival, directory, &remaining).unwrap_or_else(|| remove(observed, identity))
     } else if directory.seats.len() > 1 || !observed.siblings.is_empty() {
         wait("LastCluster", "this is the last cluster, and others need it to finish leaving or joining")
     } else {

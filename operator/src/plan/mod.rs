@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod deletion;
+mod governance;
 mod observed;
 mod rollout;
 mod scaling;
@@ -14,8 +15,11 @@ mod version;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use hamava_client::admin::approval::describe;
+use hamava_protocol::authority::{Action, Approval, Delegation};
 use hamava_protocol::{ClusterId, Directory, Member, Version};
 
+pub use governance::{Governance, Offer, Signer};
 pub use observed::{CertifiedState, Observed, Pod, Volume, serves};
 pub use survival::{DEFAULT_SURVIVE, EraView};
 
@@ -54,6 +58,12 @@ pub enum Step {
     AddCluster,
     /// Ask the network to remove the cluster.
     RemoveCluster,
+    /// Give the cluster to the region's key, as the authority.
+    Delegate(Delegation),
+    /// Show a request for this action, and wait for the root to approve it.
+    Ask(Action),
+    /// Have the network execute the approval that was asked for.
+    Deliver(Box<Approval>),
     /// Admit the gateways' key, and revoke their previous one.
     AdmitGateway,
     /// Admit these replicas, each in place of any member of its name. They catch up, and then join by themselves.
@@ -141,6 +151,9 @@ fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
     if let Some(step) = bootstrap::enroll(observed, identity).or_else(|| scaling::lost_quorum(observed)) {
         return step;
     }
+    if let Some(step) = governance::ask_for_key(observed) {
+        return step;
+    }
     let certified = match &observed.certified {
         Ok(certified) => certified,
         Err(cause) => {
@@ -151,9 +164,10 @@ fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
     if let Some(step) = record_peers(observed, identity) {
         return step;
     }
-    let gateway_admitted = observed.gateway_key.is_none() || observed.gateway_key == identity.gateway;
-    if !gateway_admitted && observed.can_write(&certified.membership) {
-        return Step::AdmitGateway;
+    let gateway_admitted = observed.is_gateway_admitted(identity);
+    let admission = governance::delegate(observed, identity).or((!gateway_admitted).then_some(Step::AdmitGateway));
+    if let Some(step) = admission.filter(|_| observed.can_write(&certified.membership)) {
+        return step;
     }
     // A setting that has to wait holds up nothing else, so the reason for that comes last.
     let setting = survival::step(observed, certified);
@@ -169,6 +183,7 @@ fn joined(observed: &Observed, identity: &Identity, size: usize) -> Step {
         })
         .or_else(|| version::switch(observed, &certified.membership))
         .or(setting)
+        .or_else(|| governance::ask_for_prefixes(observed))
         .unwrap_or(Step::Idle)
 }
 
@@ -227,6 +242,11 @@ impl Step {
             }
             Self::Enroll(replicas) => ("Enrolling", format!("giving the cluster genesis to {}", list(replicas))),
             Self::RemoveCluster => ("RemovingCluster", "asking the network to remove the cluster".into()),
+            Self::Delegate(new) => ("Delegating", format!("making {} the region's key", new.key)),
+            Self::Ask(action) => return governance::reason(observed, action),
+            Self::Deliver(approval) => {
+                ("Delivering", format!("delivering the root's approval: {}", describe(&approval.proposal.action)))
+            }
             Self::AdmitGateway => ("AdmittingGateway", "admitting the gateways' key".into()),
             Self::Admit(replicas) => ("Admitting", format!("admitting {}", list(replicas))),
             Self::RemoveMembers(members) => {

@@ -9,7 +9,7 @@ use hamava_protocol::eras::Survival;
 use hamava_protocol::limits::MIN_MEMBERS;
 use hamava_protocol::{Directory, Member, Membership, PublicKey, Version, quorum};
 
-use super::Reason;
+use super::{Governance, Offer, Reason};
 use crate::identity::{Identity, Stage};
 use crate::names::ordinal;
 
@@ -53,6 +53,14 @@ pub struct Observed {
     pub survival: Result<Survival, String>,
     /// What the members of all clusters support. They are asked only if [`Observed::needs_versions`].
     pub versions: Option<Versions>,
+    /// The root, and what the operator's key may do. It is `None` on version 1, and if no cluster has answered.
+    pub governance: Option<Governance>,
+    /// The approval that a person has handed in. It is looked at only if the plan asks for one.
+    pub offer: Option<Offer>,
+    /// The key in the region's Secret.
+    pub region_key: Option<PublicKey>,
+    /// The prefixes to which the spec limits the region's clients.
+    pub key_prefixes: Option<Vec<String>>,
     /// Whether the `HamavaCluster` that this one joins is itself still starting.
     pub peer_starting: bool,
     /// The key in the gateways' Secret.

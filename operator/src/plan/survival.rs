@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hamava_net::status::{Refusal, ReplicaStatus, Suspension};
+use hamava_protocol::authority::Action;
 use hamava_protocol::eras::Survival;
 use hamava_protocol::{ClusterId, Directory, Membership, Version, quorum};
 
-use super::{Observed, Step, blocked, wait};
+use super::{Observed, Step, blocked, governance, wait};
 
 /// What a network that this operator founds starts with, unless the spec says otherwise.
 pub const DEFAULT_SURVIVE: u8 = 1;
@@ -73,6 +74,8 @@ impl Observed {
 fn unrecorded(observed: &Observed, of: &Membership) -> Option<u8> {
     match observed.wanted_survive {
         Some(wanted) => (observed.vouched(of, |report| report.survive_asked) != Some(wanted)).then_some(wanted),
+        // The root is not asked for what no person has asked for.
+        None if observed.lacks_authority() => None,
         // A network of the first version gets its default once it has been switched.
         None => observed.identity.as_ref()?.initial_survive.filter(|_| observed.running_version() >= Some(Version::V2)),
     }
@@ -95,6 +98,8 @@ pub fn step(observed: &Observed, certified: &super::CertifiedState) -> Option<St
     Some(if suspended.len() > in_force(wanted, seats) {
         let names = suspended.join(", ");
         blocked("UnsafeSurvive", format!("spec.survive: {wanted} is too few while the network goes on without {names}"))
+    } else if observed.lacks_authority() {
+        governance::ask(observed, Action::Survive(wanted))
     } else {
         Step::SetSurvive(wanted)
     })

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::ByteString;
-use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use kube::Resource;
 
 use super::{owned, unowned};
 use crate::crd::HamavaCluster;
@@ -13,6 +14,13 @@ use crate::names::{Component, KEY_ENTRY, TOKEN_ENTRY};
 /// The authority key. It belongs to the network, so it outlives the cluster that made it.
 pub fn authority(cluster: &HamavaCluster, name: String, seed: [u8; 32]) -> Secret {
     Secret { immutable: Some(true), ..build(unowned(cluster, Component::Identity, name), KEY_ENTRY, seed) }
+}
+
+/// The region's key. A deleted cluster needs it until it has left, so it belongs to `owner` and not to the cluster.
+pub fn region_key(cluster: &HamavaCluster, owner: &ConfigMap, seed: [u8; 32]) -> Secret {
+    let owner_references = owner.owner_ref(&()).map(|owner| vec![owner]);
+    let metadata = ObjectMeta { owner_references, ..unowned(cluster, Component::Identity, cluster.region_key_name()) };
+    build(metadata, KEY_ENTRY, seed)
 }
 
 /// The key with which the gateways sign requests.

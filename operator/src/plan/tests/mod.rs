@@ -1,5 +1,6 @@
 //! The cluster `eu` at rest, from which each test changes a few facts.
 
+mod governance;
 mod lifecycle;
 mod model;
 mod operations;
@@ -78,7 +79,7 @@ fn idle(size: usize) -> Observed {
         deleting: false,
         paused: false,
         obstacle: None,
-        identity: Some(Identity::new(Stage::Joined, proof, "us-authority".into())),
+        identity: Some(Identity::new(Stage::Joined, proof, Some("us-authority".into()))),
         had_network: true,
         size: Some(size),
         template_current: true,
@@ -91,6 +92,10 @@ fn idle(size: usize) -> Observed {
         peer: Err("not asked".into()),
         survival: Ok(Survival::default()),
         versions: None,
+        governance: None,
+        offer: None,
+        region_key: Some(key(70)),
+        key_prefixes: None,
         peer_starting: false,
         gateway_key: None,
         gateways_ready: true,
