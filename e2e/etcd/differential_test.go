@@ -47,7 +47,7 @@ func TestRepliesAgreeWithEtcd(t *testing.T) {
 
 	agree := func(step []exchange) {
 		for _, got := range step {
-			want := theirs.send(got.request)
+			want := theirs.send(t.Context(), got.request)
 			if fmt.Sprint(got.err) != fmt.Sprint(want.err) || got.err == nil && !proto.Equal(got.reply, want.reply) {
 				t.Fatalf("seed %d, request %d: %T %.3000v\nHamava: %v %v\netcd:   %v %v",
 					seed, sent, got.request, fmt.Sprint(got.request), got.reply, got.err, want.reply, want.err)
@@ -82,7 +82,7 @@ func TestRepliesAgreeWithEtcd(t *testing.T) {
 		var all sync.WaitGroup
 		for lane, g := range generators {
 			all.Go(func() {
-				step[lane] = ours.send(g.request(lane == number%lanes))
+				step[lane] = ours.send(t.Context(), g.request(lane == number%lanes))
 				if step[lane].rank() == changed {
 					g.changes = append(g.changes, step[lane].revision())
 				}
@@ -94,7 +94,7 @@ func TestRepliesAgreeWithEtcd(t *testing.T) {
 		})
 		agree(step)
 		if number%4 == 3 {
-			got := ours.send(generators[number/4%lanes].alone())
+			got := ours.send(t.Context(), generators[number/4%lanes].alone())
 			if request, compacts := got.request.(*pb.CompactionRequest); compacts && got.err == nil {
 				compacted = request.Revision
 			}
@@ -156,8 +156,8 @@ func dial(t *testing.T, address string) server {
 }
 
 // send leaves out of the reply what names the server, what depends on the clock, and orders that etcd does not define.
-func (s server) send(request proto.Message) exchange {
-	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
+func (s server) send(ctx context.Context, request proto.Message) exchange {
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	e, kv, lease := exchange{request: request}, pb.NewKVClient(s), pb.NewLeaseClient(s)
 	switch r := request.(type) {
@@ -181,18 +181,23 @@ func (s server) send(request proto.Message) exchange {
 		e.reply, e.err = lease.LeaseRevoke(ctx, r)
 	case *pb.LeaseKeepAliveRequest:
 		stream := must(lease.LeaseKeepAlive(ctx))
-		check(stream.Send(r))
+		// If the server has refused the stream, Send fails and Recv says why.
+		_ = stream.Send(r)
 		e.reply, e.err = stream.Recv()
 	case *pb.LeaseTimeToLiveRequest:
-		answer := must(lease.LeaseTimeToLive(ctx, r))
-		slices.SortFunc(answer.Keys, bytes.Compare)
-		answer.TTL, e.reply = min(answer.TTL, 90_000), answer
+		answer, err := lease.LeaseTimeToLive(ctx, r)
+		if e.reply, e.err = answer, err; err == nil {
+			slices.SortFunc(answer.Keys, bytes.Compare)
+			answer.TTL = min(answer.TTL, 90_000)
+		}
 	case *pb.LeaseLeasesRequest:
-		answer := must(lease.LeaseLeases(ctx, r))
-		slices.SortFunc(answer.Leases, func(a, b *pb.LeaseStatus) int { return cmp.Compare(a.ID, b.ID) })
-		e.reply = answer
+		answer, err := lease.LeaseLeases(ctx, r)
+		e.reply, e.err = answer, err
+		slices.SortFunc(answer.GetLeases(), func(a, b *pb.LeaseStatus) int { return cmp.Compare(a.ID, b.ID) })
 	case *pb.WatchCreateRequest:
-		e.reply = s.replay(ctx, r)
+		e.reply, e.err = s.replay(ctx, r)
+	default:
+		e.reply, e.err = s.callAuth(ctx, r)
 	}
 	if header := e.reply.GetHeader(); header != nil {
 		header.ClusterId, header.MemberId, header.RaftTerm = 0, 0, 0
@@ -225,10 +230,13 @@ func creation(r *pb.WatchCreateRequest) *pb.WatchRequest {
 }
 
 // replay merges a watch's responses, up to its end or the end of the history.
-func (s server) replay(ctx context.Context, r *pb.WatchCreateRequest) *pb.WatchResponse {
+func (s server) replay(ctx context.Context, r *pb.WatchCreateRequest) (*pb.WatchResponse, error) {
 	stream := must(pb.NewWatchClient(s).Watch(ctx))
-	check(stream.Send(creation(r)))
-	all := must(stream.Recv())
+	_ = stream.Send(creation(r))
+	all, err := stream.Recv()
+	if err != nil {
+		return nil, err
+	}
 	go func() {
 		// etcd ignores this until the watch has caught up.
 		for stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_ProgressRequest{ProgressRequest: &pb.WatchProgressRequest{}}}) == nil {
@@ -243,7 +251,7 @@ func (s server) replay(ctx context.Context, r *pb.WatchCreateRequest) *pb.WatchR
 		}
 		all.Events, all.Canceled, all.CompactRevision = append(all.Events, next.Events...), next.Canceled, next.CompactRevision
 	}
-	return all
+	return all, nil
 }
 
 // follow watches every key, and returns a function that takes the events up to a revision.

@@ -104,8 +104,65 @@ func TestEtcdctlAcrossRegions(t *testing.T) {
 		expectText(t, us.do("member list"), "started.*http://"+n.cluster("us").Etcd)
 		expectText(t, us.fail("snapshot save "+filepath.Join(t.TempDir(), "db")), "Unimplemented.*hamava backup")
 		expectText(t, us.fail("member remove 1"), "Unimplemented.*hamava member")
-		expectText(t, us.fail("user list"), "Unimplemented.*no users or roles")
 	})
+
+	t.Run("users, roles and auth", func(t *testing.T) {
+		testEtcdctlAuth(t, n.cluster("us").Etcd, n.cluster("eu").Etcd)
+	})
+}
+
+// testEtcdctlAuth manages users at one address, and acts as them at the other.
+func testEtcdctlAuth(t *testing.T, here, there string) {
+	anyone, root, ann := at(here), at(here, "--user=root:secret"), at(there, "--user=ann:first")
+	expectText(t, anyone.do("auth status"), "Authentication Status: false")
+	expectText(t, anyone.fail("auth enable"), "root user does not exist")
+	expect(t, "user add", anyone.do("user add root:secret"), "User root created\n")
+	anyone.do("user add ann --new-user-password=first")
+	anyone.do("user add robot --no-password")
+	expect(t, "role add", anyone.do("role add app"), "Role app created\n")
+	anyone.do("role grant-permission app readwrite app/ --prefix")
+	anyone.do("role grant-permission app read shared")
+	anyone.do("user grant-role ann app")
+	expectText(t, anyone.do("auth enable"), "Authentication Enabled")
+
+	expectText(t, root.do("auth status"), "Authentication Status: true")
+	expect(t, "user list", root.do("user list"), "ann\nrobot\nroot\n")
+	expect(t, "role list", root.do("role list"), "app\nroot\n")
+	expect(t, "user get", ann.do("user get ann"), "User: ann\nRoles: app\n")
+	expectText(t, ann.do("role get app"), `KV Read:\s+\[app/, app0\) \(prefix app/\)\s+shared\s+KV Write:\s+\[app/, app0\) \(prefix app/\)\s+$`)
+	expectText(t, ann.fail("user list"), "permission denied")
+	expectText(t, at(there).fail("get app/k"), "user name is empty")
+	expectText(t, at(there, "--user=ann:wrong").fail("get app/k"), "authentication failed")
+
+	expect(t, "put", ann.do("put app/k mine"), "OK\n")
+	root.do("put shared theirs")
+	expect(t, "get", ann.do("get shared --print-value-only"), "theirs\n")
+	expectText(t, ann.fail("put shared mine"), "permission denied")
+	expectText(t, ann.fail("watch other"), "permission denied")
+	watch := ann.start(t, "watch --prefix app/")
+	eventually(t, "the watch is open", func() bool {
+		root.do("put app/k before")
+		return strings.Contains(watch.output(), "before")
+	})
+
+	// Unlike etcd, Hamava ends a watch that is no longer permitted.
+	root.do("role revoke-permission app app/ --prefix")
+	root.do("put app/k after")
+	watch.awaitText(t, "watch is canceled by the server")
+	expect(t, "the watch saw a later write", strings.Contains(watch.output(), "after"), false)
+	expectText(t, ann.fail("get app/k"), "permission denied")
+
+	must(root.try("second\n", "user", "passwd", "ann", "--interactive=false"))
+	expectText(t, ann.fail("get shared"), "authentication failed")
+	ann = at(there, "--user=ann:second")
+	ann.do("get shared")
+	root.do("user revoke-role ann app")
+	expectText(t, ann.fail("get shared"), "permission denied")
+	expect(t, "role delete", root.do("role delete app"), "Role app deleted\n")
+	expect(t, "user delete", root.do("user delete ann"), "User ann deleted\n")
+	expectText(t, root.fail("user delete root"), "invalid auth management")
+	expect(t, "auth disable", root.do("auth disable"), "Authentication Disabled\n")
+	expect(t, "get without a user", at(there).do("get app/k --print-value-only"), "after\n")
 }
 
 // The steps of "Moving in" in docs/reference/etcd-api.md.

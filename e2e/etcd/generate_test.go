@@ -1,6 +1,7 @@
 package etcd
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 
@@ -19,6 +20,8 @@ type generator struct {
 	revision, compacted int64
 	// Revisions at which the lane changed, which makes comparisons with them hold.
 	changes []int64
+	// Whether etcd permits an empty range depends on how the permissions around it are divided.
+	noEmptyRanges bool
 }
 
 func (g *generator) oneIn(n int) bool { return g.IntN(n) == 0 }
@@ -38,7 +41,10 @@ func (g *generator) keys() (key, end []byte) {
 	case 0:
 		return []byte(g.prefix()), fmt.Appendf(nil, "%03d0", g.lane)
 	case 1:
-		return g.key(), g.key()
+		if key, end = g.key(), g.key(); g.noEmptyRanges && bytes.Compare(key, end) >= 0 {
+			return key, nil
+		}
+		return key, end
 	}
 	return g.key(), nil
 }

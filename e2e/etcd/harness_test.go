@@ -218,7 +218,7 @@ func freeAddress() string {
 // startEtcd returns the address of a real etcd.
 func startEtcd(t *testing.T) string {
 	clients, peers := freeAddress(), "http://"+freeAddress()
-	start(t, "etcd", "--data-dir", filepath.Join(t.TempDir(), "etcd"), "--unsafe-no-fsync", "--log-level=error",
+	start(t, "etcd", "--data-dir", filepath.Join(t.TempDir(), "etcd"), "--unsafe-no-fsync", "--log-level=error", "--bcrypt-cost=4",
 		"--listen-client-urls=http://"+clients, "--advertise-client-urls=http://"+clients,
 		"--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers, "--initial-cluster=default="+peers)
 	eventually(t, "etcd serves", func() bool {
