@@ -11,7 +11,7 @@ use hamava_sim::{Counters, Family, run};
 const FAMILIES: [Family; 6] =
     [Family::Storm, Family::Timely, Family::Resize, Family::Backlog, Family::Regions, Family::TimelyRegions];
 
-const FAULTS: [Fault; 68] = [
+const FAULTS: [Fault; 76] = [
     Fault::SmallQuorum,
     Fault::BrdForgetsLock,
     Fault::BrdEchoesAnySet,
@@ -80,6 +80,14 @@ const FAULTS: [Fault; 68] = [
     Fault::AnyLostLinkCounts,
     Fault::StoreOvertakesLog,
     Fault::HighCountsAsResult,
+    Fault::ForeignBundlesUnchecked,
+    Fault::AcknowledgementIgnoresDigest,
+    Fault::ChainsNotCompared,
+    Fault::ForkIgnored,
+    Fault::OneClusterGivesState,
+    Fault::BrdSkipsAuthority,
+    Fault::OneRootKeyApproves,
+    Fault::ExpiredApprovalOrdered,
 ];
 
 /// Runs the protocol under seeded faults, and checks all that it promises.

@@ -9,9 +9,10 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 use hamava_kv::{Answer, Command, KvApplication, LeaseId, Query, QueryResult, Revision};
+use hamava_protocol::authority::Rights;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::storage::{State, StorageError, Transaction};
-use hamava_protocol::{Application, NoticeSender, Time, Version};
+use hamava_protocol::{Application, NoticeSender, Principal, Time, Version};
 
 /// The wrapper's own keys, which sort after those of the store.
 const POSITION: &[u8] = &[0xf0];
@@ -76,6 +77,11 @@ fn stored<T: BorshDeserialize>(state: &dyn State, key: &[u8]) -> Result<Option<T
     Ok(state.get(key)?.map(|bytes| decode(&bytes)).transpose()?)
 }
 
+fn at_position(state: &dyn State, results: Vec<Bytes>) -> Result<Vec<Bytes>, StorageError> {
+    let position = stored(state, POSITION)?.unwrap_or(0);
+    Ok(results.into_iter().map(|result| encode(&Positioned { position, result }).into()).collect())
+}
+
 impl Numbered {
     pub fn new(journal: Journal) -> Self {
         Self { store: KvApplication::default(), journal }
@@ -91,6 +97,23 @@ impl Numbered {
             recording.unchecked.push(step);
         }
         Ok(position)
+    }
+
+    /// Has `execute` carry out the commands in `operations`, and gives each a position.
+    fn number(
+        &mut self,
+        state: &mut Transaction<'_>,
+        operations: &[Bytes],
+        execute: impl FnOnce(&mut KvApplication, &mut Transaction<'_>, &[Bytes]) -> Result<Vec<Bytes>, StorageError>,
+    ) -> Result<Vec<Bytes>, StorageError> {
+        let operations = operations.iter().map(|bytes| decode(bytes)).collect::<Result<Vec<Operation>, _>>()?;
+        let commands: Vec<Bytes> = operations.iter().map(|operation| encode(&operation.command).into()).collect();
+        let results = execute(&mut self.store, state, &commands)?;
+        let number = |(Operation { id, command, .. }, result): (Operation, Bytes)| {
+            let position = self.record(state, Step::Command { id, command, result: result.clone() })?;
+            Ok(encode(&Positioned { position, result }).into())
+        };
+        operations.into_iter().zip(results).map(number).collect()
     }
 
     fn leases(&self, state: &dyn State) -> Result<Vec<LeaseId>, StorageError> {
@@ -119,14 +142,17 @@ impl Application for Numbered {
         operations: &[Bytes],
         by_authority: bool,
     ) -> Result<Vec<Bytes>, StorageError> {
-        let operations = operations.iter().map(|bytes| decode(bytes)).collect::<Result<Vec<Operation>, _>>()?;
-        let commands: Vec<Bytes> = operations.iter().map(|operation| encode(&operation.command).into()).collect();
-        let results = self.store.execute(state, &commands, by_authority)?;
-        let number = |(Operation { id, command, .. }, result): (Operation, Bytes)| {
-            let position = self.record(state, Step::Command { id, command, result: result.clone() })?;
-            Ok(encode(&Positioned { position, result }).into())
-        };
-        operations.into_iter().zip(results).map(number).collect()
+        self.number(state, operations, |store, state, commands| store.execute(state, commands, by_authority))
+    }
+
+    fn execute_as(
+        &mut self,
+        state: &mut Transaction<'_>,
+        operations: &[Bytes],
+        principal: Principal<'_>,
+        audit: &mut Vec<Bytes>,
+    ) -> Result<Vec<Bytes>, StorageError> {
+        self.number(state, operations, |store, state, commands| store.execute_as(state, commands, principal, audit))
     }
 
     fn notice(&mut self, state: &mut Transaction<'_>, from: NoticeSender, notice: &[u8]) -> Result<(), StorageError> {
@@ -154,9 +180,11 @@ impl Application for Numbered {
     }
 
     fn query(&self, state: &dyn State, queries: &[Bytes]) -> Result<Vec<Bytes>, StorageError> {
-        let position = stored(state, POSITION)?.unwrap_or(0);
-        let results = self.store.query(state, queries)?;
-        Ok(results.into_iter().map(|result| encode(&Positioned { position, result }).into()).collect())
+        at_position(state, self.store.query(state, queries)?)
+    }
+
+    fn query_as(&self, state: &dyn State, queries: &[Bytes], rights: &Rights) -> Result<Vec<Bytes>, StorageError> {
+        at_position(state, self.store.query_as(state, queries, rights)?)
     }
 
     fn estimate(&self, query: &[u8], now: Time) -> u64 {

@@ -84,6 +84,11 @@ impl World {
 
     /// Begins to remove a cluster, unless it is the last, or is being added, or sponsors one that is.
     pub fn remove_cluster(&mut self, name: &str) -> bool {
+        self.remove_cluster_by(name, Payload::Admin(Admin::RemoveCluster(self.membership(name).cluster)))
+    }
+
+    /// Like [`World::remove_cluster`], with this `order`.
+    pub fn remove_cluster_by(&mut self, name: &str, order: Payload) -> bool {
         let cluster = self.membership(name).cluster;
         let involved = self.additions().any(|(new, sponsor)| cluster == new || cluster == sponsor);
         let possible = !involved && self.registry.open.contains(&cluster) && self.registry.open.len() > 1;
@@ -92,7 +97,7 @@ impl World {
             let hosts = &self.hosts;
             self.jobs.retain(|job| job.host().is_none_or(|host| hosts[host.0].cluster != cluster));
             self.begin(Job::Unseat { cluster });
-            self.assign(AUTHORITY, [Task::Order(Payload::Admin(Admin::RemoveCluster(cluster)))]);
+            self.assign(AUTHORITY, [Task::Order(order)]);
         }
         possible
     }

@@ -8,7 +8,7 @@ use hamava_protocol::storage::{Log, MemoryStore, Position, StateView, StorageErr
 
 use crate::SimRng;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     records: VecDeque<(Position, Bytes)>,
     /// Where the next record goes.
@@ -84,6 +84,11 @@ impl Disk {
     /// Makes the next power cut take all that the store has not synced so far.
     pub fn lose_unsynced_writes(&self) {
         self.contents().unsynced_writes.clear();
+    }
+
+    /// Another disk with the same contents.
+    pub(crate) fn copy(&self) -> Self {
+        Self(Arc::new(Mutex::new(self.contents().clone())))
     }
 
     /// The bytes that were written since the last call.

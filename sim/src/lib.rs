@@ -25,7 +25,7 @@ mod workload;
 mod world;
 
 pub use self::rng::SimRng;
-pub use byzantine::Attack;
+pub use byzantine::{Attack, Plot};
 pub use check::{Bounds, Property, Violation};
 pub use client::{ClientId, Finished, Task};
 pub use counters::Counters;

@@ -1,6 +1,6 @@
 //! The truth about who is who, which no single replica has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hamava_protocol::eras::{Era, Roster};
 use hamava_protocol::{ClusterId, Epoch, Membership, PublicKey, Round};
@@ -21,6 +21,8 @@ pub(crate) struct Registry {
     memberships: BTreeMap<(ClusterId, Epoch), Membership>,
     /// The clusters that were founded or chartered, and are not being removed.
     pub open: Vec<ClusterId>,
+    /// The clusters whose keys are all the adversary's.
+    pub captured: BTreeSet<ClusterId>,
     /// The eras that a correct replica knows.
     pub rosters: BTreeMap<Era, Roster>,
     /// The highest round that a correct replica has executed.

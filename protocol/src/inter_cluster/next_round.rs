@@ -63,6 +63,14 @@ impl PendingBatches {
         Some(CompleteRound { entry: Some(entry), batches })
     }
 
+    /// Whether the next round has a batch of a forked cluster that this replica may not execute.
+    pub fn is_disputed(&self) -> bool {
+        let (place, _) = self.next_place();
+        let forked = self.queues.iter().filter(|(cluster, _)| self.notes.has_forked(**cluster));
+        let mut batches = forked.filter_map(|(cluster, queue)| Some((*cluster, queue.at(place)?)));
+        batches.any(|(cluster, pending)| !pending.is_empty && !self.notes.is_undisputed(cluster, place))
+    }
+
     /// Whether there is a reason to execute the next round.
     pub fn has_begun(&self) -> bool {
         let has_rounds_left =

@@ -9,6 +9,7 @@
 //!   members vouch for (`state_transfer.rs`, `installer.rs`).
 //! - With eras, a whole cluster can fall that far behind. Its members then take a snapshot from other clusters,
 //!   and two of those have to vouch for it if two are there.
+//! - Upon a forked cluster's batch that it may not execute, a replica takes a snapshot from members that have gone on.
 //! - Upon a quorum of heartbeats with another state digest than its own, of which `f + 1` agree, a replica gives up its
 //!   state.
 //! - Upon such requests, a replica answers members, learners and keys that take backups in turns (`server.rs`).

@@ -4,7 +4,8 @@
 //! ones ask all.
 //!
 //! Another cluster may be captured as a whole. So a replica turns to other clusters only if their claims fit together,
-//! and then `f + 1` members of each of two have to vouch, unless no second one is heard for a while.
+//! and then `f + 1` members of each of two have to vouch, unless just one of them is that far. That one is believed only
+//! after the rest have had time to contradict it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -20,12 +21,14 @@ use crate::{Digest, Invalid, Membership, PublicKey, Round, Time};
 /// An attempt that makes no progress gets this many leader timeouts, and twice as many after each that ran out.
 const ATTEMPT_TIMEOUTS: u32 = 4;
 const MAX_DOUBLINGS: u32 = 10;
-/// For how many leader timeouts a third cluster may be unheard before the word of one other cluster is taken.
-const LONE_OFFER_TIMEOUTS: u32 = 5;
+/// For how many leader timeouts the offer of a single other cluster has to stand.
+const LONE_OFFER_TIMEOUTS: u32 = 4;
 
 /// One try at one round's snapshot, with the members of one epoch.
 struct Attempt {
     round: Round,
+    /// Whether it rests on the word of a single other cluster.
+    is_lone: bool,
     /// For each cluster that has to vouch: its `f + 1`, and the members that were asked.
     asked: Vec<(usize, Vec<PublicKey>)>,
     /// Each member's manifest, by its digest, or `None` if it has refused.
@@ -44,8 +47,8 @@ pub(crate) struct StateTransfer {
     has_tried: bool,
     timeouts: u32,
     starting: Throttle,
-    /// Since when one other cluster has offered a snapshot that no third can vouch for.
-    lone_offer: Option<Time>,
+    /// Since when a single other cluster has been the only source.
+    lone_since: Option<Time>,
 }
 
 impl StateTransfer {
@@ -87,11 +90,16 @@ impl StateTransfer {
         // Fetching may have got there first, and a snapshot must never take the state back.
         self.attempt.take_if(|attempt| state.executed() >= Some(attempt.round));
         if self.attempt.is_none() {
-            let wanted = Attempt::begin(cx, state, peers, (self.has_tried, &mut self.lone_offer));
+            let wanted = Attempt::begin(cx, state, peers, self.has_tried);
             if wanted.is_none() && state.executor().is_some() {
                 (self.has_tried, self.timeouts) = (false, 0);
             }
-            self.attempt = wanted.filter(|_| self.starting.allows(cx.now, cx.config.retry()));
+            // After a restart or an outage, a captured cluster may well be the first that is heard.
+            let is_lone = wanted.as_ref().is_some_and(|attempt| attempt.is_lone);
+            self.lone_since = is_lone.then(|| self.lone_since.unwrap_or(cx.now));
+            let wait = cx.config.leader_timeout * LONE_OFFER_TIMEOUTS;
+            let is_due = self.lone_since.is_none_or(|since| cx.now.since(since) >= wait);
+            self.attempt = wanted.filter(|_| is_due && self.starting.allows(cx.now, cx.config.retry()));
         }
         let Some(attempt) = &mut self.attempt else {
             return Ok(());
@@ -109,17 +117,15 @@ impl StateTransfer {
 }
 
 impl Attempt {
-    /// A replica that has state gives it up only when a correct member's log no longer reaches it. Liars alone
-    /// cannot make it.
-    fn begin<'a>(
-        cx: &Context,
-        state: &'a ReplicaState,
-        peers: &PeerTracker,
-        (asks_all, lone_offer): (bool, &mut Option<Time>),
-    ) -> Option<Self> {
-        let lone_since = lone_offer.take().unwrap_or(cx.now);
+    /// A replica that has state gives it up only when a correct member's log no longer reaches it, or when its
+    /// own cluster has gone on with another branch of a fork than it holds. Liars alone cannot make it.
+    fn begin<'a>(cx: &Context, state: &'a ReplicaState, peers: &PeerTracker, asks_all: bool) -> Option<Self> {
         let floor = |members: &Membership| peers.vouched(cx, members, |heartbeat| Some(heartbeat.floor));
-        let out_of_reach = |members: &&Membership| state.executed().is_none_or(|own| floor(members) > Some(own));
+        let is_disputed = state.batches().is_disputed();
+        let out_of_reach = |members: &&Membership| {
+            state.executed().is_none_or(|own| floor(members) > Some(own))
+                || (is_disputed && members.cluster == state.cluster())
+        };
         let newest = |sources: &mut dyn Iterator<Item = &'a Membership>| {
             let offers =
                 sources.filter(out_of_reach).filter_map(|members| Some((peers.executed(cx, members)?, members)));
@@ -131,25 +137,24 @@ impl Attempt {
         let (own, sponsors) =
             (state.newest(), state.sponsors().filter(|_| state.own_queue().is_none() && !state.journal().has_voted()));
         let predecessors = state.predecessors().filter(|_| !peers.holds(own, own.cluster, state.epochs().since()));
-        let (round, sources) = match newest(&mut predecessors.into_iter().chain([own]).chain(sponsors)) {
+        let trusted = newest(&mut predecessors.into_iter().chain([own]).chain(sponsors));
+        let (round, sources) = match trusted {
             Some((round, members)) => (round, vec![members]),
             None => {
                 // Another cluster is asked only if ours has nothing that leads back into that cluster's log.
                 let is_ahead = |it: &&Membership| it.cluster != own.cluster && peers.executed(cx, own) < floor(it);
                 let sound = state.known_clusters().filter(|it| state.fork(it.cluster).is_none());
-                let (round, sources) = corroborate(cx, state, peers, newest(&mut sound.filter(is_ahead))?)?;
-                *lone_offer = (sources.len() == 1 && !planted!(OneClusterGivesState)).then_some(lone_since);
-                let is_early = |since: Time| cx.now.since(since) < cx.config.leader_timeout * LONE_OFFER_TIMEOUTS;
-                (!lone_offer.is_some_and(is_early)).then_some((round, sources))?
+                corroborate(cx, state, peers, newest(&mut sound.filter(is_ahead))?)?
             }
         };
         let ask = |members: &Membership| {
             let ready = members.keys().filter(|key| peers.has_executed(cx, *key, round)).take(members.weak_quorum());
             (members.weak_quorum(), if asks_all { members.keys().collect() } else { ready.collect() })
         };
+        let is_lone = trusted.is_none() && sources.len() == 1;
         let (asked, began) = (sources.into_iter().map(ask).collect(), cx.now);
         let (replies, preparing, asking) = Default::default();
-        Some(Self { round, asked, replies, preparing, asking, installer: None, began, progressed: began })
+        Some(Self { round, is_lone, asked, replies, preparing, asking, installer: None, began, progressed: began })
     }
 
     fn asked(&self) -> impl Iterator<Item = PublicKey> + '_ {

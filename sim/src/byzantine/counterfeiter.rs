@@ -5,7 +5,7 @@ use bytes::Bytes;
 use hamava_kv::Command;
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::wire::{BftSmart, Consensus, FastPath, HotStuff, Message, SyncResponse};
-use hamava_protocol::{Batch, Bundle, Payload, PublicKey};
+use hamava_protocol::{Batch, Bundle, NetworkId, Payload, PublicKey, Round, SecretKey};
 
 use super::{Behaviour, Env, proposal};
 use crate::application::Operation;
@@ -15,10 +15,14 @@ pub(super) struct Counterfeiter;
 
 /// A write that no client asked for, under the authority's name and this replica's signature.
 pub(super) fn counterfeit(env: &mut Env<'_>) -> Bundle {
+    counterfeit_with(env.network, env.key, env.rng.roll().into(), env.registry.executed + 4)
+}
+
+pub(super) fn counterfeit_with(network: &NetworkId, key: &SecretKey, nonce: u128, expiry: Round) -> Bundle {
     let put = Operation { id: u64::MAX, command: Command::Put(workload::put(0)), padding: Bytes::new() };
-    let (payload, expiry) = (Payload::Operations(vec![encode(&put).into()]), env.registry.executed + 4);
-    let mut bytes = encode(&Bundle::sign(env.network, env.key, env.rng.roll().into(), expiry, &payload));
-    bytes[..32].copy_from_slice(&env.network.authority.0);
+    let payload = Payload::Operations(vec![encode(&put).into()]);
+    let mut bytes = encode(&Bundle::sign(network, key, nonce, expiry, &payload));
+    bytes[..32].copy_from_slice(&network.authority.0);
     decode(&bytes).expect("a bundle starts with its signer")
 }
 

@@ -9,8 +9,8 @@ use super::{Behaviour, Env, Salt};
 
 pub(super) struct FalseSnapshot(pub Salt);
 
-fn invented() -> Bytes {
-    let chunk: Chunk = vec![(Bytes::from_static(b"invented"), Bytes::from_static(b"state"))];
+pub(super) fn invented() -> Bytes {
+    let chunk: Chunk = vec![(Bytes::from_static(b"\x02invented"), Bytes::from_static(b"state"))];
     encode(&chunk).into()
 }
 

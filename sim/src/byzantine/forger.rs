@@ -2,7 +2,7 @@
 //! the true batch, and must not keep that one out.
 
 use hamava_protocol::wire::{Heartbeat, Message, SyncResponse};
-use hamava_protocol::{Batch, Certificate, CertifiedBatch, CommitProof, Phase, PublicKey, Slot};
+use hamava_protocol::{Batch, Bundle, Certificate, CertifiedBatch, CommitProof, Payload, Phase, PublicKey, Slot};
 
 use super::counterfeiter::counterfeit;
 use super::{Behaviour, Env, position};
@@ -18,7 +18,9 @@ impl Forger {
         let Heartbeat { cluster, epoch, view, tips, .. } = self.summary.as_ref()?;
         let (cluster, members) = (*cluster, env.registry.membership(*cluster, *epoch)?);
         let round = tips.iter().find(|(of, _)| *of == cluster)?.1.next();
-        let batch = Batch { cluster, round, reconfigures: false, bundles: vec![counterfeit(env)] };
+        // The bundle is valid, so that only the certificate is wrong.
+        let bundle = Bundle::sign(env.network, env.key, 0, round, &Payload::Operations(Vec::new()));
+        let batch = Batch { cluster, round, reconfigures: false, bundles: vec![bundle] };
         let vote = env.vote(Slot { cluster, epoch: *epoch, round, view: *view }, Phase::Commit, batch.digest());
         let (own, quorum) = (position(members, env.key.public())?, members.quorum() as u16);
         let signers: Vec<u16> = match (env.rng.below(6), &self.genuine) {

@@ -1,9 +1,10 @@
 //! Byzantine replicas, one behaviour a file.
 //!
 //! Each is a real node behind a wrapper that drops, rewrites and invents its messages. A wrapper knows every
-//! membership, and signs only with its own replica's key.
+//! membership, and signs only with its own replica's key, unless its whole cluster is captured.
 
 mod accomplice;
+mod captured;
 mod censor;
 mod complainer;
 mod counterfeiter;
@@ -26,6 +27,7 @@ mod selective_forwarder;
 mod stale_aggregator;
 mod starver;
 mod twin;
+mod unauthorised;
 mod withholder;
 
 use std::time::Duration;
@@ -39,6 +41,8 @@ use hamava_protocol::{SecretKey, Slot, Vote};
 
 use crate::registry::Registry;
 use crate::{Plan, SimRng};
+pub use captured::Plot;
+pub(crate) use captured::{Branch, Captured};
 
 /// A way in which a replica departs from the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,10 +98,12 @@ pub enum Attack {
     AbuseFastPath(Option<u8>),
     /// Closes its links again and again, and resigns from views that it does not lead.
     FeignDeparture,
+    /// Reports joins and leaves, and proposes approvals, whoever has signed them.
+    IgnoreAuthority,
 }
 
 impl Attack {
-    /// Every attack that needs no eras.
+    /// Every attack that needs neither eras nor a stolen key.
     pub const ALL: [Self; 25] = [
         Self::Twins,
         Self::Equivocate,
@@ -154,6 +160,7 @@ impl Attack {
             Self::FalseNotes(variant) => Box::new(false_notes::FalseNotes::new(salt, variant)),
             Self::AbuseFastPath(variant) => Box::new(fast_path::Abuser::new(salt, variant)),
             Self::FeignDeparture => Box::new(false_departure::FalseDeparture),
+            Self::IgnoreAuthority => Box::new(unauthorised::Unauthorised::default()),
             Self::ComplainLate => Box::new(late_complainer::LateComplainer::default()),
         }
     }

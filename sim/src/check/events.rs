@@ -10,6 +10,8 @@ use crate::{Counters, Host};
 
 #[derive(Default)]
 pub(crate) struct Events {
+    /// Whether a script has let a fork make the states differ.
+    pub may_diverge: bool,
     digests: BTreeMap<Round, Digest>,
     leaders: BTreeMap<(ClusterId, Epoch, View), PublicKey>,
     counted: BTreeSet<(ClusterId, Epoch, View, &'static str)>,
@@ -30,7 +32,8 @@ impl Events {
                 let last = host.executed();
                 ensure!(last.map(Round::next) == Some(round), TotalOrder, "{name} executed {round} after {last:?}");
                 let first = *self.digests.entry(round).or_insert(digest);
-                ensure!(first == digest, Agreement, "{name} has {digest:?} after round {round}, others {first:?}");
+                let agrees = first == digest || self.may_diverge;
+                ensure!(agrees, Agreement, "{name} has {digest:?} after round {round}, others {first:?}");
                 if round > registry.executed {
                     registry.executed = round;
                     counters.count("rounds");
@@ -70,7 +73,9 @@ impl Events {
                 }
             }
             Event::ComplaintReceived(_) => counters.count("remote complaints received"),
-            Event::Diverged(round) => ensure!(false, Agreement, "{name} gave up its state of round {round} as wrong"),
+            Event::Diverged(round) => {
+                ensure!(self.may_diverge, Agreement, "{name} gave up its state of round {round} as wrong")
+            }
             Event::EraBegan(ref roster) => {
                 let first = registry.rosters.entry(roster.era).or_insert_with(|| {
                     counters.count("eras");
@@ -79,7 +84,11 @@ impl Events {
                 });
                 ensure!(first == roster, Agreement, "{name} has {roster:?}, others {first:?}");
             }
-            Event::ForkProven(_) => counters.count("fork: proven"),
+            Event::ForkProven(ref fork) => {
+                let (accused, height) = (&fork.membership, fork.height());
+                let is_captured = registry.captured.contains(&accused.cluster);
+                ensure!(is_captured, Agreement, "{name} has proof that {} forked at {height}", accused.name);
+            }
             Event::FastPathEnded { has_decided: true } => counters.count("fast path: decided"),
             Event::FastPathEnded { has_decided: false } => counters.count("fast path: late"),
             Event::Released => counters.count("replicas released"),
@@ -91,7 +100,11 @@ impl Events {
     /// Checks the state that a correct replica recovered or installed, for which it reports no execution.
     pub fn resumed(&self, name: &str, round: Round, digest: Digest) -> Result<(), Violation> {
         let known = self.digests.get(&round).is_none_or(|first| *first == digest);
-        ensure!(known, Agreement, "{name} resumes at round {round} with the unknown state {digest:?}");
+        ensure!(
+            known || self.may_diverge,
+            Agreement,
+            "{name} resumes at round {round} with the unknown state {digest:?}"
+        );
         Ok(())
     }
 }

@@ -22,6 +22,7 @@ impl Votes {
     /// Takes note of a message that a correct replica sent.
     pub fn observe(&mut self, registry: &Registry, from: PublicKey, message: &Message) -> Result<(), Violation> {
         match message {
+            Message::Inter(it) | Message::Local(it) if registry.captured.contains(&it.batch.cluster) => Ok(()),
             Message::Inter(certified) | Message::Local(certified) => self.certified(&certified.seal),
             // Where votes go to the leader, its own vote shows only in its certificate.
             Message::Consensus(

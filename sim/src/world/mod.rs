@@ -1,5 +1,6 @@
 //! A network of hosts and clients, and all that a script or the nemesis can do to it.
 
+mod capture;
 mod regions;
 mod settle;
 mod step;
@@ -12,7 +13,7 @@ use hamava_protocol::wire::{Message, Request};
 use hamava_protocol::{
     Access, Admin, ClusterGenesis, ClusterId, ConnectionId, Enrollment, Genesis, Grant, Membership, MembershipProof,
 };
-use hamava_protocol::{NetworkId, Payload, SecretKey, Status, Version, quorum};
+use hamava_protocol::{ChangeRequest, NetworkId, Payload, SecretKey, Status, Version, quorum};
 
 use crate::application::Journal;
 use crate::authority::Job;
@@ -164,6 +165,16 @@ impl World {
         }
     }
 
+    /// What all signatures are bound to.
+    pub fn network(&self) -> &NetworkId {
+        &self.network
+    }
+
+    /// The first key of the root.
+    pub fn first_key(&self) -> &SecretKey {
+        &self.authority
+    }
+
     /// The virtual time since the founding.
     pub fn now(&self) -> Duration {
         self.event_queue.now()
@@ -281,6 +292,11 @@ impl World {
         self.hosts[host.0].machine.speed = speed;
     }
 
+    /// Tells a running replica the time of day, in seconds since 1970. A restart forgets it.
+    pub fn set_wall_clock(&mut self, host: HostId, seconds: u64) {
+        self.hosts[host.0].node.iter_mut().for_each(|node| node.set_wall_clock(seconds));
+    }
+
     /// Holds the network to `bounds` from now on, or to none.
     pub fn require(&mut self, bounds: Option<Bounds>) {
         self.progress = bounds.map(|bounds| Progress::new(bounds, self.now()));
@@ -373,6 +389,11 @@ impl World {
     pub(crate) fn hang_up(&mut self, client: ClientId) {
         let nodes = self.hosts.iter_mut().filter_map(|host| host.node.as_mut());
         nodes.for_each(|node| node.handle_hangup(ConnectionId(client.0 as u64)));
+    }
+
+    /// Sends a request to join or leave to the members of its cluster, once.
+    pub fn request_change(&mut self, request: &ChangeRequest) {
+        self.broadcast_as_authority(request.cluster, |_| Request::Change(request.clone()));
     }
 
     /// Sends `request` from the authority to the members of `cluster` that it knows.

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use hamava_kv::{Answer, KvApplication, Query, QueryResult};
 use hamava_protocol::codec::{decode, encode};
 use hamava_protocol::{Application, Outcome, Role};
 
@@ -113,6 +114,13 @@ impl World {
             self.history.check_answer(&query, &answer).map(drop)?;
         }
         Ok(())
+    }
+
+    /// Whether the state of a running replica has `key`.
+    pub fn has_key(&self, host: HostId, key: &'static str) -> bool {
+        let Some(state) = self.host(host).node.as_ref().and_then(|node| node.application_state()) else { return false };
+        let answers = KvApplication::default().query(&*state, &[encode(&Query::Get(key.into())).into()]);
+        matches!(decode::<QueryResult>(&answers.expect("memory does not fail")[0]), Ok(Ok(Answer::Get(Some(_)))))
     }
 
     /// Where every replica, client and change stands.

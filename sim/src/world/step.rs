@@ -109,7 +109,9 @@ impl World {
     pub(super) fn check_journal(&mut self) -> Result<(), Violation> {
         for step in self.journal.take() {
             self.note(|| format!("the store executes {step:?}"));
-            self.history.observe(self.event_queue.now(), &mut self.counters, step)?;
+            if !self.events.may_diverge {
+                self.history.observe(self.event_queue.now(), &mut self.counters, step)?;
+            }
         }
         Ok(())
     }

@@ -156,7 +156,8 @@ fn an_era_with_one_active_cluster_commits_nothing() {
 
 #[test]
 fn an_owner_that_ignores_an_accepted_ending_decides_a_second_one() {
-    catches_in(1, Fault::AcceptedEndingIgnored, Property::Agreement, |seed| {
+    // With some seeds, `asia` accepts the first ballot before it hears of the second.
+    catches_in(4, Fault::AcceptedEndingIgnored, Property::Agreement, |seed| {
         let mut world = in_first_era(three_regions(seed))?;
         let (cut, withheld) = (world.isolate_region("asia"), withhold_acceptances(&mut world));
         begin_writes(&mut world, "eu", 1);

@@ -1,5 +1,6 @@
 //! Seeded runs, scripted failures and planted faults. They are one program, so that they link once.
 
+mod captured;
 mod catching_up;
 mod crashes;
 mod era_endings;
@@ -8,6 +9,7 @@ mod era_reads;
 mod era_script;
 mod fast_path;
 mod fast_path_schedules;
+mod forks;
 mod handover;
 mod leaders;
 mod leases;
@@ -21,5 +23,6 @@ mod schedules;
 mod script;
 mod seeds;
 mod shrinking;
+mod stolen_keys;
 mod throughput;
 mod upgrades;

@@ -235,7 +235,7 @@ fn bftsmart_without_its_synchronisation_decides_twice() {
 
 #[test]
 fn a_signer_that_counts_several_times_certifies_a_batch_alone() {
-    catches(Fault::RepeatedSigners, Property::Validity, |seed| {
+    catches(Fault::RepeatedSigners, Property::Agreement, |seed| {
         let mut plan = Plan { seed, ..two_clusters(Engine::HotStuff) };
         plan.clusters[0].attacks.push((2, Attack::ForgeCertificates));
         let mut world = found(plan)?;
