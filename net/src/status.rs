@@ -180,6 +180,8 @@ pub enum Suspension {
     Lagging,
     /// It keeps pace, and is taken back once it has done so for long enough.
     Probation,
+    /// It is proven to have certified two blocks at one height, and is never taken back.
+    Forked,
 }
 
 impl From<eras::Suspension> for Suspension {
@@ -188,6 +190,7 @@ impl From<eras::Suspension> for Suspension {
             eras::Suspension::Unreachable => Self::Unreachable,
             eras::Suspension::Lagging => Self::Lagging,
             eras::Suspension::Probation => Self::Probation,
+            eras::Suspension::Forked => Self::Forked,
         }
     }
 }
@@ -198,6 +201,7 @@ impl fmt::Display for Suspension {
             Self::Unreachable => "unreachable",
             Self::Lagging => "lagging",
             Self::Probation => "probation",
+            Self::Forked => "forked",
         })
     }
 }

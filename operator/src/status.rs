@@ -55,6 +55,7 @@ impl HamavaClusterStatus {
             Some(Some(Suspension::Unreachable)) => "Unreachable",
             Some(Some(Suspension::Lagging)) => "Lagging",
             Some(Some(Suspension::Probation)) => "Probation",
+            Some(Some(Suspension::Forked)) => "Forked",
             Some(None) => SUSPENDED,
             None if era.suspended.is_empty() => ACTIVE,
             None => "PeerSuspended",

@@ -546,7 +546,7 @@ spec:
                       description: The cluster's name.
                       type: string
                     reason:
-                      description: 'Why it is still suspended, if that is known: unreachable, lagging or probation.'
+                      description: 'Why it is still suspended, if that is known: unreachable, lagging, probation or forked.'
                       nullable: true
                       type: string
                   required:

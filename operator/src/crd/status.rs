@@ -104,7 +104,7 @@ pub struct SuspendedCluster {
     /// The cluster's name.
     pub name: String,
 
-    /// Why it is still suspended, if that is known: unreachable, lagging or probation.
+    /// Why it is still suspended, if that is known: unreachable, lagging, probation or forked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }

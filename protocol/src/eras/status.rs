@@ -15,6 +15,8 @@ pub enum Suspension {
     Lagging,
     /// It keeps pace, and is taken back once it has done so for long enough.
     Probation,
+    /// It is proven to have certified two blocks at one height, and is never taken back.
+    Forked,
 }
 
 /// One replica's view of the newest era that it knows.
@@ -47,6 +49,7 @@ impl Eras {
         let roster = notes.newest_roster()?;
         let is_silent = |seat: &ClusterId| self.monitor.silence(*seat) >= cx.config.silence();
         let suspension = |seat: ClusterId| match self.monitor.paced_since(cx, seat) {
+            _ if notes.has_forked(seat) => Suspension::Forked,
             _ if is_silent(&seat) => Suspension::Unreachable,
             None if seat == state.cluster() && state.batches().place().era == roster.era => Suspension::Probation,
             None => Suspension::Lagging,

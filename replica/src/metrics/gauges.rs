@@ -119,7 +119,7 @@ fn era(gauges: &Gauges, status: &ReplicaStatus) -> Result<()> {
     let help = "1 if the network goes on without that cluster, for that reason.";
     let suspended = gauges.family("hamava_cluster_suspended", help, &["peer_cluster", "reason"])?;
     for name in status.members.keys() {
-        for reason in [Suspension::Unreachable, Suspension::Lagging, Suspension::Probation] {
+        for reason in [Suspension::Unreachable, Suspension::Lagging, Suspension::Probation, Suspension::Forked] {
             let holds = status.suspension_reasons.get(name) == Some(&reason);
             suspended.with_label_values(&[name, &reason.to_string()]).set(holds.into());
         }
