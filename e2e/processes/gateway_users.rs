@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use hamava_client::Client;
 use hamava_client::admin::Admin;
 use hamava_kv::KeyRange;
 use hamava_kv::auth::{Allowed, AuthCommand, Permission};
@@ -53,20 +54,19 @@ fn start(dev: &Dev, cluster: &str, name: &str, rights: Rights, flags: &str) -> O
     Own { gateway: Gateway { url: format!("http://{}", bound["http"].as_str().unwrap()) }, key, process }
 }
 
-fn manage(dev: &Dev, commands: impl IntoIterator<Item = AuthCommand>) {
-    let client = dev.client("eu");
+fn manage(client: &Client, commands: impl IntoIterator<Item = AuthCommand>) {
     commands.into_iter().for_each(|command| drop(block_on(client.manage_users(&command)).unwrap()));
 }
 
 /// Adds root and ann, whose passwords are their names, and lets ann at `app/`.
-fn enable(dev: &Dev) {
+fn enable(client: &Client) {
     let hash = |name| Some(hamava_gateway::hash_password(name).unwrap());
     let users = ["root", "ann"].map(|name| AuthCommand::AddUser { name: name.into(), hash: hash(name) });
     let grant = |user: &str, role: &str| AuthCommand::GrantRole { user: user.into(), role: role.into() };
     let permission = Permission { allowed: Allowed::ReadWrite, keys: KeyRange::prefix("app/") };
     let role = [AuthCommand::AddRole("app".into()), AuthCommand::GrantPermission { role: "app".into(), permission }];
     let rest = [grant("root", "root"), grant("ann", "app"), AuthCommand::Enable];
-    manage(dev, users.into_iter().chain(role).chain(rest));
+    manage(client, users.into_iter().chain(role).chain(rest));
 }
 
 fn try_log_in(gateway: &Gateway, user: &str, password: &str) -> (u16, Value) {
@@ -118,7 +118,7 @@ fn users_log_in_at_any_gateway_and_lose_their_rights_at_all() {
     assert_eq!(put(eu, "Bearer anything", "app/early"), "200");
     assert_has(&try_log_in(eu, "ann", "ann").1.to_string(), "not enabled");
     let anonymous = Events::open(eu, "prefix=quiet", "");
-    enable(&dev);
+    enable(&dev.client("eu"));
     assert_ends(anonymous, "log in as a user");
 
     logins(eu, us);
@@ -129,7 +129,7 @@ fn users_log_in_at_any_gateway_and_lose_their_rights_at_all() {
 
     let root = log_in(us, "root");
     let open = watch(us, &root, "quiet");
-    manage(&dev, [AuthCommand::Disable]);
+    manage(&dev.client("eu"), [AuthCommand::Disable]);
     assert_ends(open, "only the gateway's token");
     assert_has(&put(us, &root, "k"), "401 authentication is not enabled");
     assert_has(&put(us, &basic("root:root"), "k"), "401");
@@ -195,11 +195,11 @@ fn a_gateway_with_some_keys(dev: &Dev, eu: &Gateway) {
 fn revocation(dev: &Dev, eu: &Gateway, us: &Gateway) {
     let (ann, root) = (log_in(eu, "ann"), log_in(eu, "root"));
     let [mut lost, mut kept] = [&ann, &root].map(|token| watch(us, token, "app/w"));
-    manage(dev, [AuthCommand::AddRole("unrelated".into())]);
+    manage(&dev.client("eu"), [AuthCommand::AddRole("unrelated".into())]);
     assert_eq!(put(eu, &root, "app/w1"), "200");
     assert_eq!([lost.next().0, kept.next().0], ["put app/w1"; 2]);
 
-    manage(dev, [AuthCommand::RevokeRole { user: "ann".into(), role: "app".into() }]);
+    manage(&dev.client("eu"), [AuthCommand::RevokeRole { user: "ann".into(), role: "app".into() }]);
     assert_ends(lost, "the user lacks the right to read");
     assert_has(&put(us, &ann, "app/k"), "403");
     assert_eq!(put(eu, &root, "app/w2"), "200");
@@ -207,7 +207,7 @@ fn revocation(dev: &Dev, eu: &Gateway, us: &Gateway) {
 
     // Even the same password ends the logins from before.
     let hash = hamava_gateway::hash_password("root").unwrap();
-    manage(dev, [AuthCommand::SetPassword { name: "root".into(), hash }]);
+    manage(&dev.client("eu"), [AuthCommand::SetPassword { name: "root".into(), hash }]);
     assert_eq!(put(eu, &basic("root:root"), "app/w3"), "200");
     assert_ends(kept, "log in again");
     assert_has(&put(us, &root, "app/k"), "401 the login is no longer valid");
@@ -289,9 +289,43 @@ fn a_gateway_reloads_its_tokens_and_certificates_and_keeps_its_connections() {
     wait_until("the new files are in use", || put("new.crt", OLD, "k") == "401" && as_ann("k") == "200");
     assert_ne!(put("new.crt -cert bob.crt -key bob.key", "", "k"), "200");
 
-    enable(&dev);
+    enable(&dev.client("eu"));
     assert_eq!([as_ann("k"), as_ann("app/last")], ["403", "200"]);
     wait_until("the watch has gone on", || has_seen("app/last"));
     drop(own);
     watcher.wait().unwrap();
+}
+
+/// `.ci/steps/upgrade` runs the tests in modules of this name.
+mod upgrades {
+    use super::*;
+    use crate::harness::Machines;
+
+    #[test]
+    #[ignore = "needs a build of the first release in HAMAVA_OLD_BIN"]
+    fn a_gateway_serves_version_1_and_takes_up_users_without_a_restart() {
+        let old = std::path::absolute(std::env::var_os("HAMAVA_OLD_BIN").unwrap()).unwrap();
+        let mut machines = Machines::new();
+        machines.use_binary(Some(&old));
+        let plan = machines.start_cluster("eu", 4, &[]);
+        machines.found(&[plan]);
+        machines.use_binary(None);
+        let gateway = machines.start_gateway("eu", "authority.key");
+        let mut open = Events::open(&gateway, "prefix=app/", "");
+        assert_eq!(put(&gateway, &basic("ann:unused"), "app/1"), "200");
+        assert_eq!(open.next().0, "put app/1");
+        assert_has(&try_log_in(&gateway, "ann", "ann").1.to_string(), "not enabled");
+
+        machines.running().iter().for_each(|name| machines.restart(name));
+        machines.run_at("eu", &["upgrade", "--to", "2"]).ok();
+        eventually("the gateway writes", || gateway.try_put("other", b""));
+        gateway.put("app/2", b"");
+        assert_eq!(open.next().0, "put app/2");
+
+        enable(&machines.client("eu"));
+        let ann = log_in(&gateway, "ann");
+        assert_eq!(put(&gateway, &ann, "app/3"), "200");
+        assert_ends(open, "log in as a user");
+        assert_eq!(call(&gateway, "GET /v1/kv/other", &[], "").0, 401);
+    }
 }
