@@ -15,7 +15,7 @@ const ADVICE: &str = "; if you trust that key, name it with --signed-by";
 fn describe(Summary { label, usage, clients, other_clients }: &Summary) -> String {
     let mut lines = vec![
         format!("Network:   {} ({})", crate::output::printable(label.name.as_bytes()), label.network),
-        format!("Signed by: {}", label.authority),
+        format!("Authority: {}", label.authority),
         format!("Taken:     {}, after round {}", crate::output::time(label.taken), label.manifest.round),
         format!("Revision:  {}", usage.revision),
         format!("Keys:      {} ({})", usage.keys, BinaryBytes(usage.bytes)),
