@@ -7,7 +7,7 @@ use hamava_client::{Consistency, Error};
 use hamava_kv::{Command, Effect, Lease, Put};
 use serde_json::Value;
 
-use crate::harness::{Dev, Digests, Load, Machines, Ran, block_on, wait_until};
+use crate::harness::{Dev, Digests, Load, Machines, ROOT, Ran, block_on, wait_until};
 
 const CLUSTERS: [&str; 3] = ["asia", "eu", "us"];
 
@@ -167,4 +167,60 @@ fn replicas_of_the_first_release_are_admitted_only_until_the_switch() {
     machines.run_at("eu", &["member", "add", "eu", &late]).ok();
     assert_eq!(format_of(&machines, "spare-0"), 2);
     assert_eq!(machines.run_at("eu", &["get", "kept"]).ok(), "yes");
+}
+
+#[test]
+#[ignore = "needs a build of the first release in HAMAVA_OLD_BIN"]
+fn a_network_of_the_first_release_adopts_a_regions_key_and_a_new_root_under_load() {
+    let (old, mut machines) = (first_release(), Machines::new());
+    machines.use_binary(Some(&old));
+    let plan = machines.start_cluster("eu", 4, &[]);
+    machines.found(&[plan]);
+    machines.run_at("eu", &["client", "admit", "gateway", &machines.keygen("gateway.key")]).ok();
+    let load = Load::start(&[machines.start_gateway("eu", "gateway.key")], 2);
+    machines.use_binary(None);
+    let [region, app] = ["eu.key", "app.key"].map(|key_file| machines.keygen(key_file));
+    let refuses_what_is_new = |machines: &Machines| {
+        for command in [
+            &["request", "--out", "-", "region-key", "eu", &region][..],
+            &["request", "--out", "-", "rotate", "--threshold", "1", &region],
+            &["client", "admit", "app", &app, "--prefix", "eu/"],
+            &["member", "revoke", "eu", &app],
+            &["role", "add", "readers"],
+            &["audit"],
+        ] {
+            machines.run_at("eu", command).fails_with(&["version 1", "hamava upgrade"]);
+        }
+    };
+    refuses_what_is_new(&machines);
+    machines.running().iter().for_each(|name| roll(&mut machines, &load, name, None));
+    refuses_what_is_new(&machines);
+    machines.run_at("eu", &["upgrade", "--to", "2"]).ok();
+
+    let delegation = machines.sign("eu", &["region-key", "eu", &region, "--prefix", "eu/"], &["authority.key"]);
+    machines.run_at("eu", &["deliver", &delegation]).ok();
+    machines.rotate_root("eu");
+    machines.run_at("eu", &["put", "eu/key", "first key"]).fails_with(&["not admitted"]);
+    machines.run_as("eu", "eu.key", &["client", "admit", "app", &app, "--prefix", "eu/"]).ok();
+    machines.run_as("eu", "app.key", &["put", "eu/key", "value"]).ok();
+    assert!(machines.run_as("eu", ROOT[0], &["audit", "-o", "json"]).ok().contains(&region));
+
+    // Gateways and clients of the first release serve this far. They cannot decode a change of members that a
+    // region's key has signed, so they are replaced before the first one.
+    machines.use_binary(Some(&old));
+    assert_eq!(machines.run_as("eu", "gateway.key", &["get", "eu/key"]).ok(), "value");
+    machines.use_binary(None);
+    let new_load = Load::start(&[machines.start_gateway("eu", "gateway.key")], 2);
+    load.advance(10);
+    let before = load.stop();
+    let url = machines.start("eu-4", &[]);
+    machines.run_as("eu", "eu.key", &["member", "add", "eu", &url]).ok();
+    machines.run_as("eu", "eu.key", &["member", "remove", "eu", "eu-0"]).ok();
+    machines.kill("eu-0");
+    new_load.advance(10);
+    for written in [before, new_load.stop()] {
+        written.assert_no_failure();
+        written.assert_kept(&machines.client_as("eu", "gateway.key"));
+    }
+    machines.assert_agreement();
 }
