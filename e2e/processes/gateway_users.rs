@@ -55,7 +55,9 @@ fn start(dev: &Dev, cluster: &str, name: &str, rights: Rights, flags: &str) -> O
 }
 
 fn manage(client: &Client, commands: impl IntoIterator<Item = AuthCommand>) {
-    commands.into_iter().for_each(|command| drop(block_on(client.manage_users(&command)).unwrap()));
+    for command in commands {
+        block_on(client.manage_users(&command)).unwrap();
+    }
 }
 
 /// Adds root and ann, whose passwords are their names, and lets ann at `app/`.
