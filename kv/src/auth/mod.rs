@@ -38,7 +38,7 @@ pub enum Actor {
     User {
         name: String,
         /// The [`AuthStatus::revision`] at which the user logged in. The request is refused if, since then, the user
-        /// was deleted, the password was changed, or authentication was disabled.
+        /// was deleted, the password was changed, or authentication was disabled and enabled again.
         login: Option<u64>,
     },
 }

@@ -165,7 +165,8 @@ impl SystemState {
     fn delegate(&mut self, writes: &mut RoundWrites, approval: &Approval, new: &Delegation) -> Verdict {
         require(new.check().is_ok(), Rejection::BadRights)?;
         let holder = self.governance.region_of(new.key).map(|other| other.cluster);
-        require(holder.is_none_or(|cluster| cluster == new.cluster), Rejection::RegionKeyTaken)?;
+        let is_free = holder.is_none_or(|cluster| cluster == new.cluster) && new.key != self.network.authority;
+        require(is_free, Rejection::RegionKeyTaken)?;
         self.clients.prune(&mut writes.system, new.cluster, |rights| new.rights.lacking(rights).is_none());
         self.governance.delegate(approval, new.clone(), self.directory.seat(new.cluster).is_none());
         Ok(())

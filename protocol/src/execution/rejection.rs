@@ -59,7 +59,7 @@ pub(super) enum Rejection {
     BeyondRegion,
     #[error("a region admits at most {MAX_REGION_CLIENTS} client keys")]
     TooManyRegionClients,
-    #[error("the key is another region's")]
+    #[error("the key is another region's, or the network's first key")]
     RegionKeyTaken,
     #[error("a cluster remembers at most {MAX_REVOKED_ADMISSIONS} revoked admissions; replace its region's key")]
     TooManyRevocations,

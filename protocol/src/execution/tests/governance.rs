@@ -186,6 +186,7 @@ fn a_new_key_for_a_region_voids_what_the_old_one_signed_and_the_clients_beyond_i
     assert_eq!(rig.act(REGION, Action::RevokeAdmission(rig.members().cluster, "eu".into(), public(6))), DONE);
     assert_eq!([kept, revoked].map(|it| rig.executor.upholds(&it)), [true, false]);
 
+    assert!(is_rejected(rig.approve(Action::Delegate(rig.delegation(AUTHORITY, "eu/")), &ROOT), "first key"));
     assert_eq!(rig.approve(Action::Delegate(rig.delegation(31, "eu/a")), &[22, 23]), DONE);
     rig.restart();
     assert_eq!([40, 41, 11].map(|seed| rig.executor.rights(public(seed)).is_some()), [true, false, true]);
