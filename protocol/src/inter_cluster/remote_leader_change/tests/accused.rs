@@ -101,8 +101,10 @@ fn only_a_member_of_the_accuser_gets_the_batches_and_at_most_a_window_of_them() 
 
 #[test]
 fn resending_stops_at_the_size_of_a_full_batch() {
-    let (small, payload) = (signers(SMALL), Payload::Operations(vec![vec![0; MAX_BATCH_BYTES / 8].into()]));
-    let bundles = vec![Bundle::sign(&small.network, &fixtures::key(99), 0, FIRST, &payload); 8];
+    let small = signers(SMALL);
+    let payload = |bytes| Payload::Operations(vec![vec![0; bytes].into()]);
+    let bundle = |bytes| Bundle::sign(&small.network, &fixtures::key(99), 0, FIRST, &payload(bytes));
+    let bundles = vec![bundle(MAX_BATCH_BYTES / 8 - bundle(0).size()); 8];
     let full = small.certify(Batch { bundles, ..small.batch(FIRST, 0) }, None);
     let mut replica = Replica::new(1, 0, &[full, batch(SMALL, 2)]);
     let sent = replica.deliver(11, Message::RemoteComplaint(against_small(1))).unwrap();
