@@ -3,8 +3,9 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use hamava_kv::auth::{Actor, AuthQuery};
 use hamava_kv::limits::MAX_READ_QUERIES;
-use hamava_protocol::codec::encode;
 use hamava_protocol::wire::{Query, Read, Request, When};
 use hamava_protocol::{ClusterId, Event, Invalid, PublicKey, Status};
 use tracing::{info, warn};
@@ -15,8 +16,10 @@ use crate::metrics::{Metrics, reason_label};
 const REJECTION_PAUSE: Duration = Duration::from_secs(5);
 /// A round that has waited this long is worth a warning.
 const STALL: Duration = Duration::from_secs(5);
-/// Each gateway asks this every second, to see that its cluster works. It is not counted as a read.
-static PROBE: LazyLock<Vec<u8>> = LazyLock::new(|| encode(&hamava_kv::Query::Usage));
+/// Each gateway asks these every second, to see that its cluster works and whether users must log in. They are not
+/// counted as reads.
+static PROBES: LazyLock<[Bytes; 2]> =
+    LazyLock::new(|| [Actor::Key.encode(&hamava_kv::Query::Usage), Actor::Key.encode_query(&AuthQuery::Status)]);
 
 pub(super) struct Telemetry {
     metrics: Arc<Metrics>,
@@ -112,7 +115,7 @@ impl Telemetry {
             // A read of an exact round repeats an earlier one, to line the members up.
             Request::Read(Read { when: When::Exactly(_), .. }) => 0,
             Request::Read(Read { query: Query::Application(queries), .. }) => {
-                queries.iter().filter(|query| **query != *PROBE).count()
+                queries.iter().filter(|query| !PROBES.contains(query)).count()
             }
             Request::Read(Read { query: Query::High(count), .. }) => (*count as usize).min(MAX_READ_QUERIES),
             _ => 0,
